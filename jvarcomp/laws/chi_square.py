@@ -1,0 +1,113 @@
+"""Laws that are weighted sums of chi-square laws."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammainc, gammaincc
+
+from jvarcomp.laws.base import Law, require_positive
+
+# Mixtures are padded to a multiple of this many components, so that they share a compilation.
+_PADDING = 32
+
+
+class _Mixture(NamedTuple):
+    """T / scale has weight `atom` at zero and weight `weights[j]` on chi-square(`dfs[j]`)."""
+
+    dfs: np.ndarray
+    weights: np.ndarray
+    scale: float
+    atom: float
+
+    def tails(self, t: Array) -> tuple[Array, Array]:
+        limits = jnp.finfo(t.dtype)
+        half = jnp.clip(t / (2 * self.scale), limits.tiny, limits.max)
+
+        def add(tails: tuple[Array, Array], part: tuple[Array, Array]) -> tuple[tuple, None]:
+            (lower, upper), (df, weight) = tails, part
+
+            def added() -> tuple[Array, Array]:
+                return (
+                    lower + weight * gammainc(df / 2, half),
+                    upper + weight * gammaincc(df / 2, half),
+                )
+
+            return jax.lax.cond(weight != 0, added, lambda: tails), None
+
+        start = jnp.full_like(t, self.atom), jnp.zeros_like(t)
+        parts = jnp.asarray(self.dfs), jnp.asarray(self.weights)
+        return jax.lax.scan(jax.checkpoint(add), start, parts)[0]
+
+
+def _mixture(
+    dfs: Sequence[float], weights: Sequence[float], scale: float, atom: float = 0.0
+) -> _Mixture:
+    padding = [0.0] * (-len(dfs) % _PADDING)
+    return _Mixture(np.array([*dfs, *padding]), np.array([*weights, *padding]), scale, atom)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class ChiSquare(Law):
+    """T / scale is chi-square on `df` degrees of freedom."""
+
+    df: float
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive(df=self.df, scale=self.scale)
+
+    def _form(self) -> _Mixture:
+        return _mixture([float(self.df)], [1.0], float(self.scale))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class BoxExpansion(Law):
+    """Box's second-order law: P(T / scale <= x) = G_df(x) + weight (G_{df+4}(x) - G_df(x)).
+
+    G is the chi-square CDF. The expansion can leave [0, 1], so its tails are clipped.
+    """
+
+    df: float
+    weight: float
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive(df=self.df, scale=self.scale)
+        if not math.isfinite(self.weight):
+            raise ValueError(f"weight must be finite, got {self.weight}.")
+
+    def _form(self) -> _Mixture:
+        return _mixture([self.df, self.df + 4], [1 - self.weight, self.weight], float(self.scale))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class ChiBarSquare(Law):
+    """Chi-square on j degrees of freedom with probability `weights[j]`; j = 0 is an atom at 0."""
+
+    weights: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        weights = tuple(map(float, self.weights))
+        if not (all(w >= 0 for w in weights) and abs(math.fsum(weights) - 1) < 1e-6):
+            raise ValueError(f"weights must be non-negative and sum to 1, got {weights}.")
+        if not any(weights[1:]):
+            raise ValueError("All the weight is at zero: give some to a positive df.")
+        object.__setattr__(self, "weights", weights)
+
+    @property
+    def _atom(self) -> float:
+        return self.weights[0] / math.fsum(self.weights)
+
+    def _form(self) -> _Mixture:
+        total = math.fsum(self.weights)
+        weights = [w / total for w in self.weights[1:]]
+        return _mixture([j + 1.0 for j in range(len(weights))], weights, 1.0, self._atom)
