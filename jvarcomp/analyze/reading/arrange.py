@@ -1,0 +1,118 @@
+"""Rows to the arrays that models take, with each conflict traced back to two rows."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, overload
+
+import numpy as np
+
+from .arrays import first
+from .errors import LIMITS, InputError, quote
+from .frames import spell
+from .table import Factor, Table
+
+
+class RepeatedMeasures(NamedTuple):
+    subjects: Factor  # a code for each row
+    occasions: Factor  # a code for each row of a long table, or each column of a wide one
+    times: np.ndarray | None  # (occasions,)
+    values: np.ndarray  # (subjects, occasions, responses), NaN where absent
+
+
+@overload
+def per_subject(table: Table, subject: Factor, other: Factor, name: str) -> Factor: ...
+@overload
+def per_subject(table: Table, subject: Factor, other: np.ndarray, name: str) -> np.ndarray: ...
+def per_subject(
+    table: Table, subject: Factor, other: Factor | np.ndarray, name: str
+) -> Factor | np.ndarray:
+    """The one label or number that each subject has in the column called `name`.
+
+    A number may be given on only some of a subject's rows. It is NaN if given on none.
+    """
+    values = other.codes if isinstance(other, Factor) else np.asarray(other, float)
+    given = np.flatnonzero(~np.isnan(values))
+    source = np.full(len(subject.levels), len(values))
+    np.minimum.at(source, subject.codes[given], given)
+    differs = values[given] != values[source[subject.codes[given]]]
+    if differs.any():
+        row = given[first(differs)]
+        code = subject.codes[row]
+        one, two = (
+            f"{quote(other.levels[values[at]]) if isinstance(other, Factor) else spell(values[at])}"
+            f" on {table.place(at)}"
+            for at in (source[code], row)
+        )
+        raise InputError(
+            f"Column {quote(name)} must have one value for each {quote(subject.name)}, but "
+            f"{quote(subject.levels[code])} has {one} and {two}. Correct one of them or, if "
+            "these are different subjects, give them different labels."
+        )
+    if isinstance(other, Factor):
+        return other._replace(codes=values[source])
+    return np.append(values, np.nan)[source]
+
+
+def cells(table: Table, factors: Sequence[Factor], values: np.ndarray) -> np.ndarray:
+    """Values (rows,) or (rows, responses) as (levels, ..., responses), NaN where absent."""
+    values = np.asarray(values, float).reshape(len(table), -1)
+    shape = tuple(len(factor.levels) for factor in factors)
+    size = math.prod(shape)
+    if size * values.shape[1] > LIMITS["cells"]:
+        design = " by ".join(f"{len(f.levels):,} levels of {quote(f.name)}" for f in factors)
+        raise InputError(
+            f"A grid of {design} is past the limit of {LIMITS['cells']:,} cells. "
+            "Check that these columns hold labels, not measurements."
+        )
+    index = np.ravel_multi_index([factor.codes for factor in factors], shape)
+    occupied = np.zeros(size, bool)
+    occupied[index] = True
+    if np.count_nonzero(occupied) < len(index):
+        raise _duplicate(table, factors, index)
+    grid = np.full((size, values.shape[1]), np.nan)
+    grid[index] = values
+    return grid.reshape(*shape, -1)
+
+
+def _duplicate(table: Table, factors: Sequence[Factor], index: np.ndarray) -> InputError:
+    repeated = np.ones(len(index), bool)
+    repeated[np.unique(index, return_index=True)[1]] = False
+    row = first(repeated)
+    cell = " and ".join(f"{quote(f.name)} = {quote(f.levels[f.codes[row]])}" for f in factors)
+    return InputError(
+        f"The cell with {cell} is on both {table.place(first(index == index[row]))} and "
+        f"{table.place(row)}. Correct the labels, or delete or average the repeated rows."
+    )
+
+
+def repeated_measures(
+    table: Table,
+    responses: Sequence[str],
+    subject: str | None,
+    occasion: str | None,
+    numeric_time: bool,
+) -> RepeatedMeasures:
+    """Arrange a long table or, if `occasion` is None, a wide one with a column an occasion."""
+    names = [table.name(column) for column in responses]
+    if not names:
+        raise InputError("No response is named. Name at least one column of measurements.")
+    roles = names + [table.name(column) for column in (subject, occasion) if column is not None]
+    if len(set(roles)) < len(roles):
+        twice = next(name for name in roles if roles.count(name) > 1)
+        raise InputError(f"Column {quote(twice)} is named twice. Give each column one role.")
+    if subject is not None:
+        subjects = table.labels(subject)
+    elif occasion is None:
+        subjects = Factor(
+            "subject", np.arange(len(table)), tuple(map(str, range(1, len(table) + 1)))
+        )
+    else:
+        raise InputError("A table with a row for each occasion needs a subject column. Name it.")
+    values = np.column_stack([table.numbers(name) for name in names])
+
+    if occasion is None:
+        occasions, times = table.occasions(names, numeric_time)
+        wide = cells(table, [subjects], values)[:, np.argsort(occasions.codes), None]
+        return RepeatedMeasures(subjects, occasions, times, wide)
+    occasions, times = table.times(occasion) if numeric_time else (table.labels(occasion), None)
+    return RepeatedMeasures(subjects, occasions, times, cells(table, [subjects, occasions], values))

@@ -1,0 +1,153 @@
+"""Sources whose columns have types: data frames, dicts of columns and Parquet files."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .arrays import TEXT, strings
+from .errors import InputError, check_shape, check_size, quote
+from .grid import Grid
+
+
+def read_frame(source: Any, decimal: str | None) -> Grid:
+    if isinstance(source, pd.DataFrame):
+        return _from_pandas(source, decimal)
+    if isinstance(source, Mapping):
+        return _from_mapping(source, decimal)
+    if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # lazy Polars
+        source = source.collect()
+    if not hasattr(source, "__arrow_c_stream__") or isinstance(source, pd.Series):
+        raise InputError(
+            f"Cannot read a table from a value of type {type(source).__name__}. "
+            "Give a data frame, a dict of columns or a file's path."
+        )
+    try:
+        table = pa.table(source)
+    except pa.ArrowException as error:
+        raise InputError(f"Cannot read the frame ({error}). Give plain columns.") from error
+    check_shape(*table.shape)
+    return Grid(table.column_names, len(table), lambda i: _plain(table.column(i)), _position)
+
+
+def read_parquet(data: bytes) -> Grid:
+    import pyarrow.parquet as pq
+
+    def damaged() -> InputError:
+        return InputError("The Parquet file is damaged or cut short. Export it again.")
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        about, names = file.metadata, file.schema_arrow.names
+        check_shape(about.num_rows, len(names))
+        groups = map(about.row_group, range(about.num_row_groups))
+        check_size(sum(group.total_byte_size for group in groups), "bytes")
+        # Repeated text stays coded, so it takes no more room than the size just checked.
+        file = pq.ParquetFile(pa.BufferReader(data), read_dictionary=range(about.num_columns))
+    except (pa.ArrowException, OSError) as error:
+        raise damaged() from error
+
+    def column(index: int) -> pa.Array:
+        try:
+            return _plain(file.read([names[index]]).column(0))
+        except (pa.ArrowException, OSError) as error:
+            raise damaged() from error
+
+    return Grid(names, about.num_rows, column, _position)
+
+
+def spell(value: Any, decimal: str | None = None) -> str:
+    """One value as text that reads back as the same value."""
+    if isinstance(value, str):
+        return value
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, float | np.floating):
+        text = "" if np.isnan(value) else repr(float(value))
+        return text.removesuffix(".0").replace(".", decimal or ".")
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta):
+        return f"{spell(value / datetime.timedelta(days=1), decimal)} days"
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return str(value)
+
+
+def _position(row: int) -> str:
+    return f"row {row} (counting from 0)"
+
+
+def _from_pandas(frame: pd.DataFrame, decimal: str | None) -> Grid:
+    check_shape(*frame.shape)
+    index, width = frame.index, frame.shape[1]
+    levels = [i for i, n in enumerate(index.names) if n is not None and n not in frame.columns]
+
+    def column(i: int) -> pa.Array:
+        values = frame.iloc[:, i] if i < width else index.get_level_values(levels[i - width])
+        return _from_values(values, decimal)
+
+    def place(row: int) -> str:
+        if not index.is_unique or index.nlevels > 1:
+            return _position(row)
+        return f"row {index[row] if index.dtype.kind in 'iu' else quote(spell(index[row]))}"
+
+    names = [*frame.columns, *(index.names[level] for level in levels)]
+    return Grid([spell(name) for name in names], len(frame), column, place)
+
+
+def _from_mapping(source: Mapping[Any, Any], decimal: str | None) -> Grid:
+    names, columns = [spell(name) for name in source], list(source.values())
+    for name, values in zip(names, columns, strict=True):
+        flat = hasattr(values, "__len__") and getattr(values, "ndim", 1) == 1
+        if not flat or isinstance(values, str | bytes | Mapping | set):
+            raise InputError(f"Column {quote(name)} is not a flat list. Give one value a row.")
+        if len(values) != len(columns[0]):
+            raise InputError(
+                f"Column {quote(name)} has {len(values)} values but {quote(names[0])} has "
+                f"{len(columns[0])}. Give None for each missing value."
+            )
+    rows = len(columns[0]) if columns else 0
+    check_shape(rows, len(columns))
+    return Grid(names, rows, lambda i: _from_values(columns[i], decimal), _position)
+
+
+def _from_values(values: Any, decimal: str | None) -> pa.Array:
+    if hasattr(values, "__array_namespace__") and not isinstance(values, np.ndarray):
+        values = np.asarray(values)
+    if isinstance(values, np.ndarray) and values.dtype.kind == "U":
+        values = values.astype(object)
+    try:
+        array = pa.array(values, from_pandas=True)
+        if not isinstance(array.type, pa.BaseExtensionType):
+            return _plain(array)
+    except (pa.ArrowException, OverflowError, TypeError):
+        pass
+    # Mixed types, or types of pandas' own such as periods and intervals.
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        coded = pd.Categorical(values)
+        levels = strings([spell(level, decimal) for level in coded.categories])
+        codes = pa.array(coded.codes, mask=coded.codes < 0)
+        return pa.DictionaryArray.from_arrays(codes, levels, ordered=bool(coded.ordered))
+    return strings([spell(value, decimal) for value in values])
+
+
+def _plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, with Arrow's several kinds of text as one."""
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        if isinstance(column, pa.ChunkedArray):
+            chunks = [_plain(chunk) for chunk in column.chunks]
+            return pa.concat_arrays(chunks) if chunks else strings([])
+        codes, levels = column.indices.cast(pa.int32()), _plain(column.dictionary)
+        return pa.DictionaryArray.from_arrays(codes, levels, ordered=kind.ordered)
+    if kind in (pa.string(), pa.string_view(), pa.null()):
+        column = column.cast(TEXT)
+    elif kind == pa.float16():
+        column = column.cast(pa.float64())
+    elif pa.types.is_nested(kind):
+        column = strings([spell(value) for value in column.to_pylist()])
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
