@@ -204,3 +204,16 @@ def test_a_parquet_file_is_measured_unpacked(monkeypatch):
     monkeypatch.setitem(errors.LIMITS, "bytes", 2 * len(data))
     with pytest.raises(InputError, match="limit"):
         read(data)
+
+
+def test_a_file_of_many_blocks():
+    rng = np.random.default_rng(0)
+    trees, girths = np.arange(100_000)[::-1] // 7, rng.normal(size=100_000)
+    lines = [f"t{tree},{girth}" for tree, girth in zip(trees, girths.tolist(), strict=True)]
+    for gap in "", "\n":
+        text = "tree,girth\n" + gap + "\n".join(lines)
+        table = read(text)
+        np.testing.assert_array_equal(table.numbers("girth"), girths)
+        np.testing.assert_array_equal(table.labels("tree").codes, trees)
+    with pytest.raises(InputError, match="Line 100003, column 'girth'"):
+        read(text + "\nt0,<1").numbers("girth")

@@ -105,6 +105,8 @@ def test_typed_labels_and_times():
         pl.DataFrame({"x": pl.Series(["high", "low"], dtype=pl.Enum(order))}),
     ):
         assert read_table(frame).labels("x").levels == ("low", "high")
+    bins = pd.DataFrame({"x": pd.cut([20, 1], [0, 5, 100])})
+    assert read_table(bins).labels("x").levels == ("(0, 5]", "(5, 100]")
     assert read_table({"x": [10.0, 2.0, 2.5]}).labels("x").levels == ("2", "2.5", "10")
     assert read_table({"x": [1.234, 2]}, decimal=",").times("x")[1].tolist() == [1.234, 2]
     days = pd.date_range("2024-01-01", periods=2, freq="36h")
@@ -120,6 +122,8 @@ def test_typed_labels_and_times():
         ("EU|NA", 2, "'NA', kept as a level"),
         ("high|High", 2, "'High' and 'high' differ only in case"),
         ("01|1", 2, "'01' and '1' differ"),
+        ("1|2|3|about 1", 4, "numbers except 'about 1'"),
+        ("a|\x1b[31ma\x1b[0m", 1, None),
         ("a|Total", 2, "only summarise"),
         ("01/02/2024|01/03/2024", 2, "not put in order of date"),
         ("\u00e9| e\u0301 ", 1, None),

@@ -32,9 +32,11 @@ def to_utf8(data: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple[b
     elif not data.isascii() and _decode(data, "utf-8") is None:
         encoding = _code_page(data, wanted)
         data = _transcode(data, encoding)
+        words = _foreign_cells(_sample(data))
         notes.append(
-            f"The file is not in UTF-8 and was read as {encoding}. If labels look wrong, "
-            f"name its encoding, as in {option('encoding', 'cp1250')}."
+            f"The file is not in UTF-8 and was read as {encoding}, which gives "
+            f"{quote(words[0].decode(errors='ignore'))}. If that is misspelt, name the encoding, "
+            f"as in {option('encoding', 'cp1250')}."
         )
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -75,12 +77,20 @@ def _transcode(data: bytes, encoding: str, cause: str = "") -> bytes:
         ) from None
 
 
+def _sample(data: bytes) -> bytes:
+    """Some text round the first byte beyond ASCII, not cut in the middle of a character."""
+    start = next(re.finditer(rb"[\x80-\xff]", data)).start()
+    end = re.compile(rb"[\r\n]|\Z").search(data, start + _SAMPLE)
+    return data[max(0, start - 200) : end.start() if end else None]
+
+
+def _foreign_cells(sample: bytes) -> list[bytes]:
+    return [cell for cell in dict.fromkeys(re.split(rb"[,;\t\r\n]", sample)) if not cell.isascii()]
+
+
 def _code_page(data: bytes, wanted: Sequence[str]) -> str:
     """The likeliest code page. A wrong one misspells labels but keeps them apart."""
-    start = next(re.finditer(rb"[\x80-\xff]", data)).start()
-    sample = data[max(0, start - 200) : start + _SAMPLE]
-    if start + _SAMPLE < len(data):
-        sample = sample[: max(sample.rfind(b"\n"), sample.rfind(b"\r"))]
+    sample = _sample(data)
     runs = re.findall(rb"[\x80-\xff]+", sample)
 
     # Under a mixture of encodings, one label would have two spellings and become two groups.
@@ -100,6 +110,6 @@ def _code_page(data: bytes, wanted: Sequence[str]) -> str:
 
     import charset_normalizer
 
-    words = dict.fromkeys(word for word in re.split(rb"[,;\t\r\n]", sample) if not word.isascii())
-    best = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=list(readings)).best()
+    words = b" ".join(_foreign_cells(sample))
+    best = charset_normalizer.from_bytes(words, cp_isolation=list(readings)).best()
     return best.encoding if best else next(iter(readings), "utf-8")

@@ -39,7 +39,7 @@ def read_delimited(data: bytes, wanted: Sequence[str], encoding: str | None) -> 
     return Grid(
         header,
         len(lines),
-        lambda index: columns[index].combine_chunks(),
+        columns.__getitem__,
         lambda row: f"line {lines[row]}",
         notes,
         point_is_decimal=separator == ",",

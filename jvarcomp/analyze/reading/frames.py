@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .arrays import TEXT, strings
+from .arrays import TEXT, strings, whole
 from .errors import InputError, check_shape, check_size, quote
 from .grid import Grid
 
@@ -122,7 +122,7 @@ def _from_values(values: Any, decimal: str | None) -> pa.Array:
         values = values.astype(object)
     try:
         array = pa.array(values, from_pandas=True)
-        if not isinstance(array.type, pa.BaseExtensionType):
+        if not isinstance(getattr(array.type, "value_type", array.type), pa.BaseExtensionType):
             return _plain(array)
     except (pa.ArrowException, OverflowError, TypeError):
         pass
@@ -150,4 +150,4 @@ def _plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         column = column.cast(pa.float64())
     elif pa.types.is_nested(kind):
         column = strings([spell(value) for value in column.to_pylist()])
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    return whole(column)

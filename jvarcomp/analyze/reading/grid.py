@@ -17,7 +17,7 @@ HEAD_ROWS = 200  # how far down a header is looked for
 class Grid:
     header: Sequence[str]
     rows: int
-    column: Callable[[int], pa.Array]  # called on demand, so that unused columns cost little
+    column: Callable[[int], pa.Array]  # called on demand; text may come as a ChunkedArray
     place: Callable[[int], str]
     notes: list[str] = field(default_factory=list)
     point_is_decimal: bool = True  # false where 1.234 may well mean 1234

@@ -11,6 +11,7 @@ from .errors import BadCell, listing, quote
 from .frames import spell
 from .numbers import MISSING, SPREADSHEET_ERROR, not_a_number
 
+_COLOUR = r"\x1b\[[\d;]*m"  # left in text copied from a terminal, and invisible there
 _SUMMARIES = strings(["total", "grand total", "sum", "mean", "average"])
 
 
@@ -32,7 +33,7 @@ def code_labels(column: pa.Array) -> tuple[np.ndarray, pa.Array]:
     else:
         codes, values = distinct(column)
         text = as_text(values)
-    tidy = normalize(trim(text.fill_null("")), "NFC")
+    tidy = normalize(trim(pc.replace_substring_regex(text.fill_null(""), _COLOUR, "")), "NFC")
     if not tidy.equals(text):
         merged, tidy = distinct(tidy)
         codes = merged[codes]
@@ -42,7 +43,11 @@ def code_labels(column: pa.Array) -> tuple[np.ndarray, pa.Array]:
         row = first(bad[codes])
         if label := tidy[codes[row]].as_py():
             raise BadCell(row, not_a_number(label).replace(", or leave the cell empty", ""))
-        raise BadCell(row, "the label is empty. Fill it in on every row, or delete the row.")
+        raise BadCell(
+            row,
+            "the label is empty. Write it on every row, without merging cells; delete a row "
+            "that holds units or totals.",
+        )
     return codes, tidy
 
 
@@ -54,6 +59,9 @@ def remarks(labels: pa.Array, keys: np.ndarray | None) -> Iterator[str]:
     if summaries := labels.filter(pc.is_in(folded, _SUMMARIES)).to_pylist():
         yield f"include {listing(summaries)}. Delete its rows if they only summarise the others."
     if keys is None:
+        words = labels.filter(~matches(labels, r"[-+.,\d]+"))
+        if len(words) == 1 and len(labels) > 3 and not missing and not summaries:
+            yield f"are numbers except {quote(words[0].as_py())}, which is a level of its own."
         keys, _ = distinct(pc.replace_substring(folded, " ", ""))
     order = np.argsort(keys, kind="stable")
     alike = keys[order][1:] == keys[order][:-1]

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .arrays import TEXT, first, matches, normalize, strings, to_numpy, trim
+from .arrays import TEXT, first, matches, normalize, pieces, strings, to_numpy, trim, whole
 from .errors import BadCell, option, quote
 
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a workbook's formula that has no stored value
@@ -46,24 +46,27 @@ def marks_shown(text: pa.Array) -> set[str]:
 
 def parse_numbers(text: pa.Array, decimal: str | None, hint: Callable[[], set[str]]) -> np.ndarray:
     """Numbers, NaN where missing. `hint` gives the decimal marks of the surrounding table."""
+    # Nearly always the first rows settle the mark and the rest is plain, so a cast does it.
+    marks = {decimal} if decimal else marks_shown(_tidy(whole(text[:SAMPLE]))) or hint()
+    numbers = np.empty(len(text))
+    with contextlib.suppress(pa.ArrowInvalid):
+        for rows, piece in pieces(text):
+            piece = _tidy(piece)
+            if marks != {"."} and pc.match_substring(piece, ".").true_count:
+                break
+            if marks == {","}:
+                piece = pc.replace_substring(piece, ",", ".")
+            numbers[rows] = to_numpy(piece.cast(pa.float64()))
+        else:
+            return numbers
+    return _parse_strictly(_tidy(whole(text)), decimal, hint)
+
+
+def _tidy(text: pa.Array) -> pa.Array:
+    """Without padding, and null where missing."""
     text = trim(text)
     missing = pc.is_in(text, MISSING)
-    if missing.true_count:
-        text = pc.if_else(missing, pa.scalar(None, TEXT), text)
-
-    # Nearly always the first rows settle the mark and the rest is plain: one cast does it.
-    sample = text[:SAMPLE]
-    marks = {decimal} if decimal else marks_shown(sample) or hint()
-    with contextlib.suppress(pa.ArrowInvalid):
-        if marks == {"."} or not _contains(text, "."):
-            plain = pc.replace_substring(text, ",", ".") if marks == {","} else text
-            plain[:SAMPLE].cast(pa.float64())  # a cast that fails is slow, so fail early
-            return to_numpy(plain.cast(pa.float64()))
-    return _parse_strictly(text, decimal, hint)
-
-
-def _contains(text: pa.Array, mark: str) -> bool:
-    return bool(pc.match_substring(text, mark).true_count)
+    return pc.if_else(missing, pa.scalar(None, TEXT), text) if missing.true_count else text
 
 
 def _parse_strictly(

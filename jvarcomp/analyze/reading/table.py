@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .arrays import PADDING, TEXT, first, is_blank, matches, strings, to_numpy, trim
+from .arrays import PADDING, TEXT, first, is_blank, matches, strings, to_numpy, trim, whole
 from .errors import BadCell, InputError, counted, listing, quote
 from .frames import spell
 from .grid import Grid, name_key
@@ -202,7 +202,7 @@ class Table:
         """The decimal marks of the table at large, for a column that does not show its own."""
         if self._grid.point_is_decimal:
             return {"."}
-        samples = (self._raw(index)[:SAMPLE] for index in range(len(self._header)))
+        samples = (whole(self._raw(index)[:SAMPLE]) for index in range(len(self._header)))
         return marks_shown(trim(pa.concat_arrays(list(samples))))
 
     def _times(self, labels: pa.Array, where: str, typed: bool) -> np.ndarray:
