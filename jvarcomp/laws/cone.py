@@ -7,10 +7,10 @@ from scipy import special
 
 from jvarcomp.laws.base import require_count
 
-MAX_CONE_DIMENSION = 30
-"""The largest dimension at which every weight keeps a relative error below 1e-8 in float64."""
+MAX_CONE_DIMENSION = 16
+"""The largest dimension at which p-values down to 1e-12 keep six digits (nine up to 12)."""
 
-_RADII = 0.6 ** np.arange(8)
+_RADII = 0.6 ** np.arange(4)
 
 
 def _pfaffians(matrices: np.ndarray) -> np.ndarray:
@@ -69,5 +69,5 @@ def cone_weights(dimension: int) -> tuple[float, ...]:
     scales = _RADII[:, None] ** degrees
     circle = np.argmax(scales / np.abs(values[:, :1]), axis=0)
     weights = (np.fft.fft(values).real / scales)[circle, degrees]
-    weights = weights[np.minimum(degrees, degrees[::-1])]
+    weights = np.maximum(weights[np.minimum(degrees, degrees[::-1])], 0)
     return tuple((weights / weights.sum()).tolist())
