@@ -124,7 +124,7 @@ def _from_values(values: Any, decimal: str | None) -> pa.Array:
         array = pa.array(values, from_pandas=True)
         if not isinstance(getattr(array.type, "value_type", array.type), pa.BaseExtensionType):
             return _plain(array)
-    except (pa.ArrowException, OverflowError, TypeError):
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
         pass
     # Mixed types, or types of pandas' own such as periods and intervals.
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
@@ -132,7 +132,8 @@ def _from_values(values: Any, decimal: str | None) -> pa.Array:
         levels = strings([spell(level, decimal) for level in coded.categories])
         codes = pa.array(coded.codes, mask=coded.codes < 0)
         return pa.DictionaryArray.from_arrays(codes, levels, ordered=bool(coded.ordered))
-    return strings([spell(value, decimal) for value in values])
+    texts = (spell(value, decimal).encode(errors="backslashreplace") for value in values)
+    return pa.array(texts, TEXT)
 
 
 def _plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:

@@ -51,15 +51,26 @@ def parse_numbers(text: pa.Array, decimal: str | None, hint: Callable[[], set[st
     numbers = np.empty(len(text))
     with contextlib.suppress(pa.ArrowInvalid):
         for rows, piece in pieces(text):
-            piece = _tidy(piece)
-            if marks != {"."} and pc.match_substring(piece, ".").true_count:
+            if marks != {"."} and _has_point(piece) and _has_point(_tidy(piece)):
                 break
             if marks == {","}:
                 piece = pc.replace_substring(piece, ",", ".")
-            numbers[rows] = to_numpy(piece.cast(pa.float64()))
+            numbers[rows] = to_numpy(_cast(piece))
         else:
             return numbers
     return _parse_strictly(_tidy(whole(text)), decimal, hint)
+
+
+def _has_point(text: pa.Array) -> bool:
+    return bool(pc.match_substring(text, ".").true_count)
+
+
+def _cast(text: pa.Array) -> pa.Array:
+    try:
+        text[:SAMPLE].cast(pa.float64())  # a cast is slow on cells that fail, so try a few
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return _tidy(text).cast(pa.float64())
 
 
 def _tidy(text: pa.Array) -> pa.Array:
