@@ -1,0 +1,1 @@
+"""Small-matrix algebra, samplers and the optimiser loop, tuned for batches. Knows no model."""

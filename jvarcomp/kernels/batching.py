@@ -1,0 +1,101 @@
+"""Give a function its own way of running under `vmap`, and keep its derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+
+def with_batch_rule(single: Callable[..., Any], batch: Callable[..., Any]) -> Callable[..., Any]:
+    """`single(*arrays)`, which any depth of `vmap` turns into `batch(count, mapped, *arrays)`.
+
+    The arrays marked in `mapped` then have one leading axis of length `count`.
+    """
+
+    def level(count: int | None, mapped: list[bool]) -> Callable[..., Any]:
+        inner = () if count is None else (count,)
+        function = jax.custom_batching.custom_vmap(
+            single if count is None else lambda *arrays: batch(count, mapped, *arrays)
+        )
+
+        @function.def_vmap
+        def merge(size: int, batched: list[bool], *arrays: Array) -> Any:
+            def widen(x: Array, outer: bool, within: bool) -> Array:
+                if not (outer or within):
+                    return x
+                x = x if outer else lax.broadcast(x, (size,))
+                if count is None:
+                    return x
+                x = x if within else jnp.broadcast_to(x[:, None], (size, count, *x.shape[1:]))
+                return lax.collapse(x, 0, 2)
+
+            before = mapped or [False] * len(arrays)
+            after = [a or b for a, b in zip(batched, before, strict=True)]
+            total = size if count is None else size * count
+            results = level(total, after)(*map(widen, arrays, batched, before))
+            results = jax.tree.map(lambda x: x.reshape(size, *inner, *x.shape[1:]), results)
+            return results, jax.tree.map(lambda _: True, results)
+
+        return function
+
+    # A batch rule cannot be transposed, so derivatives have to go round it.
+    def jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+        moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
+
+        def partly(changed: dict[int, Array]) -> Any:
+            return single(*(changed.get(i, x) for i, x in enumerate(primals)))
+
+        return jax.jvp(partly, ({i: primals[i] for i in moving},), (moving,))
+
+    result = jax.custom_jvp(level(None, []))
+    result.defjvp(jvp, symbolic_zeros=True)
+    return result
+
+
+def blockwise(function: Callable[..., Any], width: int) -> Callable[..., Any]:
+    """The same function, which under `vmap` on a CPU works through `width` problems at a time.
+
+    A block stays in cache from the first step to the last, and in an iteration a slow problem
+    holds up only its neighbours. `function` takes pytrees and must not close over tracers.
+    """
+
+    def call(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        single = jax.jit(lambda *arrays: function(*tree.unflatten(arrays)))
+        return with_batch_rule(single, functools.partial(_in_blocks, single, width))(*leaves)
+
+    return call
+
+
+def _in_blocks(
+    single: Callable[..., Any], width: int, count: int, mapped: list[bool], *arrays: Array
+) -> Any:
+    whole = jax.vmap(single, tuple(0 if m else None for m in mapped))
+    if count <= 2 * width or jax.default_backend() != "cpu":
+        return whole(*arrays)
+
+    # Flat arrays leave XLA no layout to choose, and so no reason to copy the whole batch.
+    def take(start: Array | int, x: Array) -> Array:
+        size = x.size // count
+        flat = lax.dynamic_slice_in_dim(x.ravel(), start * size, width * size)
+        return flat.reshape(width, *x.shape[1:])
+
+    def put(start: Array, flat: Array, x: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(flat, x.ravel(), start * (x.size // width), 0)
+
+    def solve(start: Array | int) -> Any:
+        return whole(*(take(start, x) if m else x for x, m in zip(arrays, mapped, strict=True)))
+
+    def step(index: Array, results: Any) -> Any:
+        # The last block moves back to fit, and so redoes a few problems.
+        start = jnp.minimum(index * width, count - width)
+        return jax.tree.map(functools.partial(put, start), results, solve(start))
+
+    shapes = jax.eval_shape(solve, 0)
+    empty = jax.tree.map(lambda x: lax.empty((x.size // width * count,), x.dtype), shapes)
+    results = lax.fori_loop(0, -(-count // width), step, empty)
+    return jax.tree.map(lambda flat, x: flat.reshape(count, *x.shape[1:]), results, shapes)

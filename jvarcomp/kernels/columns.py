@@ -1,0 +1,44 @@
+"""Matrix algebra on lanes: the matrix axes come first, and any axes after them are a batch.
+
+These are unrolled into elementwise operations, so they suit small matrices only.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jvarcomp.kernels.lanes import stage
+
+
+def total(array: Array, axis: int = 0) -> Array:
+    """A sum that fuses with its neighbours, which XLA's reduction does not."""
+    first, *rest = jnp.unstack(array, axis=axis)
+    return sum(rest, first)
+
+
+@stage
+def matmul(left: Array, right: Array) -> Array:
+    """The product of two matrices."""
+    terms = (left[:, k, None] * right[None, k] for k in range(1, len(right)))
+    return sum(terms, left[:, 0, None] * right[None, 0])
+
+
+@stage
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor, with NaN where the matrix is not positive definite."""
+    index = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+    columns: list[Array] = []
+    for j in range(len(matrix)):
+        rest = matrix[:, j] - sum(column * column[j, None] for column in columns)
+        columns.append(jnp.where(index >= j, rest, 0) / jnp.sqrt(rest[j, None]))
+    return jnp.stack(columns, 1)
+
+
+@stage
+def solve_lower(factor: Array, right: Array) -> Array:
+    """Forward substitution, for a matrix on the right."""
+    rows: list[Array] = []
+    for i in range(len(factor)):
+        rest = right[i] - sum(factor[i, k, None] * row for k, row in enumerate(rows))
+        rows.append(rest / factor[i, i, None])
+    return jnp.stack(rows)

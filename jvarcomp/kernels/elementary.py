@@ -1,0 +1,56 @@
+"""Elementwise functions written so that XLA vectorises them on the CPU."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
+    """A polynomial in `x`, constant first. Estrin's pairing keeps the dependency chain short."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The natural logarithm. XLA's float64 one calls libm an element at a time."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # x = 2^exponent * mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = polynomial([2 / n for n in range(1, 22, 2)], s * s)
+    value = exponent.astype(x.dtype) * math.log(2) + s * series
+    limit = lax.select(x == 0, lax.full_like(x, -np.inf), lax.full_like(x, np.nan))
+    return lax.select(x > 0, lax.select(x < np.inf, value, x), limit)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array, Array]:
+    """JAX's default generator, bit for bit. Its own CPU version is a loop that does not fuse."""
+    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = counter[0] + schedule[0], counter[1] + schedule[1]
+    for block in range(5):
+        for shift in (17, 29, 16, 24) if block % 2 else (13, 15, 26, 6):
+            x = lax.add(x, y)
+            y = lax.bitwise_xor(x, _rotate(y, shift))
+        x = x + schedule[(block + 1) % 3]
+        y = y + schedule[(block + 2) % 3] + np.uint32(block + 1)
+    return x, y
+
+
+def _rotate(x: Array, shift: int) -> Array:
+    left = lax.shift_left(x, np.uint32(shift))
+    return lax.bitwise_or(left, lax.shift_right_logical(x, np.uint32(32 - shift)))

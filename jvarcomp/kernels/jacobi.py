@@ -1,0 +1,77 @@
+"""Singular vectors of small matrices: one-sided Jacobi rotations on lanes, or LAPACK for one."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jvarcomp.kernels.columns import total
+from jvarcomp.kernels.lanes import stage, with_lanes
+
+_MAX_SWEEPS = 40
+
+
+def left_singular(matrix: Array) -> tuple[Array, Array]:
+    """The squared singular values, descending, and left vectors of a nonsingular matrix."""
+    if len(matrix) == 1:
+        return matrix[0] ** 2, jnp.ones_like(matrix)
+    return _left_singular(matrix)
+
+
+def _by_lapack(matrix: Array) -> tuple[Array, Array]:
+    finite = jnp.isfinite(matrix).all()  # LAPACK's SVD may never return otherwise.
+    vectors, values, _ = jnp.linalg.svd(jnp.where(finite, matrix, 0))
+    return jnp.where(finite, values * values, jnp.nan), vectors
+
+
+def _by_rotations(matrix: Array) -> tuple[Array, Array]:
+    columns = list(jnp.unstack(matrix, axis=1))
+    if len(columns) == 2:
+        columns = _sweep(columns)
+    else:
+        columns, _ = lax.while_loop(_unfinished, lambda s: (_sweep(s[0]), s[1] + 1), (columns, 0))
+    squares = [total(column * column) for column in columns]
+    units = [x * lax.rsqrt(square)[None] for x, square in zip(columns, squares, strict=True)]
+    return jnp.stack(squares), jnp.stack(units, 1)
+
+
+_left_singular = with_lanes(_by_lapack, _by_rotations)
+
+
+def _sweep(columns: list[Array]) -> list[Array]:
+    columns = list(columns)
+    for i, j in itertools.combinations(range(len(columns)), 2):
+        columns[i], columns[j] = _rotate(columns[i], columns[j], _tangent(columns[i], columns[j]))
+    return columns
+
+
+@stage
+def _tangent(first: Array, second: Array) -> Array:
+    """The rotation that makes two columns orthogonal with the longer first, so sweeps sort."""
+    precision = jnp.finfo(first.dtype)
+    cross = total(first * second)
+    half_gap = total((first - second) * (first + second)) / 2
+    side = jnp.sqrt(half_gap * half_gap + cross * cross) + abs(half_gap) + np.sqrt(precision.tiny)
+    least = side * precision.eps**2  # An exact swap would have an infinite tangent.
+    divisor = jnp.where(half_gap < 0, jnp.where(abs(cross) < least, least, cross), side)
+    return jnp.where(half_gap < 0, side, cross) / divisor
+
+
+@stage
+def _rotate(first: Array, second: Array, tangent: Array) -> tuple[Array, Array]:
+    cosine, tangent = lax.rsqrt(1 + tangent * tangent)[None], tangent[None]
+    return cosine * (first + tangent * second), cosine * (second - tangent * first)
+
+
+def _unfinished(state: tuple[list[Array], int]) -> Array:
+    columns, sweeps = state
+    tolerance = 4 * len(columns) * jnp.finfo(columns[0].dtype).eps
+    squares = [total(column * column) for column in columns]
+    wrong = jnp.zeros_like(squares[0], bool)
+    for i, j in itertools.combinations(range(len(columns)), 2):
+        cross = total(columns[i] * columns[j])
+        wrong |= cross * cross > tolerance**2 * squares[i] * squares[j]
+        if j == i + 1:
+            wrong |= squares[j] > squares[i] * (1 + tolerance)
+    return wrong.any() & (sweeps < _MAX_SWEEPS)
