@@ -1,0 +1,1 @@
+"""Information, standard errors and verification: autodiff over the contract."""

@@ -1,0 +1,77 @@
+"""A model's parameters as one vector: free and named, or unconstrained."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jvarcomp.contract import Model
+from jvarcomp.kernels.compiled import compiled
+
+
+def names(model: Model) -> tuple[str, ...]:
+    """The names of the free parameters, such as `effect_cov[1,0]`."""
+    return tuple(
+        jax.tree_util.keystr(path, simple=True, separator=".") + label
+        for path, domain in jax.tree.leaves_with_path(model.space())
+        for label in domain.labels()
+    )
+
+
+def free(model: Model, params: Any) -> Array:
+    """The free parameters, on their natural scale."""
+    return _join(model, params, lambda domain, value: domain.free(value))
+
+
+def build(model: Model, vector: Array) -> Any:
+    """The inverse of `free`."""
+    return jax.tree.map(lambda domain, x: domain.build(x), model.space(), _split(model, vector))
+
+
+@compiled
+def unconstrain(model: Model, params: Any) -> Array:
+    """Interior parameters as a vector that may take any real values.
+
+    Covariances become Cholesky factors with their diagonals logged. An estimate on the
+    boundary has no such vector, and gives infinities or NaN.
+    """
+    return _join(model, params, lambda domain, value: domain.unconstrain(value))
+
+
+@compiled
+def constrain(model: Model, vector: Array) -> tuple[Any, Array]:
+    """The inverse of `unconstrain`, and the log-Jacobian from `vector` to the free parameters."""
+    domains, tree = jax.tree.flatten(model.space())
+    pieces = jax.tree.leaves(_split(model, vector))
+    pairs = [domain.constrain(piece) for domain, piece in zip(domains, pieces, strict=True)]
+    return tree.unflatten([value for value, _ in pairs]), sum(jacobian for _, jacobian in pairs)
+
+
+def combine(model: Model, *, means: Any, covariances: Any) -> Any:
+    """Parameters with their means from one set and their covariances from another."""
+    return jax.tree.map(
+        lambda domain, a, b: b if domain.is_covariance else a, model.space(), means, covariances
+    )
+
+
+def as_floats(model: Model, params: Any) -> Any:
+    """The parameters in one float type, once the model has found their shapes right."""
+    jax.eval_shape(model.sample_stats, jax.random.key(0), params)
+    dtype = jnp.result_type(float, *jax.tree.leaves(params))
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype), params)
+
+
+def _join(model: Model, params: Any, piece: Callable[[Any, Array], Array]) -> Array:
+    pieces = jax.tree.map(piece, model.space(), as_floats(model, params))
+    return jnp.concatenate(jax.tree.leaves(pieces))
+
+
+def _split(model: Model, vector: Array) -> Any:
+    domains, tree = jax.tree.flatten(model.space())
+    ends = np.cumsum([domain.size for domain in domains])
+    if jnp.shape(vector) != (ends[-1],):
+        raise ValueError(f"this model's vector has shape ({ends[-1]},), not {jnp.shape(vector)}")
+    return tree.unflatten(jnp.split(jnp.asarray(vector, jnp.result_type(float, vector)), ends[:-1]))

@@ -1,0 +1,1 @@
+"""Simulation over the contract: replicates, null distributions, size and power."""
