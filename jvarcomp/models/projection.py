@@ -1,0 +1,42 @@
+"""The covariance-weighted projection on a design: the mean of an unstructured growth curve."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jvarcomp.kernels.linalg import cholesky, gram, matmul, solve_lower
+
+
+class Projection(NamedTuple):
+    """Generalised least squares for each row, on a design `X` in a metric `W`.
+
+    Attributes:
+        coefficients: (rows, terms).
+        fitted: `coefficients @ X.T`.
+        covariance: `(X' W^-1 X)^-1`, that of a row's coefficients if `W` is the row's own.
+        residuals: `rows - fitted`, whitened by `W`: a row's sum of squares is its distance.
+    """
+
+    coefficients: Array
+    fitted: Array
+    covariance: Array
+    residuals: Array
+
+
+def project(rows: Array, design: Any, factor: Array) -> Projection:
+    """Project `rows` (rows, size) on the columns of `design` (size, terms).
+
+    `factor` is the Cholesky factor of the metric. With the scatter about unrestricted means
+    as the metric, this is maximum likelihood under an unrestricted covariance. It solves the
+    normal equations, so make a badly conditioned design orthonormal first.
+    """
+    design = jnp.asarray(design, rows.dtype)
+    white_design, white_rows = solve_lower(factor, design), solve_lower(factor, rows.T).T
+    identity = jnp.eye(design.shape[1], dtype=rows.dtype)
+    inverse = solve_lower(cholesky(gram(white_design)), identity)
+    basis = matmul(white_design, inverse.T)
+    scores = matmul(white_rows, basis)
+    coefficients = matmul(scores, inverse)
+    residuals = white_rows - matmul(scores, basis.T)
+    return Projection(coefficients, matmul(coefficients, design.T), gram(inverse), residuals)
