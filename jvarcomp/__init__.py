@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "models.oneway": ("OneWay", "OneWayParams", "OneWayStats"),
+    "models.twoway": ("TwoWay", "TwoWayParams", "TwoWayStats"),
     "inference.coordinates": ("constrain", "unconstrain"),
     "inference.information": ("information", "standard_errors"),
     "inference.verify": ("verify",),
