@@ -11,13 +11,17 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "models.oneway": ("OneWay", "OneWayParams", "OneWayStats"),
+    "models.profile": ("Profile", "ProfileParams", "ProfileStats"),
+    "models.growth": ("GrowthCurve", "GrowthCurveParams", "GrowthCurveStats"),
     "models.twoway": ("TwoWay", "TwoWayParams", "TwoWayStats"),
     "inference.coordinates": ("constrain", "unconstrain"),
     "inference.information": ("information", "standard_errors"),
     "inference.verify": ("verify",),
     "montecarlo.null": ("null_distribution", "pvalue"),
     "montecarlo.rates": ("calibrate", "power"),
-    "montecarlo.simulate": ("simulate",),
+    "montecarlo.sample_size": ("sample_size",),
+    "montecarlo.simulate": ("bootstrap", "simulate"),
+    "montecarlo.study": ("study",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

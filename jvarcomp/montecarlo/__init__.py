@@ -1,1 +1,1 @@
-"""Simulation over the contract: replicates, null distributions, size and power."""
+"""Simulation over the contract: replicates, null laws, power, the bootstrap and studies."""

@@ -1,5 +1,6 @@
 """Null distributions and p-values."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,11 +10,15 @@ from jax import Array
 
 from jvarcomp.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.kernels.compiled import as_arrays
-from jvarcomp.montecarlo.runner import replicate
+from jvarcomp.montecarlo.runner import Replicates, is_traced
+from jvarcomp.montecarlo.summaries import histogram
 from jvarcomp.pytree import Pytree, leaf
 
 SIMULATED_DRAWS = 100_000
 BOOTSTRAP_DRAWS = 9_999
+
+# The clock is read between batches, and a bootstrap may refit slowly.
+_TIMED_BATCH = 64
 
 
 class NullDistribution(Pytree):
@@ -27,10 +32,10 @@ class NullDistribution(Pytree):
         return jnp.isnan(self.statistics).sum()
 
     def quantile(self, probability: Any) -> Array:
-        probability = jnp.asarray(probability, self.statistics.dtype)
         # XLA's sort is many times slower than NumPy's selection.
-        traced = any(isinstance(x, jax.core.Tracer) for x in (self.statistics, probability))
-        return jnp.asarray((jnp if traced else np).nanquantile(self.statistics, probability))
+        xp = jnp if is_traced(self, probability) else np
+        probability = xp.asarray(probability, self.statistics.dtype)
+        return jnp.asarray(xp.nanquantile(self.statistics, probability))
 
     def sf(self, statistic: Any) -> Array:
         """The add-one estimate of P(T >= statistic). It is 1 at zero, where T may have an atom."""
@@ -72,14 +77,24 @@ def null_distribution(
     law: str | None = None,
     params: Any = None,
     batch_size: int | None = None,
-) -> NullDistribution:
-    """Simulate a test's statistic under its null hypothesis.
+    stream: bool = False,
+) -> Any:
+    """Simulate a test's statistic under its null hypothesis, as a `NullDistribution`.
 
     Args:
         law: one of the test's simulated laws. By default it is the finite-sample law.
         params: simulate from `test.null` at these parameters. A test whose law depends on
             them needs them; `test.null.fit(stats).params` gives the parametric bootstrap.
+        stream: keep a fine histogram and not the `statistics`, so that any number of draws
+            fits in memory.
     """
+    replicates = Replicates(key, _null_draw(test, law, params), draws, batch_size)
+    if stream:
+        return histogram(replicates)
+    return NullDistribution(replicates.stack("pass stream=True to keep only a fine histogram"))
+
+
+def _null_draw(test: HypothesisTest, law: str | None, params: Any) -> Any:
     name, source = find_law(test, law)
     if params is not None and law is not None and not isinstance(source, Bootstrap):
         raise ValueError(f"the {name} law does not depend on params: pass one or the other")
@@ -92,7 +107,7 @@ def null_distribution(
         raise ValueError(f"the {name} law needs no simulation: use test.laws()[{name!r}]")
     if params is not None or not isinstance(source, Simulated):
         source = test.pivotal_law(as_arrays(params))
-    return NullDistribution(replicate(key, source.draw, draws, batch_size))
+    return source.draw
 
 
 def pvalue(
@@ -102,11 +117,18 @@ def pvalue(
     key: Array | None = None,
     law: str | None = None,
     draws: int | None = None,
+    seconds: float | None = None,
 ) -> PValue:
     """Test by the best law that `test` has, or by the one named.
 
     A simulated law needs a `key`, and takes 100,000 draws by default; a bootstrap takes 9,999.
+
+    Args:
+        seconds: stop early after simulating for about this long, compilation apart. The result
+            says how many `draws` were made, and asking for that many gives it again.
     """
+    if seconds is not None and not seconds >= 0:
+        raise ValueError(f"seconds must be 0 or more, not {seconds}")
     name, source = find_law(test, law)
     statistic = test.statistic(stats)
     if not isinstance(source, Simulated | Bootstrap):
@@ -117,8 +139,23 @@ def pvalue(
     params = test.null.fit(stats).params if isinstance(source, Bootstrap) else None
     if draws is None:
         draws = SIMULATED_DRAWS if params is None else BOOTSTRAP_DRAWS
-    null = null_distribution(key, test, draws, law=name, params=params)
-    return PValue(statistic, *_tail(null.statistics, statistic), name, int(draws))
+    replicates = Replicates(key, _null_draw(test, name, params), draws)
+    if replicates.is_traced or is_traced(statistic):
+        if seconds is not None:
+            raise ValueError("a traced function cannot read the clock: pass draws and not seconds")
+        values = replicates.stack("call pvalue outside jit, where it streams them")
+        return PValue(statistic, *_tail(values, statistic), name, replicates.draws)
+    if seconds is not None and params is not None:
+        replicates.width = min(replicates.width, _TIMED_BATCH)
+    observed = np.asarray(statistic)
+    threshold = _threshold(np, observed)
+
+    def count(values: np.ndarray) -> np.ndarray:
+        return np.array([[np.count_nonzero(x) for x in (values >= threshold, np.isnan(values))]])
+
+    (beyond, missing), made = replicates.total(count, math.inf if seconds is None else seconds)
+    tail, error = _add_one(np, observed, beyond, made - missing)
+    return PValue(statistic, *jax.device_put((tail, error, np.int32(missing))), name, made)
 
 
 @jax.jit
@@ -126,14 +163,22 @@ def _tail(draws: Array, statistic: Array) -> tuple[Array, Array, Array]:
     """The add-one tail, its Monte Carlo error, and the number of degenerate draws."""
     draws = draws.astype(statistic.dtype)
     missing = jnp.isnan(draws).sum(dtype=jnp.int32)
-    count = (len(draws) - missing).astype(draws.dtype)
-    # Values equal but for rounding are ties, and ties count against rejection.
-    threshold = statistic - 100 * jnp.finfo(draws.dtype).eps * (1 + abs(statistic))
-    threshold = jnp.where(jnp.isinf(statistic), statistic, threshold)
+    count, threshold = len(draws) - missing, _threshold(jnp, statistic)
     if statistic.size <= 64:
         beyond = jnp.vectorize(lambda x: jnp.sum(draws >= x))(threshold)
     else:
         beyond = count - jnp.searchsorted(jnp.sort(draws), threshold)
-    tail = (1 + beyond.astype(draws.dtype)) / (1 + count)
-    tail = jnp.where(jnp.isnan(statistic) | (count == 0), jnp.nan, tail)
-    return tail, jnp.sqrt(tail * (1 - tail) / count), missing
+    return *_add_one(jnp, statistic, beyond, count), missing
+
+
+def _threshold(xp: Any, statistic: Any) -> Any:
+    """Values equal but for rounding are ties, and ties count against rejection."""
+    size = 1 + abs(xp.where(xp.isinf(statistic), 0, statistic))
+    return statistic - 100 * xp.finfo(statistic.dtype).eps * size
+
+
+def _add_one(xp: Any, statistic: Any, beyond: Any, count: Any) -> tuple[Any, Any]:
+    beyond, count = (xp.asarray(x, statistic.dtype) for x in (beyond, count))
+    count = xp.where(xp.isnan(statistic) | (count == 0), xp.nan, count)
+    tail = (1 + beyond) / (1 + count)
+    return tail, xp.sqrt(tail * (1 - tail) / count)

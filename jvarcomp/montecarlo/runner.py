@@ -1,120 +1,183 @@
-"""Run a function of a key for many replicates, in chunks, on all cores.
+"""Run a function of a key for many replicates, in chunks, on all cores and devices."""
 
-A replicate's key depends only on the user's key and its index, so results do not depend
-on how the work is cut up.
-"""
-
-import functools
+import collections
+import contextlib
+import math
 import operator
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jvarcomp.kernels import random
-
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from jvarcomp.montecarlo import batches, machines
+from jvarcomp.montecarlo.progress import progress
 
 _BATCH_BYTES = 2**24
 _CHUNK_BYTES = 2**22
 _BATCHES_IN_CHUNK = 32
+# Compiled code cannot be interrupted, so this is about how long Ctrl-C may have to wait.
+_CHUNK_SECONDS = 0.1
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def positive(name: str, value: Any) -> int:
+    whole = isinstance(value, float) and value.is_integer()
+    count = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not (whole or count) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    return int(value) if whole else operator.index(value)
+
+
+class Replicates:
+    """`function(key)` for `draws` independent keys, to be stacked or summed.
+
+    `function` is a `jax.tree_util.Partial`: its arrays are arguments of the compiled code, so
+    new values need no new compilation. `batch_size` replicates are computed at once.
+    """
+
+    def __init__(
+        self, key: Array, function: Callable[[Array], Any], draws: int, batch_size: Any = None
+    ) -> None:
+        self.function, self.words = function, random.key_words(key)
+        self.draws = positive("draws", draws)
+        traced = batches.one.trace(function, self.words, batches.index_words(0))
+        self.shapes = traced.out_info
+        self.row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.shapes))
+        self.is_traced = is_traced(function, self.words, traced.jaxpr.consts, jnp.zeros(()))
+        largest, enough = _largest_array(traced.jaxpr.jaxpr), 1 << (self.draws - 1).bit_length()
+        self._scale = 1 if jax.default_backend() == "cpu" else 64
+        if batch_size is None:
+            fitting = max(1, self._scale * _BATCH_BYTES // largest)
+            self.width = min(1024 * self._scale, 1 << (fitting.bit_length() - 1), enough)
+        else:
+            self.width = min(positive("batch_size", batch_size), max(1024, enough))
+        cure = "pass a smaller batch_size"
+        machines.require_memory(2 * self.width * largest, f"a batch of {self.width:,}", cure)
+
+    def stack(self, cure: str = "ask for fewer draws") -> Any:
+        """Every replicate, along a new first axis. `cure` is the advice if they would not fit."""
+        # They are held twice while they move from NumPy to JAX.
+        size = 2 * self.draws * self.row_bytes
+        machines.require_memory(size, f"keeping {self.draws:,} draws", cure)
+        if self.is_traced:
+            return batches.inline(self.function, self.words, self.width, self.draws)
+        results = jax.tree.map(lambda x: np.empty((self.draws, *x.shape), x.dtype), self.shapes)
+        with contextlib.closing(self.chunks()) as chunks:
+            for done, rows in chunks:
+                for store, x in zip(jax.tree.leaves(results), jax.tree.leaves(rows), strict=True):
+                    store[done - len(x) : done] = x
+        return jax.device_put(results)
+
+    def total(self, summarise: Callable[[Any], Any], seconds: float = math.inf) -> tuple[Any, int]:
+        """The sum of all the rows that `summarise` makes, and how many draws were in time."""
+        sums, done = 0, 0
+        with contextlib.closing(self.chunks(summarise, seconds=seconds)) as chunks:
+            for end, rows in chunks:
+                sums, done = sum(rows, sums), end
+        return sums, done
+
+    def chunks(
+        self,
+        summarise: Callable[[Any], Any] = lambda values: values,
+        start: int = 0,
+        stop: int | None = None,
+        seconds: float = math.inf,
+    ) -> Generator[tuple[int, Any], None, None]:
+        """For each chunk in order, the draws done by its end and the rows that summarise it.
+
+        `summarise` turns NumPy arrays of replicates, perhaps empty, into rows, which are all
+        that processes exchange. Chunks hold whole batches, as many as the clock allows.
+        """
+        if self.is_traced:
+            raise ValueError(
+                "streaming, time limits and studies cannot be traced: call outside jit"
+            )
+        stop = self.draws if stop is None else stop
+        devices = machines.devices()
+        joined = len({device.process_index for device in devices}) > 1
+        # Processes must launch their programs in the same order, so each takes one at a time.
+        alone = len(devices) == 1 and devices[0].platform == "cpu"
+        threads = machines.cores() if alone else 1 if joined else 2
+        most = _BATCHES_IN_CHUNK * (1 if alone else 8)
+        room = min(most, max(1, self._scale * _CHUNK_BYTES // max(1, self.width * self.row_bytes)))
+        compute = self._compile(devices, room)
+        stride = self.width * len(devices)
+        share = min(room, max(1, (stop - start) // (4 * threads * stride)))
+
+        def run(first: int, size: int) -> tuple[int, Any, float]:
+            began, count = time.perf_counter(), -(-size // stride)
+            rows = summarise(compute(first, count, size))
+            return size, rows, (time.perf_counter() - began) / count
+
+        pending: collections.deque[Future] = collections.deque()
+        pool, began, done, count = ThreadPoolExecutor(threads), time.perf_counter(), start, 1
+        try:
+            with progress(stop, start) as advance:
+                while done < stop:
+                    while start < stop and len(pending) < (1 if joined else 2 * threads):
+                        pending.append(pool.submit(run, start, min(count * stride, stop - start)))
+                        start += count * stride
+                    size, rows, pace = pending.popleft().result()
+                    spent = time.perf_counter() - began
+                    if joined:
+                        rows, (pace, spent) = machines.pool_rows(rows, np.array([pace, spent]))
+                    done, count = done + size, min(share, max(1, int(_CHUNK_SECONDS / pace)))
+                    advance(size)
+                    yield done, rows
+                    if spent >= seconds:
+                        return
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _compile(self, devices: list[Any], room: int) -> Callable[[int, int, int], Any]:
+        """A function giving this process's share of `size` replicates, `count` batches a device."""
+        inputs, mesh = (self.function, self.words), None
+        if len(devices) > 1:
+            mesh = Mesh(np.array(devices), (batches.AXIS,))
+            inputs = jax.device_put(jax.device_get(inputs), NamedSharding(mesh, PartitionSpec()))
+        else:
+            inputs = jax.device_put(inputs)
+        example = batches.index_words(0), np.int32(1)
+        chunk = batches.chunk.lower(*inputs, *example, self.width, room, mesh).compile()
+        x64 = jax.config.read("jax_enable_x64")
+
+        def compute(first: int, count: int, size: int) -> Any:
+            def fetch(piece: Array, place: int) -> np.ndarray:
+                wanted = min(count * self.width, max(0, size - place * count * self.width))
+                return np.asarray(piece).reshape(room * self.width, *piece.shape[2:])[:wanted]
+
+            def local(x: Array) -> np.ndarray:
+                if mesh is None:
+                    return fetch(x, 0)
+                pieces = {devices.index(shard.device): shard.data for shard in x.addressable_shards}
+                return np.concatenate([fetch(pieces[place], place) for place in sorted(pieces)])
+
+            with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
+                values = chunk(*inputs, batches.index_words(first), np.int32(count))
+                return jax.tree.map(local, values)
+
+        return compute
 
 
 def replicate(
     key: Array, function: Callable[[Array], Any], draws: int, batch_size: int | None = None
 ) -> Any:
-    """`function(key)` for `draws` independent keys, stacked.
-
-    `function` is a `jax.tree_util.Partial`: its arrays are arguments of the compiled code, so
-    new values need no new compilation. `batch_size` replicates are computed at once.
-    """
-    draws = _positive("draws", draws)
-    words = random.key_words(key)
-    traced = _one.trace(function, words, np.zeros(2, np.uint32))
-    if batch_size is None:
-        largest = 1024 if jax.default_backend() == "cpu" else 2**18
-        fitting = max(1, _BATCH_BYTES // _largest_array(traced.jaxpr.jaxpr))
-        batch_size = min(largest, 1 << (fitting.bit_length() - 1), 1 << (draws - 1).bit_length())
-    width = _positive("batch_size", batch_size)
-    inputs = jax.tree.leaves((function, words, traced.jaxpr.consts, jnp.zeros(())))
-    if any(isinstance(x, jax.core.Tracer) for x in inputs):
-        batches = _batches(function, words, np.zeros(2, np.uint32), width, -(-draws // width))
-        return jax.tree.map(lambda x: x[:draws], batches)
-    return _in_threads(function, words, draws, width, traced.out_info)
-
-
-def _positive(name: str, value: Any) -> int:
-    whole = isinstance(value, float) and value.is_integer()
-    if not (whole or hasattr(value, "__index__")) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
-    return int(value) if whole else operator.index(value)
+    """`function(key)` for `draws` independent keys, stacked."""
+    return Replicates(key, function, draws, batch_size).stack()
 
 
 def _largest_array(jaxpr: Any) -> int:
     """The bytes in the largest array that one replicate computes."""
     sizes = [8 * getattr(x.aval, "size", 1) for eqn in jaxpr.eqns for x in eqn.outvars]
     return max(8, *sizes, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr)), 8)
-
-
-@jax.jit
-def _one(function: Callable[[Array], Any], words: Array, index: Array) -> Any:
-    return function(random.replicate_key(words, index))
-
-
-def _batch(function: Callable[[Array], Any], words: Array, first: Array, steps: Array) -> Any:
-    """The replicates `steps` after `first`, an index of two words."""
-    low = first[1] + steps
-    indices = jnp.stack([first[0] + (low < first[1]), low], -1)
-    return jax.vmap(_one, (None, None, 0))(function, words, indices)
-
-
-def _batches(function: Any, words: Array, first: Any, width: int, count: int) -> Any:
-    steps = jnp.arange(count * width, dtype=jnp.uint32).reshape(count, width)
-    results = lax.map(functools.partial(_batch, function, words, jnp.asarray(first)), steps)
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), results)
-
-
-# Where the processor has wider vectors than XLA's default, they are a third faster.
-@functools.partial(
-    jax.jit, static_argnums=(4, 5), compiler_options={"xla_cpu_prefer_vector_width": 512}
-)
-def _chunk(function: Any, words: Array, first: Array, count: Array, width: int, room: int) -> Any:
-    """`count` batches, in arrays with room for more, so one compilation serves any count."""
-
-    def step(index: Array, results: Any) -> Any:
-        steps = index.astype(jnp.uint32) * width + jnp.arange(width, dtype=jnp.uint32)
-        batch = _batch(function, words, first, steps)
-        return jax.tree.map(lambda store, x: store.at[index].set(x), results, batch)
-
-    shapes = _one.eval_shape(function, words, first)
-    empty = jax.tree.map(lambda x: lax.empty((room, width, *x.shape), x.dtype), shapes)
-    return lax.fori_loop(0, count, step, empty)
-
-
-def _in_threads(function: Any, words: Array, draws: int, width: int, shapes: Any) -> Any:
-    results = jax.tree.map(lambda x: np.empty((draws, *x.shape), x.dtype), shapes)
-    batch_bytes = width * sum(x.nbytes for x in jax.tree.leaves(results)) // draws
-    room = int(np.clip(_CHUNK_BYTES // max(1, batch_bytes), 1, _BATCHES_IN_CHUNK))
-    size = width * int(np.clip(draws // (4 * CORES * width), 1, room))
-    function = jax.device_put(function)
-    first = np.zeros(2, np.uint32)
-    chunk = _chunk.lower(function, words, first, np.int32(1), width, room).compile()
-    x64 = jax.config.read("jax_enable_x64")
-
-    def run(start: int) -> None:
-        count = min(size, draws - start)
-        with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
-            first = np.array(divmod(start, 2**32), np.uint32)
-            values = chunk(function, words, first, np.int32(-(-count // width)))
-        for store, x in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
-            store[start : start + count] = np.asarray(x).reshape(room * width, *x.shape[2:])[:count]
-
-    with ThreadPoolExecutor(CORES) as pool:
-        list(pool.map(run, range(0, draws, size)))
-    return jax.device_put(results)
