@@ -11,9 +11,12 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "models.oneway": ("OneWay", "OneWayParams", "OneWayStats"),
+    "models.multiway.model": ("MultiWay", "MultiWayParams", "MultiWayStats"),
     "models.profile": ("Profile", "ProfileParams", "ProfileStats"),
     "models.growth": ("GrowthCurve", "GrowthCurveParams", "GrowthCurveStats"),
     "models.twoway": ("TwoWay", "TwoWayParams", "TwoWayStats"),
+    "models.relationship": ("Relationship", "RelationshipParams", "RelationshipStats"),
+    "models.relationship_inference": ("SetShape",),
     "inference.coordinates": ("constrain", "unconstrain"),
     "inference.information": ("information", "standard_errors"),
     "inference.verify": ("verify",),

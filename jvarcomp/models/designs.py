@@ -1,5 +1,6 @@
 """Known design matrices and unequal groups: their checks and their algebra."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -7,7 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jvarcomp.kernels import random
+from jvarcomp.kernels.domains import Domain
+from jvarcomp.kernels.linalg import matmul
 from jvarcomp.models import checks
+
+_MOST_TABULATED = 256
 
 
 def numpy_for(*values: Any) -> Any:
@@ -63,3 +69,70 @@ def centre_groups(data: Array, sizes: np.ndarray) -> tuple[Array, Array]:
     offsets = data - origins[groups]
     shifts = jax.ops.segment_sum(offsets, groups, len(sizes), indices_are_sorted=True) / counts
     return origins + shifts, offsets - shifts[groups]
+
+
+def draw_noise(key: Array, dtype: Any, groups: int, size: int, df: int) -> list[Array]:
+    """Standard normal variates (groups, size), and the Bartlett factor of a Wishart matrix."""
+    if groups * size <= _MOST_TABULATED:
+        return random.draw(key, dtype, random.normal(groups, size), random.bartlett(df, size))
+    # `draw` compiles a table entry for each variate.
+    first, second = jax.random.split(key)
+    factor, _ = random.draw(second, dtype, random.bartlett(df, size), random.normal())
+    return [jax.random.normal(first, (groups, size), dtype), factor]
+
+
+@dataclass(frozen=True)
+class Rotated(Domain):
+    """Matrices `x` for which only these `entries` of `left' (weights * x) right` are not zero."""
+
+    left: Any
+    weights: np.ndarray
+    right: Any
+    entries: tuple[np.ndarray, ...]
+
+    def labels(self) -> list[str]:
+        return [f".rotated[{i},{j}]" for i, j in zip(*self.entries, strict=True)]
+
+    def free(self, value: Array) -> Array:
+        left, right = (jnp.asarray(x, value.dtype) for x in (self.left * self.weights, self.right))
+        return matmul(left.T, value, right)[self.entries]
+
+    def build(self, free: Array) -> Array:
+        left, right = (jnp.asarray(x, free.dtype) for x in (self.left / self.weights, self.right))
+        rotated = jnp.zeros((len(left), len(right)), free.dtype).at[self.entries].set(free)
+        return matmul(left, rotated, right.T)
+
+
+@dataclass(frozen=True)
+class Known(Domain):
+    """One array, and so no free parameters."""
+
+    value: Any
+
+    def labels(self) -> list[str]:
+        return []
+
+    def free(self, value: Array) -> Array:
+        return jnp.zeros(0, value.dtype)
+
+    def build(self, free: Array) -> Array:
+        return jnp.asarray(self.value, free.dtype)
+
+
+class KnownCovariance(Known):
+    """One positive definite matrix."""
+
+    is_covariance = True
+
+    def origin(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def near(self, reference: Array, coordinates: Array) -> Array:
+        return self.build(coordinates)
+
+    def ascent(self, reference: Array, value: Array, gradient: Array) -> Array:
+        return jnp.zeros_like(value)
+
+    def violation(self, reference: Array, value: Array) -> Array:
+        scale = jnp.sqrt(jnp.diagonal(reference))
+        return abs((value - self.build(value)) / jnp.outer(scale, scale)).max()

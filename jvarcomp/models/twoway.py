@@ -1,6 +1,5 @@
 """The two-way layout with any covariance across its columns (Olkin and Vaeth, 1980)."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 from jvarcomp.contract import Fit, Model
 from jvarcomp.kernels import random
 from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
-from jvarcomp.kernels.domains import Covariance, Domain
+from jvarcomp.kernels.domains import Covariance
 from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, matmul, square_root, total
 from jvarcomp.models import checks, designs
 from jvarcomp.models.projection import Projection, project
@@ -138,12 +137,7 @@ class TwoWay(Model):
     @compiled
     def sample_stats(self, key: Array, params: TwoWayParams) -> TwoWayStats:
         mean, cov = self._check(TwoWayParams, params)
-        shifts, within = random.draw(
-            key,
-            mean.dtype,
-            random.normal(self.rows, self.columns),
-            random.bartlett(self.error_df, self.columns),
-        )
+        shifts, within = designs.draw_noise(key, mean.dtype, *mean.shape, self.error_df)
         root = square_root(cov)
         means = mean + matmul(shifts, root.T) / self._root_sizes(mean.dtype)
         return TwoWayStats(means, random.wishart(root, within))
@@ -172,10 +166,8 @@ class TwoWay(Model):
         fitted, cov = free, pooled / (self.subjects if self.method == "ml" else self.pooled_df)
         if len(shaped):
             best = self.project(shaped, factor)
-            fitted, scatter = (
-                jnp.concatenate([free, best.fitted]),
-                pooled + gram(shaped - best.fitted),
-            )
+            fitted = jnp.concatenate([free, best.fitted])
+            scatter = pooled + gram(shaped - best.fitted)
             cov = scatter / self.subjects
             if self.method == "reml":
                 extra = len(shaped) / self.pooled_df * self.along_design(best)
@@ -195,7 +187,7 @@ class TwoWay(Model):
         mask = np.zeros((self.rows, self.columns), bool)
         mask[:free] = mask[: free + shaped, : self.column_terms] = True
         roots = self._root_sizes()
-        means = Rotated(self.row_rotation, roots, self.column_rotation, np.nonzero(mask))
+        means = designs.Rotated(self.row_rotation, roots, self.column_rotation, np.nonzero(mask))
         return TwoWayParams(means, Covariance(self.columns, self.columns))
 
     def guess(self, stats: TwoWayStats) -> TwoWayParams:
@@ -264,25 +256,3 @@ class TwoWay(Model):
 
     def _check(self, kind: type, value: Any) -> Any:
         return checks.arrays(kind, value, (self.rows, self.columns), (self.columns,) * 2)
-
-
-@dataclass(frozen=True)
-class Rotated(Domain):
-    """Matrices `x` for which only these `entries` of `left' (weights * x) right` are not zero."""
-
-    left: Any
-    weights: np.ndarray
-    right: Any
-    entries: tuple[np.ndarray, ...]
-
-    def labels(self) -> list[str]:
-        return [f".rotated[{i},{j}]" for i, j in zip(*self.entries, strict=True)]
-
-    def free(self, value: Array) -> Array:
-        left, right = (jnp.asarray(x, value.dtype) for x in (self.left * self.weights, self.right))
-        return matmul(left.T, value, right)[self.entries]
-
-    def build(self, free: Array) -> Array:
-        left, right = (jnp.asarray(x, free.dtype) for x in (self.left / self.weights, self.right))
-        rotated = jnp.zeros((len(left), len(right)), free.dtype).at[self.entries].set(free)
-        return matmul(left, rotated, right.T)

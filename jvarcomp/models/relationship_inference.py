@@ -1,0 +1,185 @@
+"""Standard errors and exact confidence sets for the coefficients of linear relations."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jvarcomp.kernels.compiled import compiled
+from jvarcomp.kernels.linalg import cholesky, diagonal, gram, matmul, solve_lower, total
+from jvarcomp.kernels.pencil import decompose
+from jvarcomp.models.flats import trace
+from jvarcomp.models.relationship import Relationship, RelationshipStats
+
+
+class Coefficients(NamedTuple):
+    """Estimates and standard errors, to be used with Student's law on `df` degrees of freedom.
+
+    Attributes:
+        covariance: that of each relation's intercept and slopes, relation by relation.
+        error_cov: the estimate to report. Unlike the ML one, it holds for many points.
+    """
+
+    slopes: Array
+    intercepts: Array
+    slope_errors: Array
+    intercept_errors: Array
+    covariance: Array
+    error_cov: Array
+    df: Array
+
+
+class SetShape(enum.IntEnum):
+    """The shapes of a confidence set for a slope. An empty one rejects the relation itself."""
+
+    INTERVAL = 0
+    ONE_RAY = 1
+    TWO_RAYS = 2
+    WHOLE_LINE = 3
+    EMPTY = 4
+    DEGENERATE = 5
+
+
+class ConfidenceSet(NamedTuple):
+    """For each slope a `SetShape` as an integer, and its ends: two rays lie outside them.
+
+    A relation's joint set holds the slopes `b` with `v @ quadric @ v <= 0`, `v = (-b, 1)`. The
+    sets of its slopes are the shadows of that, so they hold simultaneously.
+    """
+
+    shape: Array
+    lower: Array
+    upper: Array
+    quadric: Array
+
+    def contains(self, slopes: Array) -> Array:
+        """Whether each slope is in its set."""
+        outside = (slopes <= self.lower) | (slopes >= self.upper)
+        inside = (slopes >= self.lower) & (slopes <= self.upper)
+        return jnp.where(self.shape == SetShape.TWO_RAYS, outside, inside)
+
+
+def coefficients(model: Relationship, stats: RelationshipStats) -> Coefficients:
+    _require_relations(model)
+    flat, dimension, dtype = model.flat(stats), model.dimension, stats.within.dtype
+    slopes, metric = flat.slopes(), model.metric(stats.within)
+    misfit = total(diagonal(gram(flat.distances())))
+    df, inflation, scale = _pure_df(model), float(model.spread_df), 1.0
+    if model.errors == "free":
+        inflation *= 1 + model.spread_df / df
+    elif model.errors == "spherical":
+        df += model.relations * model.misfit_df
+        scale = (trace(stats.within, cholesky(metric)) + misfit) / df
+    normals = jnp.concatenate([-slopes, jnp.eye(model.relations, dtype=dtype)], 1)
+    residual_cov = scale * matmul(normals, metric, normals.T)
+    # The fitted positions are spread by their own errors too, which inverse information ignores.
+    blur = gram(flat.along[:dimension].T)
+    positions = model.design.whiten(flat.positions(stats.points) - flat.centre[None, :dimension])
+    spread = cholesky(gram(positions) - misfit / model.relations * blur)
+    inverse = gram(solve_lower(spread, jnp.eye(dimension, dtype=dtype)))
+    unit = inverse + inflation * scale * matmul(inverse, blur, inverse)
+    lift = jnp.concatenate([-flat.centre[None, :dimension], jnp.eye(dimension, dtype=dtype)])
+    unit = matmul(lift, unit, lift.T)
+    if model.has_intercept:
+        unit = unit.at[0, 0].add(jnp.asarray(1 / model.design.weights.sum(), dtype))
+    errors = jnp.sqrt(jnp.outer(diagonal(residual_cov), diagonal(unit)))
+    results = slopes, flat.intercepts(slopes), errors[:, 1:], errors[:, 0]
+    results += jnp.kron(residual_cov, unit), scale * metric
+    kept = (jnp.where(flat.valid, x, jnp.nan) for x in results)
+    return Coefficients._make((*kept, jnp.asarray(df, dtype)))
+
+
+def confidence_set(model: Relationship, stats: RelationshipStats, level: float) -> ConfidenceSet:
+    _require_relations(model)
+    if not 0 < level < 1:
+        raise ValueError(f"confidence_level must be between 0 and 1, not {level}")
+    df, tested = _pure_df(model), model.spread_df
+    if model.errors == "known":
+        critical = special.chdtri(tested, 1 - level)
+    elif df:
+        critical = tested * special.fdtri(tested, df, level)
+    else:
+        tested, df = model.dimension, model.misfit_df
+        critical = tested / df * special.fdtri(tested, df, level)
+    return _confidence_set(model, stats, float(critical))
+
+
+@compiled
+def _confidence_set(
+    model: Relationship, stats: RelationshipStats, critical: Array
+) -> ConfidenceSet:
+    points, within = model._check_stats(stats)
+    scatter = gram(model.design.whiten(points - model.centre(points)[None]))
+    metric, dimension = model.metric(within), model.dimension
+    if model.errors == "spherical" and model.design.error_df:
+        metric *= trace(within, cholesky(metric)) / _pure_df(model)
+    quadrics, sets = [], []
+    for relation in range(dimension, model.responses):
+        used = np.ix_(*[[*range(dimension), relation]] * 2)
+        if _pure_df(model):
+            quadric = scatter[used] - critical * metric[used]
+        else:
+            quadric = _unreplicated_quadric(scatter[used], metric[used], critical)
+        quadrics.append(quadric)
+        sets.append([_shadow(quadric, slope) for slope in range(dimension)])
+    ends = (jnp.array([[x[i] for x in row] for row in sets]) for i in range(3))
+    return ConfidenceSet._make((*ends, jnp.stack(quadrics)))
+
+
+def _unreplicated_quadric(scatter: Array, metric: Array, critical: Array) -> Array:
+    """Relations near the estimate whose residuals are uncorrelated with the fitted positions.
+
+    Those near a worst-fitting direction pass that test too, and are left out.
+    """
+    factor = cholesky(metric)
+    unit = trace(scatter, factor) * np.sqrt(jnp.finfo(factor.dtype).eps)
+    second, least = unit * decompose(scatter / unit, factor).roots[-2:]
+    room = (second - least) ** 2 - 4 * critical * least * second
+    bound = least + 2 * critical * least * second / (second - least + jnp.sqrt(abs(room)))
+    return jnp.where(room <= 0, -metric, scatter - bound * metric)
+
+
+def _shadow(quadric: Array, slope: int) -> tuple[Array, Array, Array]:
+    """The values of one slope at which some choice of the others is in the set."""
+    kept = [slope, len(quadric) - 1]
+    others = [i for i in range(len(quadric)) if i not in kept]
+    reduced, bounded = quadric[np.ix_(kept, kept)], jnp.array(True)
+    if others:
+        factor = cholesky(quadric[np.ix_(others, others)])
+        bounded = total(diagonal(factor)) > 0
+        reduced -= gram(solve_lower(factor, quadric[np.ix_(others, kept)]))
+    (a, b), (_, c) = jnp.where(bounded, reduced, -jnp.eye(2, dtype=reduced.dtype))
+    # The roots of a x^2 - 2 b x + c, in the form that loses nothing as a tends to zero.
+    discriminant = b * b - a * c
+    pivot = b + jnp.where(b < 0, -1, 1) * jnp.sqrt(abs(discriminant))
+    far = jnp.where(a == 0, pivot * jnp.inf, pivot / jnp.where(a == 0, 1, a))
+    near = jnp.where(pivot == 0, 0, c / jnp.where(pivot == 0, 1, pivot))
+    degenerate = ~jnp.isfinite(total(total(quadric)))
+    whole = (a <= 0) & (discriminant <= 0) & (c <= 0)
+    empty = (discriminant < 0) | ((a == 0) & (b == 0))
+    shapes = {
+        SetShape.DEGENERATE: degenerate,
+        SetShape.WHOLE_LINE: whole,
+        SetShape.EMPTY: empty,
+        SetShape.ONE_RAY: a == 0,
+        SetShape.TWO_RAYS: a < 0,
+    }
+    shape = jnp.select(list(shapes.values()), [x.value for x in shapes]).astype(jnp.int32)
+    cases = [degenerate, whole, empty]
+    lower = jnp.select(cases, [jnp.nan, -jnp.inf, jnp.nan], jnp.minimum(near, far))
+    upper = jnp.select(cases, [jnp.nan, jnp.inf, jnp.nan], jnp.maximum(near, far))
+    return shape, lower, upper
+
+
+def _pure_df(model: Relationship) -> float:
+    """The degrees of freedom of pure error behind a variance."""
+    df = model.design.error_df
+    return {"free": df, "spherical": model.responses * df, "known": np.inf}[model.errors]
+
+
+def _require_relations(model: Relationship) -> None:
+    if not model.relations:
+        raise ValueError("this model has no relations, and so no coefficients")
