@@ -144,7 +144,8 @@ def pvalue(
         if seconds is not None:
             raise ValueError("a traced function cannot read the clock: pass draws and not seconds")
         values = replicates.stack("call pvalue outside jit, where it streams them")
-        return PValue(statistic, *_tail(values, statistic), name, replicates.draws)
+        tail, error, missing = _tail(values, statistic)
+        return PValue(statistic, tail, error, missing, name, replicates.draws)
     if seconds is not None and params is not None:
         replicates.width = min(replicates.width, _TIMED_BATCH)
     observed = np.asarray(statistic)
@@ -154,8 +155,8 @@ def pvalue(
         return np.array([[np.count_nonzero(x) for x in (values >= threshold, np.isnan(values))]])
 
     (beyond, missing), made = replicates.total(count, math.inf if seconds is None else seconds)
-    tail, error = _add_one(np, observed, beyond, made - missing)
-    return PValue(statistic, *jax.device_put((tail, error, np.int32(missing))), name, made)
+    tail, error = jax.device_put(_add_one(np, observed, beyond, made - missing))
+    return PValue(statistic, tail, error, jax.device_put(np.int32(missing)), name, made)
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import math
 import operator
 import time
@@ -54,7 +55,9 @@ class Replicates:
         traced = batches.one.trace(function, self.words, batches.index_words(0))
         self.shapes = traced.out_info
         self.row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.shapes))
-        self.is_traced = is_traced(function, self.words, traced.jaxpr.consts, jnp.zeros(()))
+        # Tracers that the function closes over become extra inputs, beyond the words and index.
+        captures = len(traced.jaxpr.in_avals) > len(jax.tree.leaves(function)) + 2
+        self.is_traced = captures or is_traced(function, self.words, jnp.zeros(()))
         largest, enough = _largest_array(traced.jaxpr.jaxpr), 1 << (self.draws - 1).bit_length()
         self._scale = 1 if jax.default_backend() == "cpu" else 64
         if batch_size is None:
@@ -177,6 +180,7 @@ def replicate(
     return Replicates(key, function, draws, batch_size).stack()
 
 
+@functools.lru_cache(256)
 def _largest_array(jaxpr: Any) -> int:
     """The bytes in the largest array that one replicate computes."""
     sizes = [8 * getattr(x.aval, "size", 1) for eqn in jaxpr.eqns for x in eqn.outvars]

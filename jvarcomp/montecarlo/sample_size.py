@@ -12,7 +12,7 @@ from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.runner import positive
 
 _FIRST_SIZE = 16
-_GUESSES = 8
+_GUESSES = 14
 
 
 class SampleSize(NamedTuple):

@@ -108,7 +108,7 @@ class _Cell(Pytree):
     def signature(self) -> list[str]:
         """Code has no lasting identity, so `function` is known by its values at two points."""
         leaves, tree = jax.tree.flatten(self.params)
-        moved = tree.unflatten(np.asarray(x) * (1.3 + i / 7) + 0.1 for i, x in enumerate(leaves))
+        moved = jax.tree.unflatten(tree, [x * (1.3 + i / 7) + 0.1 for i, x in enumerate(leaves)])
         values = [np.asarray(_estimands(self, params)) for params in (self.params, moved)]
         return [f"{x:.5g}" for x in np.concatenate(values)]
 
@@ -179,7 +179,8 @@ def _cell(built: Any, function: Any, level: float, laws: Any, coverage: bool) ->
     test = built[0] if isinstance(built[0], HypothesisTest) else None
     if test is None and laws:
         raise ValueError("only a test has laws: have design return a test in place of the model")
-    model, params = built[0] if test is None else test.model, as_arrays(built[1])
+    model: Any = built[0] if test is None else test.model
+    params = as_arrays(built[1])
     # Whole numbers and floats would otherwise each have their own compilation.
     dtype = jnp.result_type(float, *jax.tree.leaves(params))
     params = jax.tree.map(lambda x: np.asarray(x, dtype), params)

@@ -58,7 +58,8 @@ def summarise(replicates: Replicates) -> Summary:
         pieces = np.split(columns, np.cumsum([x.size for x in shapes])[:-1])
         kinds = [int if whole else jnp.result_type(float, x.dtype) for x in shapes]
         entries = zip(pieces, shapes, kinds, strict=True)
-        return jax.device_put(tree.unflatten(x.reshape(y.shape).astype(z) for x, y, z in entries))
+        arrays = [piece.reshape(like.shape).astype(kind) for piece, like, kind in entries]
+        return jax.device_put(jax.tree.unflatten(tree, arrays))
 
     # Squares are taken about the first batch's mean, or a large offset would swamp the spread.
     ((_, first),) = replicates.chunks(tabulate, stop=min(replicates.width, replicates.draws))
@@ -66,8 +67,8 @@ def summarise(replicates: Replicates) -> Summary:
     centre = total / np.maximum(count, 1)
     sums, draws = replicates.total(lambda x: power_sums(tabulate(x) - centre, replicates.width))
     mean, error = mean_and_error(*sums[:3])
-    moments = centre + mean, error, error * np.sqrt(sums[0])
-    return Summary(*map(restore, moments), degenerate=restore(draws - sums[0], whole=True))  # type: ignore[misc]
+    mean, error, std = map(restore, (centre + mean, error, error * np.sqrt(sums[0])))
+    return Summary(mean, error, std, restore(draws - sums[0], whole=True))
 
 
 class NullHistogram(Pytree):
