@@ -8,6 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def stage(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep `function` from being fused with its neighbours.
+
+    XLA recomputes a cheap producer for each use of it, which multiplies the cost of a chain
+    of matrix operations. A call that may not be inlined stores its arguments and results.
+    """
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        results, tree = jax.tree.flatten(jitted(*arguments))
+        return tree.unflatten([set_xla_metadata(results[0], inlineable="false"), *results[1:]])
+
+    return call
 
 
 def with_batch_rule(single: Callable[..., Any], batch: Callable[..., Any]) -> Callable[..., Any]:
@@ -74,28 +91,29 @@ def blockwise(function: Callable[..., Any], width: int) -> Callable[..., Any]:
 def _in_blocks(
     single: Callable[..., Any], width: int, count: int, mapped: list[bool], *arrays: Array
 ) -> Any:
-    whole = jax.vmap(single, tuple(0 if m else None for m in mapped))
-    if count <= 2 * width or jax.default_backend() != "cpu":
-        return whole(*arrays)
-
-    # Flat arrays leave XLA no layout to choose, and so no reason to copy the whole batch.
-    def take(start: Array | int, x: Array) -> Array:
-        size = x.size // count
-        flat = lax.dynamic_slice_in_dim(x.ravel(), start * size, width * size)
-        return flat.reshape(width, *x.shape[1:])
-
-    def put(start: Array, flat: Array, x: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(flat, x.ravel(), start * (x.size // width), 0)
+    if jax.default_backend() != "cpu":
+        return jax.vmap(single, tuple(0 if m else None for m in mapped))(*arrays)
+    # A stage, since XLA vectorises nothing that it fuses into the transposition back.
+    on_block = stage(jax.vmap(single, tuple(-1 if m else None for m in mapped), -1))
+    # With very little to each problem, XLA's threads gain more on the whole than the cache would.
+    entries = sum(x.size // count for x, m in zip(arrays, mapped, strict=True) if m) if count else 0
+    if count <= (2**15 if entries <= 12 else 2 * width):
+        block = (jnp.moveaxis(x, 0, -1) if m else x for x, m in zip(arrays, mapped, strict=True))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), on_block(*block))
 
     def solve(start: Array | int) -> Any:
-        return whole(*(take(start, x) if m else x for x, m in zip(arrays, mapped, strict=True)))
+        def take(x: Array) -> Array:
+            return jnp.moveaxis(lax.dynamic_slice_in_dim(x, start, width), 0, -1)
+
+        return on_block(*(take(x) if m else x for x, m in zip(arrays, mapped, strict=True)))
 
     def step(index: Array, results: Any) -> Any:
-        # The last block moves back to fit, and so redoes a few problems.
-        start = jnp.minimum(index * width, count - width)
-        return jax.tree.map(functools.partial(put, start), results, solve(start))
+        # Slices are clamped, so the last block moves back to fit and redoes a few problems.
+        def put(store: Array, x: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(store, jnp.moveaxis(x, -1, 0), index * width, 0)
+
+        return jax.tree.map(put, results, solve(index * width))
 
     shapes = jax.eval_shape(solve, 0)
-    empty = jax.tree.map(lambda x: lax.empty((x.size // width * count,), x.dtype), shapes)
-    results = lax.fori_loop(0, -(-count // width), step, empty)
-    return jax.tree.map(lambda flat, x: flat.reshape(count, *x.shape[1:]), results, shapes)
+    empty = jax.tree.map(lambda x: lax.empty((count, *x.shape[:-1]), x.dtype), shapes)
+    return lax.fori_loop(0, -(-count // width), step, empty)

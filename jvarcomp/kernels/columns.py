@@ -24,6 +24,18 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 @stage
+def weighted_square(matrix: Array, weights: Array) -> Array:
+    """`matrix diag(weights) matrix'`, exactly symmetric."""
+    products = (matrix[:, None, k] * matrix[None, :, k] for k in range(len(weights)))
+    first, *rest = (x * weight[None, None] for x, weight in zip(products, weights, strict=True))
+    return sum(rest, first)
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.stack([matrix[i, i] for i in range(len(matrix))])
+
+
+@stage
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor, with NaN where the matrix is not positive definite."""
     index = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))

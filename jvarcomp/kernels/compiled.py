@@ -12,7 +12,8 @@ from jvarcomp.kernels.batching import blockwise
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_BLOCK_ENTRIES = 16384
+# Past this XLA splits a block's kernels between threads, at a cost above what it gains.
+_BLOCK_ENTRIES = 5000
 
 
 def compiled(function: F) -> F:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jvarcomp.kernels.lanes import stage, with_lanes
+
 
 def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
     """A polynomial in `x`, constant first. Estrin's pairing keeps the dependency chain short."""
@@ -19,8 +21,7 @@ def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
     return terms[0]
 
 
-@jax.custom_jvp
-def log(x: Array) -> Array:
+def vector_log(x: Array) -> Array:
     """The natural logarithm. XLA's float64 one calls libm an element at a time."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
@@ -35,7 +36,8 @@ def log(x: Array) -> Array:
     return lax.select(x > 0, lax.select(x < np.inf, value, x), limit)
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
+log = jax.jit(with_lanes(jnp.log, stage(vector_log)))
+"""The natural logarithm, which under `vmap` is `vector_log` on lanes."""
 
 
 def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array, Array]:

@@ -3,35 +3,19 @@
 In such a kernel each entry of a matrix is a vector of *lanes*, one lane a problem.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from jvarcomp.kernels.batching import with_batch_rule
+from jvarcomp.kernels.batching import stage, with_batch_rule
+
+__all__ = ["MAX_SIZE", "settle", "stage", "tuned", "with_lanes"]
 
 MAX_SIZE = 8
 """The largest matrix whose algebra is faster unrolled on lanes than in LAPACK."""
-
-
-def stage(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep `function` from being fused with its neighbours.
-
-    XLA recomputes a cheap producer for each use of it, which multiplies the cost of a chain
-    of matrix operations. A call that may not be inlined stores its arguments and results.
-    """
-    jitted = jax.jit(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        results, tree = jax.tree.flatten(jitted(*arguments))
-        return tree.unflatten([set_xla_metadata(results[0], inlineable="false"), *results[1:]])
-
-    return call
 
 
 def with_lanes(single: Callable[..., Any], lanes: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,3 +45,7 @@ def tuned(single: Callable[..., Any], lanes: Callable[..., Any]) -> Callable[...
         return (small if fits else single)(*(jnp.asarray(x, dtype) for x in arrays))
 
     return choose
+
+
+settle = with_lanes(lambda array: array, stage(lambda array: array))
+"""The identity. Under `vmap` its argument is computed on lanes, and once for all its uses."""

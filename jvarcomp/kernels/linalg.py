@@ -2,12 +2,13 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jvarcomp.kernels import columns
 from jvarcomp.kernels.elementary import log
-from jvarcomp.kernels.lanes import MAX_SIZE, tuned
+from jvarcomp.kernels.lanes import MAX_SIZE, stage, tuned, with_lanes
 
 _cholesky = tuned(jnp.linalg.cholesky, columns.cholesky)
 _solve_lower = tuned(
@@ -21,6 +22,9 @@ def linear_matmul(*matrices: Array) -> Array:
     return functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)
 
 
+_total = jax.jit(with_lanes(lambda terms: terms.sum(0), stage(columns.total)))
+_square = tuned(lambda x, weights: linear_matmul(x * weights[None], x.T), columns.weighted_square)
+_diagonal = tuned(lambda x: lax.slice(x.ravel(), (0,), (x.size,), (len(x) + 1,)), columns.diagonal)
 _matmul = tuned(linear_matmul, columns.matmul)
 
 
@@ -41,19 +45,26 @@ def matmul(*matrices: Array) -> Array:
     return functools.reduce(_matmul, matrices)
 
 
+def square(matrix: Array, weights: Array | None = None) -> Array:
+    """`matrix matrix'`, with the columns weighted if weights are given."""
+    return _square(matrix, jnp.ones(matrix.shape[1], matrix.dtype) if weights is None else weights)
+
+
 def gram(rows: Array) -> Array:
     """The sums of squares and products of the columns."""
-    return matmul(rows.T, rows)
+    return square(rows.T) if len(rows) <= MAX_SIZE else matmul(rows.T, rows)
 
 
 def total(vector: Array) -> Array:
     """The sum of a vector, in a form that vectorises across a batch when it is short."""
-    return columns.total(vector) if 0 < len(vector) <= 2 * MAX_SIZE else vector.sum(0)
+    if not 0 < len(vector) <= 2 * MAX_SIZE:
+        return vector.sum(0)
+    return _total(vector) if len(vector) > 1 else vector[0]
 
 
 def diagonal(matrix: Array) -> Array:
-    """The diagonal, as a strided slice: `jnp.diagonal` is a gather or a masked sum."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+    """The diagonal, by slices: `jnp.diagonal` is a gather or a masked sum."""
+    return _diagonal(matrix)
 
 
 def log_det(factor: Array) -> Array:
@@ -64,7 +75,7 @@ def log_det(factor: Array) -> Array:
 def is_definite(matrix: Array, factor: Array) -> Array:
     """Whether each variable keeps more than rounding error, given those before it."""
     floor = 16 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
-    return total(jnp.where(diagonal(factor) ** 2 > floor, 0, 1)) == 0
+    return columns.total(jnp.where(diagonal(factor) ** 2 > floor, 0, 1)) == 0
 
 
 def square_root(matrix: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.kernels import jacobi
-from jvarcomp.kernels.lanes import MAX_SIZE
-from jvarcomp.kernels.linalg import cholesky, linear_matmul, matmul, solve_lower
+from jvarcomp.kernels.lanes import MAX_SIZE, stage, with_lanes
+from jvarcomp.kernels.linalg import cholesky, linear_matmul, matmul, solve_lower, square
 
 
 class Spectrum(NamedTuple):
@@ -55,15 +55,35 @@ def _by_eigenvalues(matrix: Array, factor: Array) -> tuple[Array, Array]:
 def _by_singular_values(matrix: Array, factor: Array) -> tuple[Array, Array]:
     # The squared singular values of factor^-1 chol(matrix + metric) are 1 + roots. That
     # factor exists when `matrix` is singular, and keeps small roots accurate beside large ones.
-    whitened = solve_lower(factor, cholesky(matrix + matmul(factor, factor.T)))
+    whitened = solve_lower(factor, cholesky(matrix + square(factor)))
     squares, vectors = jacobi.left_singular(whitened)
     return jnp.maximum(squares - 1, 0), matmul(factor, vectors)
+
+
+@stage
+def _by_one_rotation(matrix: Array, factor: Array) -> tuple[Array, Array]:
+    """Two dimensions on lanes, entry by entry: a third of the passes of the general route."""
+    first, last = 1 / factor[0, 0], 1 / factor[1, 1]
+    slope = factor[1, 0] * first
+    rest = matrix[1, 0] - slope * matrix[0, 0]
+    top, cross = matrix[0, 0] * first * first, rest * first * last
+    bottom = (matrix[1, 1] - slope * (matrix[1, 0] + rest)) * last * last
+    half_gap, tiny = (top - bottom) / 2, jnp.finfo(matrix.dtype).tiny
+    tangent = cross / (jnp.sqrt(half_gap * half_gap + cross * cross + tiny) + abs(half_gap))
+    cosine = jax.lax.rsqrt(1 + tangent * tangent)
+    x, y = (cosine * jnp.where(half_gap < 0, *pair) for pair in ((tangent, 1), (1, tangent)))
+    roots = [jnp.maximum(top, bottom) + tangent * cross, jnp.minimum(top, bottom) - tangent * cross]
+    basis = factor[:, :1] * jnp.stack([x, -y])[None] + factor[:, 1:] * jnp.stack([y, x])[None]
+    return jnp.maximum(jnp.stack(roots), 0), basis
+
+
+_two_by_two = with_lanes(_by_singular_values, _by_one_rotation)
 
 
 @jax.custom_jvp
 def _decompose(matrix: Array, factor: Array) -> tuple[Array, Array, Array]:
     solve = _by_singular_values if len(matrix) <= MAX_SIZE else _by_eigenvalues
-    roots, basis = solve(matrix, factor)
+    roots, basis = (_two_by_two if len(matrix) == 2 else solve)(matrix, factor)
     return roots, basis, jnp.zeros_like(basis)
 
 
@@ -88,7 +108,7 @@ def _decompose_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
 
 @jax.custom_jvp
 def _compose(basis: Array, values: Array, slopes: Array, coupling: Array) -> Array:
-    return matmul(basis * values[None, :], basis.T)
+    return square(basis, values)
 
 
 @_compose.defjvp

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jvarcomp.kernels import quantiles
-from jvarcomp.kernels.elementary import log, polynomial, threefry
+from jvarcomp.kernels.elementary import polynomial, threefry, vector_log
 from jvarcomp.kernels.lanes import stage, with_lanes
-from jvarcomp.kernels.linalg import matmul
+from jvarcomp.kernels.linalg import matmul, square
 
 
 class Variates(NamedTuple):
@@ -56,8 +56,7 @@ def bartlett(df: int, size: int) -> Variates:
 
 def wishart(root: Array, factor: Array) -> Array:
     """The Wishart matrix with scale `root root'`, from a `bartlett` factor."""
-    product = matmul(root, factor)
-    return matmul(product, product.T)
+    return square(matmul(root, factor))
 
 
 def draw(key: Array, dtype: Any, *requests: Variates) -> list[Array]:
@@ -119,7 +118,7 @@ def _signed_tails(words: Array, like: Array) -> Array:
 
 @stage
 def _depth(tails: Array) -> Array:
-    depth = jnp.sqrt(jnp.sqrt(-log(abs(tails))))
+    depth = jnp.sqrt(jnp.sqrt(-vector_log(abs(tails))))
     return jnp.where(tails < 0, -depth, depth)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.contract import Fit, Status
+from jvarcomp.kernels.lanes import settle
 
 
 def count(name: str, value: Any, least: int, most: int | None = None, why: str = "") -> int:
@@ -66,7 +67,8 @@ def conclude(
     params: Any, loglik: Array, rank: Any, *, valid: Any, interior: Any, converged: Any = True
 ) -> Fit:
     """A `Fit` with its status. It is degenerate, and all NaN, unless valid and finite."""
-    valid &= jnp.isfinite(loglik)
+    loglik = settle(loglik)
+    valid = settle(valid & jnp.isfinite(loglik))
     status = jnp.where(interior, Status.INTERIOR.value, Status.BOUNDARY.value)
     status = jnp.where(converged, status, Status.NOT_CONVERGED.value)
     status = jnp.where(valid, status, Status.DEGENERATE.value).astype(jnp.int32)
