@@ -1,0 +1,5 @@
+import sys
+
+from jvarcomp.cli import main
+
+sys.exit(main())

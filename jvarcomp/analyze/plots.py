@@ -1,0 +1,179 @@
+"""Plots. A panel takes its data and then the axes, so `functools.partial` makes it a `Panel`."""
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jvarcomp.analyze.reading import InputError
+from jvarcomp.analyze.render import printable
+
+_MOST_POINTS, _MOST_LINES, _MOST_LABELS = 2000, 200, 10
+
+
+def plain(text: object) -> str:
+    """A user's text for matplotlib: short, and never read as mathematics or as a hidden label."""
+    text = printable(text)
+    text = (text if len(text) <= 32 else f"{text[:19]}...{text[-10:]}").replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def check_target(path: str | os.PathLike | None) -> None:
+    """Refuse a plot that could not be made or saved."""
+    try:
+        from matplotlib.backend_bases import FigureCanvasBase
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install 'jvarcomp[plot]'") from None
+    if path is None:
+        return
+    if Path(path).suffix[1:].lower() not in set(FigureCanvasBase.filetypes) - {"pgf"}:
+        raise InputError(f"Cannot tell the format of {str(path)!r}. End it in .png, .pdf or .svg.")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"The folder for the plot {str(path)!r} does not exist. Create it first.")
+
+
+def figure(
+    panels: Sequence[Callable[[Any], None]], title: str, path: str | os.PathLike | None
+) -> Any:
+    """The panels in a grid. A figure that is saved is not left open in pyplot."""
+    check_target(path)
+    if path is None:
+        from matplotlib.pyplot import figure as new
+    else:
+        from matplotlib.figure import Figure as new  # type: ignore[assignment]
+    columns = 2 if len(panels) == 4 else max(1, min(3, len(panels)))
+    rows = max(1, math.ceil(len(panels) / columns))
+    whole = new(figsize=(5.2 * columns, 4 * rows), layout="constrained")
+    for index, panel in enumerate(panels):
+        axes = whole.add_subplot(rows, columns, index + 1)
+        axes.spines[["top", "right"]].set_visible(False)
+        panel(axes)
+    if title:
+        whole.suptitle(printable(title).replace("$", r"\$"), fontweight="bold")
+    if path is not None:
+        whole.savefig(path, dpi=130)
+    return whole
+
+
+def components(estimates: pd.DataFrame, level: float, axes: Any) -> None:
+    """Standard deviations, or shares where several responses may have different units."""
+    shares = estimates[estimates.quantity == "share"]
+    use_shares = shares.response.nunique() > 1
+    rows = shares if use_shares else estimates[estimates.quantity == "variance"]
+    rows = rows[rows.response.isin(rows.response.unique()[:_MOST_LABELS])]
+    estimate, lower, upper = rows[["estimate", "lower", "upper"]].to_numpy().T ** (
+        1 if use_shares else 0.5
+    )
+    places, colours = np.arange(len(rows)), [f"C{i}" for i in pd.factorize(rows.term)[0]]
+    axes.hlines(places, lower, upper, colours)
+    axes.scatter(estimate, places, c=colours, zorder=3, clip_on=False)
+    labels = [plain(term) for term in rows.term]
+    if rows.response.nunique() > 1:
+        labels = [f"{a}: {plain(b)}" for a, b in zip(labels, rows.response, strict=True)]
+    axes.set_yticks(places, labels)
+    axes.set(
+        title="Components" + f", with {100 * level:g}% intervals" * bool(np.isfinite(upper).any()),
+        xlabel="share of the variance" if use_shares else "standard deviation",
+        xlim=(0, 1 if use_shares else None),
+        ylim=(len(rows) - 0.5, -0.5),
+    )
+
+
+def roots(observed: np.ndarray, null: Callable[[], np.ndarray], level: float, axes: Any) -> None:
+    """Descending roots against the envelope of `null()`, draws of them (draws, roots)."""
+    lower, middle, upper = np.nanquantile(null(), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    places = np.arange(1, len(observed) + 1)
+    label = f"no effects: median and {100 * level:g}% range"
+    axes.bar(places, upper - lower, 0.5, lower, color="0.87", label=label)
+    axes.hlines(middle, places - 0.25, places + 0.25, "0.5")
+    axes.axhline(1, color="0.3", linestyle=":", linewidth=1)
+    axes.plot(places, observed, "o-", label="observed")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.set(title="Roots", xlabel="root", ylabel="mean square over the errors'", yscale="log")
+    axes.set_xlim(0.25, len(places) + 0.75)
+    axes.legend(frameon=False)
+
+
+def residual_quantiles(residuals: np.ndarray, labels: Sequence[str], axes: Any) -> None:
+    """A normal quantile plot of `residuals` (..., labels), each column standardised."""
+    for label, column in zip(labels, _standardised(residuals, labels), strict=True):
+        column = np.sort(column[np.isfinite(column)])
+        normal = special.ndtri((np.arange(len(column)) + 0.5) / len(column))
+        shown = _thinned(column)
+        axes.plot(normal[shown], column[shown], ".", alpha=0.7, label=plain(label))
+    axes.axline((0, 0), slope=1, color="0.3", linewidth=1)
+    axes.set(title="Normality of residuals", xlabel="normal quantile")
+    axes.set_ylabel("standardised residual")
+    _legend(axes, len(labels))
+
+
+def residual_spread(
+    fitted: np.ndarray, residuals: np.ndarray, labels: Sequence[str], axes: Any
+) -> None:
+    """Standardised `residuals` (..., labels) against `fitted` values that broadcast to them."""
+    fitted = np.broadcast_to(fitted, np.shape(residuals)).reshape(-1, len(labels))
+    several = len(labels) > 1
+    across = _standardised(fitted - np.nanmean(fitted, 0), labels) if several else fitted.T
+    for label, x, y in zip(labels, across, _standardised(residuals, labels), strict=True):
+        shown = _thinned(y)
+        axes.plot(x[shown], y[shown], ".", alpha=0.7, label=plain(label))
+    axes.axhline(0, color="0.3", linewidth=1)
+    axes.set(title="Spread of residuals", xlabel="standardised " * several + "fitted value")
+    axes.set_ylabel("standardised residual")
+    _legend(axes, len(labels))
+
+
+def curves(
+    times: Sequence[Any],
+    observed: np.ndarray,
+    groups: np.ndarray,
+    fitted: Mapping[str, np.ndarray],
+    axes: Any,
+    *,
+    grid: np.ndarray | None = None,
+    xlabel: str = "",
+    ylabel: str = "",
+) -> None:
+    """Each subject's values (subjects, times), under each group's fitted curve or profile.
+
+    `times` are numbers or labels, and `groups` has each subject's index into `fitted`. The
+    fitted values are at `times`, or at a finer `grid`.
+    """
+    named = isinstance(times[0], str)
+    places = np.arange(len(times)) if named else np.asarray(times)
+    for subject in np.unique(np.linspace(0, len(observed) - 1, _MOST_LINES).astype(int)):
+        seen = np.isfinite(observed[subject])
+        style = {"color": f"C{groups[subject]}", "alpha": 0.3, "linewidth": 0.8, "markersize": 3}
+        axes.plot(places[seen], observed[subject][seen], ".-", **style)
+    for index, (label, values) in enumerate(fitted.items()):
+        x, marker = (places, "o") if grid is None else (grid, "")
+        axes.plot(x, values, color=f"C{index}", marker=marker, linewidth=2.5, label=plain(label))
+    if named:
+        step = math.ceil(len(times) / _MOST_LABELS)
+        ticks = [plain(time) for time in times[::step]]
+        slant = {"rotation": 30, "ha": "right"} if sum(map(len, ticks)) > 40 else {}
+        axes.set_xticks(places[::step], ticks, **slant)
+    axes.set(title="Fitted means over the data", xlabel=plain(xlabel), ylabel=plain(ylabel))
+    _legend(axes, len(fitted))
+
+
+def _standardised(values: np.ndarray, labels: Sequence[str]) -> np.ndarray:
+    columns = np.asarray(values, float).reshape(-1, len(labels)).T
+    spread = np.sqrt(np.nanmean(columns**2, axis=1, keepdims=True))
+    return columns / np.where(spread > 0, spread, 1)
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    """The indices of evenly spaced values, and of the most extreme."""
+    even = np.linspace(0, len(values) - 1, _MOST_POINTS).astype(int)
+    return np.union1d(even, np.argsort(-np.abs(values))[: _MOST_POINTS // 10])
+
+
+def _legend(axes: Any, entries: int) -> None:
+    if 1 < entries <= _MOST_LABELS:
+        axes.legend(frameon=False)

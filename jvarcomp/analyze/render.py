@@ -1,0 +1,165 @@
+"""A report's blocks as text, as HTML and as strict JSON."""
+
+import html
+import math
+import textwrap
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+WIDTH = 100
+_MOST_ROWS, _END_ROWS, _MOST_COLUMNS, _LONGEST_CELL = 30, 10, 12, 60
+
+
+class Block(NamedTuple):
+    """A heading, a table if there is one, and paragraphs."""
+
+    title: str
+    frame: pd.DataFrame | None = None
+    paragraphs: Sequence[str] = ()
+
+
+def printable(text: object) -> str:
+    """Text on one line, with whatever could steer a terminal spelled out."""
+    text = str(text)
+    if text.isprintable():
+        return text
+    joiners = "\u200c\u200d"
+    return "".join(
+        c if c.isprintable() or c in joiners or unicodedata.category(c) == "Zs" else ascii(c)[1:-1]
+        for c in text
+    )
+
+
+def number(value: float, digits: int = 4) -> str:
+    """At least `digits` significant digits, with an exponent only for the very small or large."""
+    if math.isnan(value):
+        return ""
+    if value == 0 or math.isinf(value):
+        return f"{value + 0:g}"
+    power = math.floor(math.log10(abs(float(f"{value:.{digits - 1}e}"))))
+    if not -5 < power < 9:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:.{max(0, digits - 1 - power)}f}"
+
+
+def as_text(blocks: Sequence[Block]) -> str:
+    parts = []
+    for title, frame, paragraphs in blocks:
+        lines = [] if frame is None else _text_table(frame)
+        for paragraph in paragraphs:
+            lines += textwrap.wrap(printable(paragraph), WIDTH - 2, break_on_hyphens=False)
+        parts.append("\n".join([printable(title), *(f"  {line}".rstrip() for line in lines)]))
+    return "\n\n".join(parts)
+
+
+def as_html(blocks: Sequence[Block]) -> str:
+    def tag(name: str, text: str, right: bool = False) -> str:
+        style = f' style="text-align:{"right" if right else "left"}"' * (name in ("td", "th"))
+        return f"<{name}{style}>{html.escape(printable(text))}</{name}>"
+
+    parts = []
+    for index, (title, frame, paragraphs) in enumerate(blocks):
+        parts.append(tag("h4" if index else "h3", title))
+        if frame is not None:
+            columns = _columns(frame)
+            head = "".join(tag("th", cells[0], right) for cells, right in columns)
+            rows = zip(*([tag("td", x, r) for x in cells[1:]] for cells, r in columns), strict=True)
+            body = "\n".join(f"<tr>{''.join(row)}</tr>" for row in rows)
+            parts.append(
+                '<div style="max-height:32em;overflow:auto"><table>'
+                f"<thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table></div>"
+            )
+        parts += [tag("p", paragraph) for paragraph in paragraphs]
+    # The classes stop a notebook from reading a label's dollar signs as mathematics.
+    return '<div class="jvarcomp tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def as_json(value: Any) -> Any:
+    """Plain dicts, lists, text and finite numbers. Any other number is None."""
+    if isinstance(value, pd.DataFrame):
+        rows = [dict(zip(map(str, value), row, strict=True)) for row in _rows(value)]
+        if isinstance(value.index, pd.RangeIndex):
+            return rows
+        return dict(zip(map(str, value.index), rows, strict=True))
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    if hasattr(value, "__array__"):
+        return as_json(np.asarray(value).tolist())
+    if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)):
+        return None
+    return value
+
+
+def _rows(frame: pd.DataFrame) -> Any:
+    return zip(*(as_json(column.tolist()) for _, column in frame.items()), strict=True)
+
+
+def _columns(frame: pd.DataFrame) -> list[tuple[list[str], bool]]:
+    """Each column's heading and cells as text, and whether it is aligned on the right."""
+    columns = [(_cells(name, column), _is_numeric(column)) for name, column in frame.items()]
+    if not isinstance(frame.index, pd.RangeIndex):
+        columns.insert(0, ([str(frame.index.name or ""), *map(str, frame.index)], False))
+    return columns
+
+
+class Figure(str):
+    """A number already formatted, which is still aligned as a number."""
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" or any(isinstance(x, Figure) for x in column[:_MOST_ROWS])
+
+
+def _cells(name: Any, column: pd.Series) -> list[str]:
+    values = column.tolist()
+    if column.dtype.kind == "f":
+        sizes = np.abs(column.to_numpy(float, na_value=np.nan))
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        if str(name) in ("df", "rank") and (sizes % 1 == 0).all():
+            return [str(name), *("" if pd.isna(x) else f"{x:.0f}" for x in values)]
+        # One count of decimals lines the points up, unless it would hide the small values.
+        if len(sizes) and max(1e-4, sizes.max() / 1e3) <= sizes.min() <= sizes.max() < 1e9:
+            least, most = np.floor(np.log10([sizes.min(), sizes.max()]))
+            places = int(max(0, 3 - most, 2 - least))
+            return [str(name), *("" if pd.isna(x) else f"{x:z.{places}f}" for x in values)]
+    return [str(name), *map(_cell, values)]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return number(value)
+    return "" if value is None or value is pd.NA else str(value)
+
+
+def _width(text: str) -> int:
+    """How many cells of a terminal the text takes."""
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.category(c) in ("Mn", "Cf") for c in text)
+
+
+def _text_table(frame: pd.DataFrame) -> list[str]:
+    rows, count = frame.shape
+    long, shown = rows > _MOST_ROWS, frame.iloc[:, :_MOST_COLUMNS]
+    if long:
+        shown = shown.iloc[np.r_[:_END_ROWS, rows - _END_ROWS : rows]]
+        if isinstance(frame.index, pd.RangeIndex):
+            shown = shown.reset_index(drop=True)
+    padded = []
+    for cells, right in _columns(shown):
+        cells = [printable(cell) for cell in cells]
+        cells = [x if len(x) <= _LONGEST_CELL else f"{x[:37]}...{x[-20:]}" for x in cells]
+        width = max(map(_width, cells))
+        gaps = [" " * (width - _width(cell)) for cell in cells]
+        padded.append([g + x if right else x + g for g, x in zip(gaps, cells, strict=True)])
+    lines = ["  ".join(row) for row in zip(*padded, strict=True)]
+    if long:
+        lines.insert(1 + _END_ROWS, f"... {rows - 2 * _END_ROWS:,} more rows")
+    if count > _MOST_COLUMNS:
+        lines.append(f"... {count - _MOST_COLUMNS:,} more columns")
+    return lines

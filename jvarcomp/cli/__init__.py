@@ -1,0 +1,85 @@
+"""The command line: arguments in, text or JSON out. Nothing heavy is imported before it is used."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jvarcomp import __version__
+from jvarcomp.cli.commands import COMMANDS, COMMON
+
+_FILE = (
+    "a CSV, TSV, xlsx or Parquet file, - for standard input, or an example: citrate, dental, "
+    "penicillin, rootstock"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    examples = {name: f"  jvarcomp {name} {command.example}" for name, command in COMMANDS.items()}
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    top = _Parser(
+        prog="jvarcomp",
+        description="Exact likelihoods for Gaussian variance-component models.",
+        epilog="\n".join(["examples:", *examples.values()]),
+        **style,
+    )
+    top.add_argument("--version", action="version", version=f"jvarcomp {__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (summary, _, options) in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n{examples[name]}",
+            argument_default=argparse.SUPPRESS,
+            **style,
+        )
+        command.add_argument("data", metavar="FILE", help=_FILE)
+        for title, members in {"the design": options, **COMMON}.items():
+            group = command.add_argument_group(title)
+            for flag, settings in members:
+                group.add_argument(flag, **settings)
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status."""
+    try:
+        return _run(**vars(parser().parse_args(arguments)))
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # Python would complain again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _run(command: str, json: bool = False, plot: str | None = None, **options: Any) -> int:
+    from jvarcomp import analyze
+    from jvarcomp.analyze import plots
+    from jvarcomp.analyze.reading import InputError
+    from jvarcomp.analyze.render import printable
+
+    try:
+        if plot is not None:
+            plots.check_target(plot)
+        result = getattr(analyze, command)(**options)
+        if plot is not None:
+            result.plot(plot)
+    except (InputError, ImportError, OSError) as error:
+        print(f"jvarcomp {command}: error: {printable(error)}", file=sys.stderr)
+        return 2
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    print(result.to_json() if json else result, flush=True)
+    return 0 if result.verification is None or result.verification.ok else 1

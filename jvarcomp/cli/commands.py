@@ -1,0 +1,125 @@
+"""The commands and their options. Each is a function of `jvarcomp.analyze` and its keywords.
+
+An option that is not given is not passed on, so defaults are written in one place.
+"""
+
+from typing import Any, NamedTuple
+
+Option = tuple[str, dict[str, Any]]
+
+
+class Command(NamedTuple):
+    summary: str
+    example: str
+    options: list[Option]
+
+
+def option(flag: str, metavar: str | None, help: str, **settings: Any) -> Option:
+    """An argument for argparse. A `metavar` ending in "..." takes several values."""
+    if metavar is None:
+        return flag, {"help": help, "action": "store_true"}
+    if metavar.endswith("..."):
+        settings |= {"nargs": "+", "action": "extend"}
+    return flag, {"metavar": metavar.removesuffix("..."), "help": help, **settings}
+
+
+def whole_number(text: str) -> int:
+    """Also reads 1e6 and 1_000_000."""
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
+RESPONSES = option("--response", "Y...", "the columns of measurements", required=True)
+REPEATED = option(
+    "--response", "Y...", "the measurements; in a wide table, a column an occasion", required=True
+)
+SUBJECT = option("--subject", "S", "the column of subjects; a wide table may have none")
+GROUP = option("--group", "G", "the column of groups")
+
+COMMANDS = {
+    "oneway": Command(
+        "covariance between and within groups, and its rank",
+        "rootstock --response girth4 ext4 girth15 weight15 --group rootstock",
+        [
+            RESPONSES,
+            option("--group", "G", "the column of groups; without one, each row is a group"),
+            option("--rank", "M", "a bound on the rank of the groups' covariance", type=int),
+            option("--errors", "KIND", "free (the default), or spherical for one error variance"),
+            option("--mean-of", "K", "give the reliability of a mean of K replicates", type=int),
+        ],
+    ),
+    "multiway": Command(
+        "variance components of crossed and nested factors",
+        "penicillin --response diameter --random plate sample",
+        [
+            RESPONSES,
+            option("--random", "TERM...", "random terms: a, a:b, a/b or 'a*b'", required=True),
+            option("--fixed", "TERM...", "fixed terms, written in the same way"),
+        ],
+    ),
+    "profile": Command(
+        "parallel profiles of repeated measures, with a random subject effect",
+        "dental --response distance --subject child --occasion age --group sex",
+        [
+            REPEATED,
+            SUBJECT,
+            option("--occasion", "T", "the column of occasions; leave it out for a wide table"),
+            GROUP,
+        ],
+    ),
+    "growth": Command(
+        "polynomial growth curves with random coefficients",
+        "dental --response distance --subject child --time age --degree 1 --random-terms 2 "
+        "--group sex",
+        [
+            REPEATED,
+            SUBJECT,
+            option("--time", "T", "the column of times; leave it out for a wide table"),
+            option("--degree", "D", "the degree of each group's polynomial", type=int),
+            option("--random-terms", "R", "how many leading coefficients are random", type=int),
+            GROUP,
+            option("--covariate", "C...", "subjects' covariates, with a free effect at each time"),
+        ],
+    ),
+    "twoway": Command(
+        "a two-way layout whose columns are correlated measures of one subject",
+        "citrate --response citrate --subject patient --row level --column hour",
+        [
+            REPEATED,
+            SUBJECT,
+            option("--row", "G", "the column of groups of subjects", required=True),
+            option("--column", "T", "the column of occasions; leave it out for a wide table"),
+        ],
+    ),
+    "relationship": Command(
+        "linear relations between variables that are all measured with error",
+        "rootstock --response girth15 weight15 --point rootstock",
+        [
+            RESPONSES,
+            option("--point", "P", "the column that says which rows measure the same point"),
+            option("--block", "B", "the column of blocks"),
+            option("--relations", "R", "how many relations hold (default 1)", type=int),
+        ],
+    ),
+}
+
+COMMON = {
+    "fitting": [
+        option("--method", "NAME", "ml (the default) or reml"),
+        option("--seed", "N", "fixes the random numbers (default 0)", type=int),
+        option("--draws", "N", "for each simulated p-value (default 100000)", type=whole_number),
+        option("--confidence-level", "P", "of the intervals (default 0.95)", type=float),
+        option("--verify", None, "check the fit against a numerical optimum"),
+    ],
+    "output": [
+        option("--json", None, "print one JSON object in place of the report"),
+        option("--plot", "FILE", "also save plots, as .png, .pdf or .svg"),
+    ],
+    "reading an ambiguous file": [
+        option("--encoding", "NAME", "a text file's encoding, such as cp1250"),
+        option("--decimal", "MARK", "the decimal mark: . or ,"),
+        option("--dates", "ORDER", "dmy or mdy"),
+        option("--sheet", "NAME", "a workbook's sheet, by name or by number from 1"),
+    ],
+}
