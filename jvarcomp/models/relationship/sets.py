@@ -1,7 +1,9 @@
-"""Standard errors and exact confidence sets for the coefficients of linear relations."""
+"""Exact confidence sets for the slopes, of Fieller's kind."""
+
+from __future__ import annotations
 
 import enum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,27 +11,14 @@ from jax import Array
 from scipy import special
 
 from jvarcomp.kernels.compiled import compiled
-from jvarcomp.kernels.linalg import cholesky, diagonal, gram, matmul, solve_lower, total
+from jvarcomp.kernels.linalg import cholesky, diagonal, gram, solve_lower, total
 from jvarcomp.kernels.pencil import decompose
-from jvarcomp.models.flats import trace
-from jvarcomp.models.relationship import Relationship, RelationshipStats
+from jvarcomp.models.relationship.estimates import pure_df, require_relations
+from jvarcomp.models.relationship.flats import trace
+from jvarcomp.models.relationship.values import RelationshipStats
 
-
-class Coefficients(NamedTuple):
-    """Estimates and standard errors, to be used with Student's law on `df` degrees of freedom.
-
-    Attributes:
-        covariance: that of each relation's intercept and slopes, relation by relation.
-        error_cov: the estimate to report. Unlike the ML one, it holds for many points.
-    """
-
-    slopes: Array
-    intercepts: Array
-    slope_errors: Array
-    intercept_errors: Array
-    covariance: Array
-    error_cov: Array
-    df: Array
+if TYPE_CHECKING:
+    from jvarcomp.models.relationship.model import Relationship
 
 
 class SetShape(enum.IntEnum):
@@ -62,41 +51,11 @@ class ConfidenceSet(NamedTuple):
         return jnp.where(self.shape == SetShape.TWO_RAYS, outside, inside)
 
 
-def coefficients(model: Relationship, stats: RelationshipStats) -> Coefficients:
-    _require_relations(model)
-    flat, dimension, dtype = model.flat(stats), model.dimension, stats.within.dtype
-    slopes, metric = flat.slopes(), model.metric(stats.within)
-    misfit = total(diagonal(gram(flat.distances())))
-    df, inflation, scale = _pure_df(model), float(model.spread_df), 1.0
-    if model.errors == "free":
-        inflation *= 1 + model.spread_df / df
-    elif model.errors == "spherical":
-        df += model.relations * model.misfit_df
-        scale = (trace(stats.within, cholesky(metric)) + misfit) / df
-    normals = jnp.concatenate([-slopes, jnp.eye(model.relations, dtype=dtype)], 1)
-    residual_cov = scale * matmul(normals, metric, normals.T)
-    # The fitted positions are spread by their own errors too, which inverse information ignores.
-    blur = gram(flat.along[:dimension].T)
-    positions = model.design.whiten(flat.positions(stats.points) - flat.centre[None, :dimension])
-    spread = cholesky(gram(positions) - misfit / model.relations * blur)
-    inverse = gram(solve_lower(spread, jnp.eye(dimension, dtype=dtype)))
-    unit = inverse + inflation * scale * matmul(inverse, blur, inverse)
-    lift = jnp.concatenate([-flat.centre[None, :dimension], jnp.eye(dimension, dtype=dtype)])
-    unit = matmul(lift, unit, lift.T)
-    if model.has_intercept:
-        unit = unit.at[0, 0].add(jnp.asarray(1 / model.design.weights.sum(), dtype))
-    errors = jnp.sqrt(jnp.outer(diagonal(residual_cov), diagonal(unit)))
-    results = slopes, flat.intercepts(slopes), errors[:, 1:], errors[:, 0]
-    results += jnp.kron(residual_cov, unit), scale * metric
-    kept = (jnp.where(flat.valid, x, jnp.nan) for x in results)
-    return Coefficients._make((*kept, jnp.asarray(df, dtype)))
-
-
 def confidence_set(model: Relationship, stats: RelationshipStats, level: float) -> ConfidenceSet:
-    _require_relations(model)
+    require_relations(model)
     if not 0 < level < 1:
         raise ValueError(f"confidence_level must be between 0 and 1, not {level}")
-    df, tested = _pure_df(model), model.spread_df
+    df, tested = pure_df(model), model.spread_df
     if model.errors == "known":
         critical = special.chdtri(tested, 1 - level)
     elif df:
@@ -112,14 +71,14 @@ def _confidence_set(
     model: Relationship, stats: RelationshipStats, critical: Array
 ) -> ConfidenceSet:
     points, within = model._check_stats(stats)
-    scatter = gram(model.design.whiten(points - model.centre(points)[None]))
-    metric, dimension = model.metric(within), model.dimension
+    scatter = gram(model.design.whiten(points - model._centre(points)[None]))
+    metric, dimension = model._metric(within), model.dimension
     if model.errors == "spherical" and model.design.error_df:
-        metric *= trace(within, cholesky(metric)) / _pure_df(model)
+        metric *= trace(within, cholesky(metric)) / pure_df(model)
     quadrics, sets = [], []
     for relation in range(dimension, model.responses):
         used = np.ix_(*[[*range(dimension), relation]] * 2)
-        if _pure_df(model):
+        if pure_df(model):
             quadric = scatter[used] - critical * metric[used]
         else:
             quadric = _unreplicated_quadric(scatter[used], metric[used], critical)
@@ -172,14 +131,3 @@ def _shadow(quadric: Array, slope: int) -> tuple[Array, Array, Array]:
     lower = jnp.select(cases, [jnp.nan, -jnp.inf, jnp.nan], jnp.minimum(near, far))
     upper = jnp.select(cases, [jnp.nan, jnp.inf, jnp.nan], jnp.maximum(near, far))
     return shape, lower, upper
-
-
-def _pure_df(model: Relationship) -> float:
-    """The degrees of freedom of pure error behind a variance."""
-    df = model.design.error_df
-    return {"free": df, "spherical": model.responses * df, "known": np.inf}[model.errors]
-
-
-def _require_relations(model: Relationship) -> None:
-    if not model.relations:
-        raise ValueError("this model has no relations, and so no coefficients")

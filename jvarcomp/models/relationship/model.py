@@ -1,7 +1,7 @@
-"""Linear relations among fixed points that are observed with error (Villegas, 1961)."""
+"""The relationship model: its likelihood and its fit."""
 
 import copy
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,40 +13,13 @@ from jvarcomp.kernels import random
 from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
 from jvarcomp.kernels.domains import Covariance, Domain, Multiple, Real
 from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, matmul, square_root, total
-from jvarcomp.models import checks, designs, relationship_designs
-from jvarcomp.models.flats import Flat, closest_flat, trace
+from jvarcomp.models import checks, designs
+from jvarcomp.models.relationship import estimates, layouts, sets
+from jvarcomp.models.relationship.flats import Flat, closest_flat, trace
+from jvarcomp.models.relationship.hypotheses import CoefficientTest, RelationsTest
+from jvarcomp.models.relationship.values import RelationshipParams, RelationshipStats
 from jvarcomp.models.strata import LOG_TWO_PI, stratum_loglik
 from jvarcomp.pytree import leaf
-
-if TYPE_CHECKING:
-    from jvarcomp.models.relationship_hypotheses import CoefficientTest, RelationsTest
-    from jvarcomp.models.relationship_inference import Coefficients, ConfidenceSet
-
-
-class RelationshipParams(NamedTuple):
-    """The last responses of each true point are `intercepts + slopes @ position`.
-
-    `positions` (points, responses - relations) holds the points' first responses.
-    """
-
-    slopes: Any
-    intercepts: Any
-    positions: Any
-    error_cov: Any
-
-    @property
-    def points(self) -> Array:
-        """The true points, (points, responses)."""
-        slopes, intercepts, positions = (jnp.asarray(x) for x in self[:3])
-        rest = intercepts[..., None, :] + jnp.matmul(positions, slopes.mT, precision="highest")
-        return jnp.concatenate([positions, rest], -1)
-
-
-class RelationshipStats(NamedTuple):
-    """The observed points, and the sums of squares and products of pure error."""
-
-    points: Array
-    within: Array
 
 
 class Relationship(Model):
@@ -106,7 +79,7 @@ class Relationship(Model):
         for name in ("point_cov", "treatments", "blocks", "restriction"):
             if (value := getattr(self, name)) is not None:
                 self._set(**{name: designs.numpy_for(value).array(value)})
-        self._set(design=relationship_designs.choose(self))
+        self._set(design=layouts.choose(self))
         if self.blocks is not None:
             self._set(blocks=self.design.blocks)
         self._check_sizes()
@@ -185,15 +158,15 @@ class Relationship(Model):
     @compiled_in_blocks
     def fit(self, stats: RelationshipStats) -> Fit:
         points, within = stats = self._check_stats(stats)
-        flat, size = self.flat(stats), self.responses
+        flat, size = self._flat(stats), self.responses
         scatter, valid = within + flat.misfit_scatter(), flat.valid
         if self.errors == "known":
-            cov = self.metric(within)
+            cov = self._metric(within)
             loglik = stratum_loglik(cov, scatter, self.weight)
         else:
             cov = scatter / self.weight
             if self.errors == "spherical":
-                cov = self.metric(within) * (trace(cov, cholesky(self.metric(within))) / size)
+                cov = self._metric(within) * (trace(cov, cholesky(self._metric(within))) / size)
             loglik = -self.weight / 2 * (size * (1 + LOG_TWO_PI) + log_det(cholesky(cov)))
         if self.errors == "spherical" and not self.design.error_df:
             valid &= ~flat.is_exact()
@@ -225,10 +198,10 @@ class Relationship(Model):
 
     def guess(self, stats: RelationshipStats) -> RelationshipParams:
         points, within = self._check_stats(stats)
-        centre, dimension = self.centre(points), self.dimension
+        centre, dimension = self._centre(points), self.dimension
         first, last = jnp.split(self.design.whiten(points - centre[None]), [dimension], 1)
         slopes = jnp.linalg.lstsq(first, last)[0].T
-        cov = self.metric(within)
+        cov = self._metric(within)
         if self.errors != "known":
             misfit = jnp.pad(last - first @ slopes.T, ((0, 0), (dimension, 0)))
             cov *= trace(within + gram(misfit), cholesky(cov)) / (self.responses * self.weight)
@@ -236,55 +209,47 @@ class Relationship(Model):
         return RelationshipParams(slopes, intercepts, points[:, :dimension], cov)
 
     @compiled
-    def coefficients(self, stats: RelationshipStats) -> "Coefficients":
+    def coefficients(self, stats: RelationshipStats) -> estimates.Coefficients:
         """Slopes and intercepts, with standard errors that hold when the points are many."""
-        from jvarcomp.models.relationship_inference import coefficients
-
-        return coefficients(self, self._check_stats(stats))
+        return estimates.coefficients(self, self._check_stats(stats))
 
     def confidence_set(
         self, stats: RelationshipStats, *, confidence_level: float = 0.95
-    ) -> "ConfidenceSet":
+    ) -> sets.ConfidenceSet:
         """The exact confidence set for each relation, and what it allows of each slope."""
-        from jvarcomp.models.relationship_inference import confidence_set
+        return sets.confidence_set(self, stats, confidence_level)
 
-        return confidence_set(self, stats, confidence_level)
-
-    def relations_test(self) -> "RelationsTest":
+    def relations_test(self) -> RelationsTest:
         """The test that these relations exist, against unrestricted points."""
-        from jvarcomp.models.relationship_hypotheses import RelationsTest
+        return RelationsTest(self._with_relations(0), self.relations)
 
-        return RelationsTest(self.with_relations(0), self.relations)
-
-    def coefficient_test(self, slopes: Any, intercepts: Any = None) -> "CoefficientTest":
+    def coefficient_test(self, slopes: Any, intercepts: Any = None) -> CoefficientTest:
         """The exact test that the points obey these slopes, and these intercepts if given."""
-        from jvarcomp.models.relationship_hypotheses import CoefficientTest
-
         return CoefficientTest(self, slopes, intercepts)
 
-    def with_relations(self, relations: int) -> Self:
+    def _with_relations(self, relations: int) -> Self:
         """`replace`, without checking and factoring the design again: it may be traced."""
         model = copy.copy(self)
         model._set(relations=relations)
         return model
 
-    def metric(self, within: Array) -> Array:
+    def _metric(self, within: Array) -> Array:
         """A multiple of the error covariance: the known one, or its estimate from pure error."""
         if self.errors == "free":
             return within / self.design.error_df
         shape = np.eye(self.responses) if self.error_shape is None else self.error_shape
         return jnp.asarray(shape, within.dtype)
 
-    def centre(self, points: Array) -> Array:
+    def _centre(self, points: Array) -> Array:
         """The point through which every fitted relation passes."""
         if not self.has_intercept:
             return jnp.zeros_like(points[0])
         shares = jnp.asarray(self.design.weights / self.design.weights.sum(), points.dtype)
         return matmul(shares[None], points)[0]
 
-    def flat(self, stats: RelationshipStats) -> Flat:
+    def _flat(self, stats: RelationshipStats) -> Flat:
         """The flat that is closest to the points in the errors' metric."""
-        centre, metric = self.centre(stats.points), self.metric(stats.within)
+        centre, metric = self._centre(stats.points), self._metric(stats.within)
         factor = cholesky(metric)
         flat = closest_flat(
             centre, self.design.whiten(stats.points - centre[None]), factor, self.dimension

@@ -1,19 +1,25 @@
 """Tests that linear relations exist, and that they have given coefficients."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jvarcomp.contract import HypothesisTest
-from jvarcomp.kernels.compiled import compiled_in_blocks
+from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
 from jvarcomp.kernels.linalg import cholesky, diagonal, gram, log_det, matmul, solve_lower, total
-from jvarcomp.laws import ChiSquare, GammaRatio, wilks
+from jvarcomp.laws import ChiSquare, wilks
 from jvarcomp.models import checks, designs
-from jvarcomp.models.flats import trace
-from jvarcomp.models.relationship import Relationship, RelationshipParams, RelationshipStats
+from jvarcomp.models.relationship.flats import trace
+from jvarcomp.models.relationship.values import RelationshipParams, RelationshipStats
+from jvarcomp.models.wilks import FStatistic, Wilks
 from jvarcomp.pytree import leaf
+
+if TYPE_CHECKING:
+    from jvarcomp.models.relationship.model import Relationship
 
 
 class RelationsTest(HypothesisTest):
@@ -45,20 +51,27 @@ class RelationsTest(HypothesisTest):
 
     @property
     def null(self) -> Relationship:
-        return self.model.with_relations(self.relations)
+        return self.model._with_relations(self.relations)
 
     @compiled_in_blocks
     def statistic(self, stats: RelationshipStats) -> Array:
         null = self.null
         stats = null._check_stats(stats)
-        flat = null.flat(stats)
+        flat = null._flat(stats)
         return jnp.where(flat.valid, _deviance(null, stats, gram(flat.distances())), jnp.nan)
 
     def laws(self) -> dict[str, Any]:
         naive = {"chi-square": ChiSquare(self.relations * self.null.misfit_df)}
         if self.model.errors == "known":
             return naive
-        return {"wilks": _wilks(self.null, self.null.misfit_df), **naive}
+        return {"wilks": _wilks(self.null, self.null.misfit_df).law(), **naive}
+
+    @compiled
+    def f_statistic(self, stats: RelationshipStats) -> FStatistic:
+        """The statistic on the scale of F: exactly "wilks" for up to 2 relations, else Rao's."""
+        if self.model.errors == "known":
+            raise ValueError("with known errors the statistic is chi-square, and has no F form")
+        return _wilks(self.null, self.null.misfit_df).f_statistic(self.statistic(stats))
 
     def null_params(self) -> RelationshipParams:
         """Widely spread points, which make the null hardest to keep."""
@@ -107,7 +120,7 @@ class CoefficientTest(HypothesisTest):
         slopes, identity = (
             jnp.asarray(x, points.dtype) for x in (self.slopes, np.eye(len(within)))
         )
-        metric, centre = model.metric(within), model.centre(points)
+        metric, centre = model._metric(within), model._centre(points)
         normals = jnp.concatenate([-slopes, identity[model.dimension :, model.dimension :]], 1)
         deviations = model.design.whiten(points - centre[None])
         residuals = matmul(deviations, normals.T)
@@ -137,7 +150,7 @@ class CoefficientTest(HypothesisTest):
         if self._unreplicated:
             tested = model.dimension + extra
             return {"exact": wilks(model.relations, model.misfit_df, tested, model.weight)}
-        return {"exact": _wilks(model, model.spread_df + extra)}
+        return {"exact": _wilks(model, model.spread_df + extra).law()}
 
     def null_params(self) -> RelationshipParams:
         params = _spread_out(self.model, super().null_params())._replace(slopes=self.slopes)
@@ -155,16 +168,16 @@ def _deviance(model: Relationship, stats: RelationshipStats, misfit: Array) -> A
         return model.weight * log_det(cholesky(identity + misfit / model.design.error_df))
     if model.errors == "known":
         return total(diagonal(misfit))
-    pure = trace(stats.within, cholesky(model.metric(stats.within)))
+    pure = trace(stats.within, cholesky(model._metric(stats.within)))
     return model.responses * model.weight * jnp.log1p(total(diagonal(misfit)) / pure)
 
 
-def _wilks(model: Relationship, tested: int) -> GammaRatio:
+def _wilks(model: Relationship, tested: int) -> Wilks:
     """The law of `_deviance` when each relation's residuals have `tested` degrees of freedom."""
     size, df = model.responses, model.design.error_df
     if model.errors == "free":
-        return wilks(model.relations, df, tested, model.weight)
-    return wilks(1, size * df, model.relations * tested, size * model.weight)
+        return Wilks(model.relations, df, tested, model.weight)
+    return Wilks(1, size * df, model.relations * tested, size * model.weight)
 
 
 def _spread_out(model: Relationship, params: RelationshipParams) -> RelationshipParams:

@@ -1,6 +1,6 @@
-"""The two-way layout with any covariance across its columns (Olkin and Vaeth, 1980)."""
+"""The two-way model: its five means, its likelihood and its fit."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,10 @@ from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
 from jvarcomp.kernels.domains import Covariance
 from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, matmul, square_root, total
 from jvarcomp.models import checks, designs
-from jvarcomp.models.projection import Projection, project
 from jvarcomp.models.strata import LOG_TWO_PI, stratum_loglik
+from jvarcomp.models.twoway import canonical, estimates
+from jvarcomp.models.twoway.hypotheses import TwoWayTest
 from jvarcomp.pytree import leaf
-
-if TYPE_CHECKING:
-    from jvarcomp.models.twoway_inference import Contrasts, TwoWayTest
 
 MEANS = ("saturated", "additive", "no_row", "no_column", "neither")
 MAX_ROWS = 2000
@@ -124,7 +122,7 @@ class TwoWay(Model):
 
     @compiled
     def sample(self, key: Array, params: TwoWayParams) -> Array:
-        mean, cov = self._check(TwoWayParams, params)
+        mean, cov = self._check_params(params)
         noise = jax.random.normal(key, (self.subjects, self.columns), mean.dtype)
         return mean[np.repeat(np.arange(self.rows), self.sizes)] + noise @ square_root(cov).T
 
@@ -136,7 +134,7 @@ class TwoWay(Model):
 
     @compiled
     def sample_stats(self, key: Array, params: TwoWayParams) -> TwoWayStats:
-        mean, cov = self._check(TwoWayParams, params)
+        mean, cov = self._check_params(params)
         shifts, within = designs.draw_noise(key, mean.dtype, *mean.shape, self.error_df)
         root = square_root(cov)
         means = mean + matmul(shifts, root.T) / self._root_sizes(mean.dtype)
@@ -144,12 +142,12 @@ class TwoWay(Model):
 
     @compiled
     def loglik(self, params: TwoWayParams, stats: TwoWayStats) -> Array:
-        mean, cov = self._check(TwoWayParams, params)
-        means, within = stats = self._check(TwoWayStats, stats)
+        mean, cov = self._check_params(params)
+        means, within = stats = self._check_stats(stats)
         if self.method == "ml":
             misfit = (means - mean) * self._root_sizes(means.dtype)
             return stratum_loglik(cov, within + gram(misfit), self.subjects)
-        _, shaped, pooled = self.partition(stats)
+        _, shaped, pooled = canonical.partition(self, stats)
         loglik = stratum_loglik(cov, pooled, self.pooled_df)
         if not len(shaped) or self.column_terms == self.columns:
             return loglik
@@ -159,22 +157,22 @@ class TwoWay(Model):
 
     @compiled_in_blocks
     def fit(self, stats: TwoWayStats) -> Fit:
-        stats = self._check(TwoWayStats, stats)
-        free, shaped, pooled = self.partition(stats)
+        stats = self._check_stats(stats)
+        free, shaped, pooled = canonical.partition(self, stats)
         factor = cholesky(pooled)
         valid = is_definite(pooled, factor) & jnp.isfinite(total(total(stats.means)))
         fitted, cov = free, pooled / (self.subjects if self.method == "ml" else self.pooled_df)
         if len(shaped):
-            best = self.project(shaped, factor)
+            best = canonical.project(self, shaped, factor)
             fitted = jnp.concatenate([free, best.fitted])
             scatter = pooled + gram(shaped - best.fitted)
             cov = scatter / self.subjects
             if self.method == "reml":
-                extra = len(shaped) / self.pooled_df * self.along_design(best)
+                extra = len(shaped) / self.pooled_df * canonical.along_design(self, best)
                 cov = (scatter + extra) / (self.pooled_df + len(shaped))
         mean = stats.means
         if self.mean != "saturated":
-            mean = matmul(self.row_basis(cov.dtype)[:, : len(fitted)], fitted)
+            mean = matmul(canonical.row_basis(self, cov.dtype)[:, : len(fitted)], fitted)
         params = TwoWayParams(mean, cov)
         if self.method == "ml":
             loglik = -self.subjects / 2 * (self.columns * (1 + LOG_TWO_PI) + log_det(cholesky(cov)))
@@ -191,68 +189,49 @@ class TwoWay(Model):
         return TwoWayParams(means, Covariance(self.columns, self.columns))
 
     def guess(self, stats: TwoWayStats) -> TwoWayParams:
-        means, within = self._check(TwoWayStats, stats)
+        means, within = self._check_stats(stats)
         domain = self.space().mean
         mean = domain.build(domain.free(means))
         misfit = (means - mean) * self._root_sizes(means.dtype)
         return TwoWayParams(mean, (within + gram(misfit)) / self.subjects)
 
-    def row_test(self) -> "TwoWayTest":
+    def row_test(self) -> TwoWayTest:
         """No row effect against the additive mean; from "no_column", neither against that."""
         return self._test("row", "no_column" if self.mean == "no_column" else "additive")
 
-    def column_test(self) -> "TwoWayTest":
+    def column_test(self) -> TwoWayTest:
         """No column effect against the additive mean; from "no_row", neither against that."""
         return self._test("column", "no_row" if self.mean == "no_row" else "additive")
 
-    def interaction_test(self) -> "TwoWayTest":
+    def interaction_test(self) -> TwoWayTest:
         """The additive mean against the saturated one."""
         return self._test("interaction", "saturated")
 
     @compiled
     def unbiased_cov(self, stats: TwoWayStats) -> Array:
         """An unbiased estimate of `error_cov`, which the ML and REML estimates are not."""
-        from jvarcomp.models.twoway_inference import unbiased_cov
-
-        return unbiased_cov(self, self._check(TwoWayStats, stats))
+        return estimates.unbiased_cov(self, self._check_stats(stats))
 
     @compiled
-    def contrasts(self, stats: TwoWayStats, rows: Any = None, columns: Any = None) -> "Contrasts":
+    def contrasts(
+        self, stats: TwoWayStats, rows: Any = None, columns: Any = None
+    ) -> estimates.Contrasts:
         """`rows @ mean @ columns.T`, with finite-sample standard errors. None is the identity."""
-        from jvarcomp.models.twoway_inference import contrasts
+        return estimates.contrasts(self, self._check_stats(stats), rows, columns)
 
-        return contrasts(self, self._check(TwoWayStats, stats), rows, columns)
+    @compiled
+    def coefficients(self, stats: TwoWayStats) -> tuple[estimates.Contrasts, estimates.Contrasts]:
+        """`A` and `B` in `mean = A C' + R B`, where `A` is orthogonal to `R` over the subjects."""
+        return estimates.coefficients(self, self._check_stats(stats))
 
-    def rotate(self, means: Array) -> Array:
-        """Independent rows with covariance `error_cov`, of which the first span `row_design`."""
-        rotation = self.row_rotation * self._root_sizes()
-        return matmul(jnp.asarray(rotation.T, means.dtype), means)
-
-    def row_basis(self, dtype: Any) -> Array:
-        """The matrix that undoes `rotate`."""
-        return jnp.asarray(self.row_rotation / self._root_sizes(), dtype)
-
-    def partition(self, stats: TwoWayStats) -> tuple[Array, Array, Array]:
-        """The rotated rows of the two kinds in `split`, and the scatter of all that is left."""
-        free, shaped, zero = jnp.split(self.rotate(stats.means), np.cumsum(self.split))
-        return free, shaped, stats.within + gram(zero) if len(zero) else stats.within
-
-    def project(self, rows: Array, factor: Array) -> Projection:
-        """Project on an orthonormal basis of `column_design`."""
-        return project(rows, self.column_rotation[:, : self.column_terms], factor)
-
-    def along_design(self, projection: Projection) -> Array:
-        """The part of the projection's metric that lies along `column_design`."""
-        basis = jnp.asarray(self.column_rotation[:, : self.column_terms], projection.fitted.dtype)
-        return matmul(basis, projection.covariance, basis.T)
-
-    def _test(self, effect: str, alternative: str) -> "TwoWayTest":
-        from jvarcomp.models.twoway_inference import TwoWayTest
-
+    def _test(self, effect: str, alternative: str) -> TwoWayTest:
         return TwoWayTest(self.replace(mean=alternative, method="ml"), effect)
 
     def _root_sizes(self, dtype: Any = float) -> np.ndarray:
         return np.sqrt(self.sizes)[:, None].astype(dtype)
 
-    def _check(self, kind: type, value: Any) -> Any:
-        return checks.arrays(kind, value, (self.rows, self.columns), (self.columns,) * 2)
+    def _check_params(self, params: Any) -> TwoWayParams:
+        return checks.arrays(TwoWayParams, params, (self.rows, self.columns), (self.columns,) * 2)
+
+    def _check_stats(self, stats: Any) -> TwoWayStats:
+        return checks.arrays(TwoWayStats, stats, (self.rows, self.columns), (self.columns,) * 2)

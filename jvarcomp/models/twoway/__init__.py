@@ -1,0 +1,5 @@
+"""The two-way layout with any covariance across its columns (Olkin and Vaeth, 1980)."""
+
+from jvarcomp.models.twoway.model import TwoWay, TwoWayParams, TwoWayStats
+
+__all__ = ["TwoWay", "TwoWayParams", "TwoWayStats"]
