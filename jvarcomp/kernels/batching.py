@@ -64,7 +64,10 @@ def with_batch_rule(single: Callable[..., Any], batch: Callable[..., Any]) -> Ca
         moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
 
         def partly(changed: dict[int, Array]) -> Any:
-            return single(*(changed.get(i, x) for i, x in enumerate(primals)))
+            results = single(*(changed.get(i, x) for i, x in enumerate(primals)))
+            # JAX assumes, unchecked, that this puts a batch on the same axis as the batch rule
+            # does. Under `vmap` a reshape moves it to the front.
+            return jax.tree.map(lambda x: lax.reshape(x, (1, *x.shape)).reshape(x.shape), results)
 
         return jax.jvp(partly, ({i: primals[i] for i in moving},), (moving,))
 
