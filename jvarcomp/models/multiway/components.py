@@ -1,0 +1,203 @@
+"""The likelihood of strata whose covariances are sums of components, and its maximum."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jvarcomp.kernels import semidefinite
+from jvarcomp.kernels.elementary import log
+from jvarcomp.kernels.lanes import MAX_SIZE
+from jvarcomp.kernels.linalg import total
+from jvarcomp.kernels.semidefinite import Summit
+from jvarcomp.models import strata
+from jvarcomp.models.multiway import scalar
+from jvarcomp.pytree import leaf
+
+MAX_UNKNOWNS = 1000
+
+_RANDOM_STARTS = 3
+_MAX_SUBTREES = 64
+
+
+def combine(table: np.ndarray, matrices: Array) -> Array:
+    """For each row of `table`, the sum of its entries times the matrices."""
+    table = np.asarray(table, matrices.dtype)
+    if not 0 < len(matrices) <= 2 * MAX_SIZE:
+        return jnp.tensordot(table, matrices, 1, precision="highest")
+    return total(table.T[..., None, None] * matrices[:, None])
+
+
+def own_rows(present: np.ndarray) -> np.ndarray:
+    """For each component, the row that has it and the fewest others."""
+    return np.where(present, present.sum(1, keepdims=True), np.inf).argmin(0)
+
+
+class Classes(semidefinite.Surface):
+    """Wishart strata, each with covariance `multiples @ components`, and no two alike.
+
+    The last component is the residual, and the last class has nothing else.
+    """
+
+    multiples: tuple[tuple[int, ...], ...]
+    weights: tuple[int, ...]
+    scatter: Array = leaf()
+
+    @classmethod
+    def pool(cls, multiples: np.ndarray, weights: np.ndarray, scatter: Array) -> Self:
+        """Merge the strata that share a covariance, and drop those of no weight."""
+        rows = sorted({tuple(x) for x in multiples[weights > 0].tolist()}, reverse=True)
+        members = (np.array(rows)[:, None] == multiples).all(2) & (weights > 0)
+        return cls(tuple(rows), tuple((members @ weights).tolist()), combine(members, scatter))
+
+    @property
+    def table(self) -> np.ndarray:
+        return np.array(self.multiples, float)
+
+    @property
+    def own(self) -> np.ndarray:
+        return own_rows(self.table > 0)
+
+    @property
+    def mean_squares(self) -> Array:
+        return self.scatter / self._weights[:, None, None]
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.array(self.weights, self.scatter.dtype)
+
+    def loglik(self, matrices: Array) -> Array:
+        spread, size = combine(self.table, matrices), matrices.shape[-1]
+        if size == 1:
+            parts = self._weights * log(spread.ravel()) + (self.scatter / spread).ravel()
+        else:
+            factor, _, whitened = self._whiten(matrices)
+            logs = 2 * jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(1)
+            parts = self._weights * logs + jnp.trace(whitened, axis1=1, axis2=2)
+        return -(total(parts) + sum(self.weights) * size * strata.LOG_TWO_PI) / 2
+
+    def scales(self, matrices: Array) -> Array:
+        rows = self.table[self.own]
+        return combine(rows / np.diag(rows)[:, None], matrices)
+
+    def gradient(self, matrices: Array) -> Array:
+        _, inverse, whitened = self._whiten(matrices)
+        expected = self._weights[:, None, None] * np.eye(matrices.shape[-1], dtype=bool)
+        return combine(self.table.T / 2, inverse.mT @ (whitened - expected) @ inverse)
+
+    def curvatures(self, matrices: Array, bases: Array) -> tuple[Array, Array]:
+        count, size, _ = bases.shape
+        _, inverse, whitened = self._whiten(matrices)
+        loadings = np.sqrt(self.table).astype(bases.dtype).repeat(size, 1)[:, None]
+        sides = loadings * (inverse @ jnp.concatenate(bases, 1)[None])
+        shape = (len(sides), count, size, count, size)
+        plain, weighted = ((sides.mT @ x).reshape(shape) for x in (sides, whitened @ sides))
+        halves = jnp.stack([self._weights.reshape(-1, 1, 1, 1, 1) / 2 * plain, weighted])
+        units = semidefinite.symmetric_units(size).astype(bases.dtype)
+        products = jnp.einsum("xcdiek,cdjel->xdijekl", halves, plain)
+        both = jnp.einsum("aij,xdijekl,bkl->xdaeb", units, products, units)
+        expected, data = both.reshape(2, count * len(units), -1)
+        return expected, data - expected
+
+    def _whiten(self, matrices: Array) -> tuple[Array, Array, Array]:
+        """Each class's Cholesky factor, its inverse, and the scatter in those coordinates."""
+        factor = jnp.linalg.cholesky(combine(self.table, matrices))
+        identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+        inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        return factor, inverse, inverse @ self.scatter @ inverse.mT
+
+
+def maximise(classes: Classes, bounds: Sequence[int]) -> Summit:
+    """The maximum over components of at most these ranks, in closed form if there is one."""
+    count, size = len(bounds), classes.scatter.shape[-1]
+    parents = _parents(classes)
+    if count == 1:
+        return Summit(classes.mean_squares, jnp.array([size]), jnp.array(True))
+    if size == 1 and parents is not None and _count_subtrees(parents, count - 1) <= _MAX_SUBTREES:
+        return _isotonic(classes, parents)
+    if len(classes.weights) == 2:
+        best = strata.maximise_ordered(*classes.scatter, *classes.weights, bounds[0])  # type: ignore[call-arg]
+        matrices = jnp.stack([best.excess / classes.multiples[0][0], best.noise])
+        return Summit(matrices, jnp.array([best.rank, size], jnp.int32), jnp.array(True))
+    if (unknowns := count * size * (size + 1) // 2) > MAX_UNKNOWNS:
+        raise ValueError(
+            f"{count} components of {size} responses have {unknowns} variances and covariances, "
+            f"and the limit is {MAX_UNKNOWNS}: use fewer responses or terms"
+        )
+    # Constraints that only order the classes are convex in the precisions: one maximum.
+    frozen = lax.stop_gradient(classes)
+    starts = _starts(frozen, several=parents is None or min(bounds) < size)
+    if size > 1 or count > MAX_SIZE:
+        return semidefinite.maximise(classes, starts, bounds)
+    weights = np.array(classes.weights)
+    found, done = scalar.maximise(classes.table, weights, frozen.scatter.ravel(), starts[..., 0, 0])
+    ranks = (found > 0).astype(jnp.int32)
+    return Summit(semidefinite.implicit(classes, found[:, None, None], ranks), ranks, done)
+
+
+def _starts(classes: Classes, several: bool) -> Array:
+    """The ANOVA estimate made feasible, and then some ways to share out the total variance."""
+    rows, size = classes.table[classes.own], classes.scatter.shape[-1]
+    count, squares = len(rows), classes.mean_squares[classes.own]
+    # Inverting the pattern of zeros and ones, not the multiples, gives exact whole numbers.
+    anova = combine(np.linalg.inv(rows > 0).round() / np.diag(rows)[:, None], squares)
+    if size == 1:
+        anova = jnp.maximum(anova, 0)
+    else:
+        scales = squares + squares[-1:]
+        factors, _ = semidefinite.project(anova, scales, np.full(count, size))
+        anova = factors @ factors.mT
+    if not several:
+        return anova[None]
+    overall = total(classes.scatter) / sum(classes.weights)
+    alone = (np.eye(count)[:-1] + np.eye(count)[-1]) / 2
+    shares = np.vstack([np.full(count, 1 / count), alone])[..., None, None] * np.eye(size)
+    rng = np.random.default_rng(0)
+    scattered = rng.normal(size=(_RANDOM_STARTS, count, size, size + 1))
+    scattered *= 10 ** rng.uniform(-1.5, 0, (_RANDOM_STARTS, count, 1, 1))
+    shares = np.concatenate([shares, scattered @ scattered.mT]).astype(overall.dtype)
+    if size == 1:
+        return jnp.concatenate([anova[None], shares * overall[None, None]])
+    root = jnp.linalg.cholesky(overall)[None, None]
+    return jnp.concatenate([anova[None], root @ shares @ root.mT])
+
+
+def _parents(classes: Classes) -> list[int] | None:
+    """If each class is one component more than another, that other for each component."""
+    present = (classes.table[classes.own] > 0).astype(int)
+    if len(present) < len(classes.weights):
+        return None
+    rows = present.tolist()
+    below = (present - np.eye(len(present), dtype=int)).tolist()[:-1]
+    return [rows.index(x) for x in below] if all(x in rows for x in below) else None
+
+
+def _count_subtrees(parents: list[int], root: int) -> int:
+    return math.prod(1 + _count_subtrees(parents, x) for x, y in enumerate(parents) if y == root)
+
+
+def _subtrees(parents: list[int], root: int) -> list[list[int]]:
+    branches = [[[], *_subtrees(parents, x)] for x, y in enumerate(parents) if y == root]
+    return [[root, *itertools.chain(*choice)] for choice in itertools.product(*branches)]
+
+
+def _isotonic(classes: Classes, parents: list[int]) -> Summit:
+    """Isotonic regression of the mean squares on a tree, rising from the residual.
+
+    A class takes the least pooled mean square of a subtree that starts at it, unless its
+    parent's variance is larger. On a chain this is pooling adjacent violators.
+    """
+    own, count = classes.own, len(parents) + 1
+    levels: dict[int, Array] = {}
+    for term in np.argsort((classes.table[own] > 0).sum(1)).tolist():
+        members = np.array([np.isin(range(count), own[x]) for x in _subtrees(parents, term)])
+        least = combine(members / (members @ classes.weights)[:, None], classes.scatter).min(0)
+        levels[term] = jnp.maximum(least, levels[parents[term]]) if levels else least
+    rises = [levels[term] - levels[parent] for term, parent in enumerate(parents)]
+    multiples = classes.table.max(0).astype(classes.scatter.dtype)[:, None, None]
+    matrices = jnp.stack([*rises, levels[count - 1]]) / multiples
+    return Summit(matrices, (matrices.ravel() > 0).astype(jnp.int32), jnp.array(True))

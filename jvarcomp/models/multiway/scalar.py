@@ -1,0 +1,95 @@
+"""The search of `kernels.semidefinite` for one response, with starts and problems on lanes."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jvarcomp.kernels import columns
+from jvarcomp.kernels.columns import total
+from jvarcomp.kernels.elementary import log
+from jvarcomp.kernels.lanes import stage, with_lanes
+from jvarcomp.kernels.semidefinite import MAX_STEPS, Progress
+
+
+def maximise(
+    multiples: np.ndarray, weights: np.ndarray, squares: Array, starts: Array
+) -> tuple[Array, Array]:
+    """The best variances reached from `starts` (starts, terms), and whether they converged."""
+    constants = (x.astype(squares.dtype) for x in (multiples, weights))
+    on_lanes = functools.partial(_on_lanes, *constants)
+
+    def single(squares: Array, starts: Array) -> Any:
+        return tuple(x[..., 0] for x in on_lanes(squares[..., None], starts[..., None]))
+
+    return with_lanes(single, on_lanes)(squares, starts)
+
+
+def _on_lanes(
+    multiples: np.ndarray, weights: np.ndarray, squares: Array, starts: Array
+) -> tuple[Array, Array]:
+    tries, count, lanes = starts.shape
+    # In units of the residual mean square, powers of a variance stay in range.
+    unit = squares[-1:] / weights[-1]
+    squares = jnp.tile(squares / unit, (1, tries))
+    first = (starts / unit[None]).swapaxes(0, 1).reshape(count, tries * lanes)
+    weights, pairs = weights[:, None], multiples[:, None] * multiples[..., None]
+    may_vanish = (np.arange(count) < count - 1)[:, None]
+    identity = np.eye(count, dtype=squares.dtype)[..., None]
+
+    def combine(table: np.ndarray, rows: Array) -> Array:
+        """The sum of each entry of `table` times its row of lanes."""
+        terms = [x[..., None] * row[(None,) * x.ndim] for x, row in zip(table, rows, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    @stage
+    def evaluate(variances: Array, squares: Array) -> Array:
+        spread = combine(multiples.T, variances)
+        return -total(weights * log(spread) + squares / spread) / 2
+
+    @stage
+    def system(
+        variances: Array, precision: Array, squares: Array, held: Array, exact: Array
+    ) -> Any:
+        ratios = squares * precision
+        slopes = combine(multiples, (ratios - weights) * precision) / 2
+        stiffness = combine(multiples**2, weights * precision**2) / 2
+        barred = may_vanish & (variances * stiffness + slopes <= 0)
+        curvature = jnp.where(exact[None], ratios - weights / 2, weights / 2) * precision**2
+        return slopes, barred, barred | (held & (variances == 0)), combine(pairs, curvature)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        variances, progress, held, failed, steps = state
+        exact, precision = progress.newton & ~failed, 1 / combine(multiples.T, variances)
+        slopes, barred, out, matrix = system(variances, precision, squares, held, exact)
+        move, gain = _solve(jnp.where(out[None] | out[:, None], identity, matrix), slopes, out)
+        gain -= total(jnp.where(out, variances * slopes, 0))
+        aim = variances + progress.length[None] * jnp.where(out, -variances, move)
+        trial = jnp.maximum(aim, 0)
+        new, accept = progress.judge(evaluate(trial, squares), gain, exact, (out == barred).all(0))
+        # An indefinite Hessian costs one turn, which is cheaper than always solving twice.
+        indefinite = exact & jnp.isnan(gain)
+        new = new._replace(length=jnp.where(indefinite, progress.length, new.length))
+        held = (aim < 0) | (held & ~accept[None])
+        failed = (failed | indefinite) & ~accept
+        return jnp.where(accept[None], trial, variances), new, held, failed, steps + 1
+
+    progress = Progress.start(evaluate(first, squares))
+    state = (first, progress, jnp.zeros_like(first, bool), progress.converged, 0)
+    found, progress, *_ = lax.while_loop(
+        lambda s: s[1].active.any() & (s[4] < MAX_STEPS), step, state
+    )
+    progress = Progress(*(x.reshape(tries, lanes) for x in progress))
+    chosen = np.arange(tries)[:, None] == progress.best()[None]
+    best = jnp.where(chosen[None], found.reshape(count, tries, lanes), 0).sum(1)
+    return best * unit, (chosen & progress.converged).any(0)
+
+
+def _solve(matrix: Array, slopes: Array, out: Array) -> tuple[Array, Array]:
+    """The step in the directions that are not out, and the slope along it."""
+    factor = columns.cholesky(matrix)
+    half = columns.solve_lower(factor, jnp.where(out, 0, slopes)[:, None])
+    move = columns.solve_lower(factor.swapaxes(0, 1)[::-1, ::-1], half[::-1])[::-1]
+    return move[:, 0], total(half[:, 0] ** 2)
