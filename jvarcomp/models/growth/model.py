@@ -1,0 +1,218 @@
+"""The growth curve model: its likelihood, estimates and predictions."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jvarcomp.contract import Fit
+from jvarcomp.kernels import random
+from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
+from jvarcomp.kernels.domains import Covariance, Real
+from jvarcomp.kernels.elementary import log
+from jvarcomp.kernels.linalg import (
+    cholesky,
+    diagonal,
+    gram,
+    matmul,
+    solve_lower,
+    total,
+)
+from jvarcomp.models import checks, repeated, strata
+from jvarcomp.models.growth import frames
+from jvarcomp.models.growth.design import GrowthCurveParams, GrowthCurveStats, GrowthDesign
+from jvarcomp.models.growth.hypotheses import GrowthTest, RandomTermsTest
+
+
+class GrowthCurve(GrowthDesign):
+    """`x = (between_design @ coefficients + effects) @ within_design.T + covariate terms + errors`.
+
+    Data has shape (subjects, occasions).
+
+    Args:
+        between_design: (subjects, groups), such as an indicator of each group.
+        within_design: (occasions, terms), such as `np.vander(times, 2, increasing=True)`.
+        random_terms: how many of the first terms have a random coefficient for each subject.
+        covariates: (subjects, covariates). Each has a free effect at each occasion.
+        errors: "independent" with one variance, or "unstructured", which absorbs the effects.
+        method: "ml", "reml", or "residual" for ML once the covariates are projected out.
+        constraints: rows for which `constraints @ coefficients` is zero.
+    """
+
+    @compiled
+    def sample(self, key: Array, params: GrowthCurveParams) -> Array:
+        params = self._params(params)
+        frame = self._cast(params.error_cov)
+        noise = jax.random.normal(key, (self.subjects, self.occasions), params.error_cov.dtype)
+        rotated = frame.subjects.vectors @ self._projections(params) + noise @ self._root(params).T
+        return rotated @ frame.times.vectors.T
+
+    @compiled
+    def reduce(self, data: Array) -> GrowthCurveStats:
+        data = self._data(data)
+        times, subjects, *_ = self._cast(data)
+        projections = subjects.vectors.T @ data
+        residuals = (data - subjects.vectors @ projections) @ times.vectors
+        return GrowthCurveStats(projections @ times.vectors, gram(residuals))
+
+    @compiled
+    def sample_stats(self, key: Array, params: GrowthCurveParams) -> GrowthCurveStats:
+        params = self._params(params)
+        mean, root = self._projections(params), self._root(params)
+        noise, factor = random.draw(
+            key,
+            mean.dtype,
+            random.normal(*mean.shape),
+            random.bartlett(self.subjects - len(mean), self.occasions),
+        )
+        return GrowthCurveStats(mean + matmul(noise, root.T), random.wishart(root, factor))
+
+    @compiled
+    def loglik(self, params: GrowthCurveParams, stats: GrowthCurveStats) -> Array:
+        params, stats, size = self._params(params), self._stats(stats), self.random_terms
+        if self.method == "reml":
+            scatter, contrasts = self._split(stats)
+        else:
+            misses = stats.projections - self._projections(params)
+            scatter = stats.residual + gram(misses[self.subjects - self._rows :])
+            contrasts = misses[:0, self.terms :]
+        (outer, inner), variance = self.weights, params.error_cov
+        if self.errors == "unstructured":
+            rotated, rows = self._rotated_cov(params), self._rows - outer
+            value = repeated.restricted_loglik(rotated, scatter, contrasts, outer, rows)
+            return value + self._constant(value)
+        errors = total(diagonal(scatter)[size:]) + jnp.sum(contrasts**2)
+        value = -(inner * (strata.LOG_TWO_PI + log(variance)) + errors / variance) / 2
+        if size:
+            value += strata.stratum_loglik(self._leading_cov(params), scatter[:size, :size], outer)
+        return value + self._constant(value)
+
+    @compiled_in_blocks
+    def fit(self, stats: GrowthCurveStats) -> Fit:
+        stats = self._stats(stats)
+        best, curves = self._maximise(stats), stats.projections[self._covariates :]
+        if self.errors == "unstructured":
+            vectors = self._cast(curves).times.vectors
+            error_cov = matmul(vectors, best.covariance, vectors.T)
+            params = self._estimates(stats, best.adjust(curves), error_cov[:0, :0], error_cov)
+            rank = 0
+        else:
+            params, rank = self._estimates(stats, curves, best.excess, best.variance), best.rank
+        return checks.conclude(
+            params,
+            best.loglik + self._constant(best.loglik),
+            rank,
+            valid=best.valid,
+            interior=rank == self.random_terms,
+        )
+
+    def space(self) -> GrowthCurveParams:
+        size, curves = self.random_terms, repeated.Span(self._frame.allowed, self.terms)
+        free = Covariance(self.occasions, self.occasions)
+        return GrowthCurveParams(
+            curves if len(self.constraints) else Real((self.groups, self.terms)),
+            Real((self._covariates, self.occasions)),
+            Covariance(size, size) if size else Real((0, 0)),
+            free if self.errors == "unstructured" else repeated.Variance(jnp.ones(())),
+        )
+
+    def guess(self, stats: GrowthCurveStats) -> GrowthCurveParams:
+        stats = self._stats(stats)
+        leading, errors = self._strata(stats)
+        variance = errors / (self.subjects * self.occasions)
+        excess = leading / self.subjects + variance * jnp.eye(len(leading), dtype=errors.dtype)
+        if self.errors == "unstructured":
+            variance *= jnp.eye(self.occasions, dtype=errors.dtype)
+        return self._estimates(stats, stats.projections[self._covariates :], excess, variance)
+
+    @compiled
+    def strata(self, stats: GrowthCurveStats) -> tuple[Array, Array]:
+        """The scatter of the random terms' orthonormal coefficients, and the errors' squares."""
+        return self._strata(self._stats(stats))
+
+    @compiled
+    def unbiased(self, stats: GrowthCurveStats) -> GrowthCurveParams:
+        """The unbiased estimates. They are REML's, unless `effect_cov` is not semidefinite."""
+        self._require_structure("unbiased estimates")
+        stats = self._stats(stats)
+        leading, errors = self._strata(stats)
+        variance = errors / self.error_df
+        excess = leading / self.subject_df - variance * jnp.eye(len(leading), dtype=errors.dtype)
+        return self._estimates(stats, stats.projections[self._covariates :], excess, variance)
+
+    @compiled
+    def coefficient_covariance(self, params: GrowthCurveParams) -> Array:
+        """The exact covariance of the estimated coefficients, indexed as they are, twice over."""
+        params, count = self._params(params), self._covariates
+        frame = self._cast(params.error_cov)
+        given = repeated.conditional_covariance(self._rotated_cov(params), self.terms)
+        given *= self.efficiency_ratio if self.errors == "unstructured" else 1
+        within = matmul(frame.times.inverse, given, frame.times.inverse.T)
+        between = gram(matmul(frame.fitted, frame.subjects.inverse[count:, count:].T))
+        return jnp.einsum("gh,ab->gahb", between, within)
+
+    @compiled
+    def predict(self, params: GrowthCurveParams, data: Array) -> Array:
+        """The best linear predictions of each subject's coefficients, (subjects, terms).
+
+        They are `between_design @ coefficients`, plus the subject's random effects.
+        """
+        self._require_structure("predictions")
+        params, data, size = self._params(params), self._data(data), self.random_terms
+        times, subjects, *_ = self._cast(data)
+        misses = (data @ times.vectors - subjects.vectors @ self._projections(params))[:, :size]
+        factor = cholesky(self._leading_cov(params))
+        gain = solve_lower(factor, times.factor[:size, :size] @ params.effect_cov)
+        effects = jnp.pad(solve_lower(factor, misses.T).T @ gain, ((0, 0), (0, self.terms - size)))
+        return jnp.asarray(self.between_design, data.dtype) @ params.coefficients + effects
+
+    def random_terms_test(
+        self, null_terms: int = 0, alternative_terms: int | None = None, form: str = "constrained"
+    ) -> GrowthTest:
+        """`null_terms` random coefficients against more, by default against this model's.
+
+        `form` may also be "relaxed", or "F" for none against one.
+        """
+        self._require_structure("tests of the random terms")
+        count = self.random_terms if alternative_terms is None else alternative_terms
+        why = "the test needs more random terms than the null has, and no more than the curve has"
+        count = checks.count("the alternative's random terms", count, 1, self.terms, why)
+        null = self._for_test(form).replace(
+            random_terms=checks.count("null_terms", null_terms, 0, count - 1, why)
+        )
+        name = f"{null.random_terms} against {count} random terms"
+        if count == self.occasions:
+            return null.structure_test(form).replace(hypothesis=name)
+        return RandomTermsTest(null.replace(random_terms=count), null, name, form)
+
+    def structure_test(self, form: str = "constrained") -> GrowthTest:
+        """This covariance against an unstructured one. `form` may also be "relaxed"."""
+        self._require_structure("tests of the structure")
+        if self.occasions == 1:
+            raise ValueError("the test has no degrees of freedom: it needs two or more occasions")
+        null = self._for_test(form)
+        free = null.replace(random_terms=0, errors="unstructured")
+        return GrowthTest(free, null, "covariance structure", form)
+
+    def group_test(self, form: str = "constrained", constraints: Any = None) -> GrowthTest:
+        """That the groups share one curve, or else that `constraints @ coefficients` is zero.
+
+        `form` may also be "relaxed". A model under REML is tested by ML.
+        """
+        name = "no group effect" if constraints is None else "constraints on the curves"
+        if constraints is None:
+            constraints = frames.common_curve(self.between_design, self.covariates)
+        rows = frames.matrix("constraints", np.atleast_2d(constraints), "constraints, groups")
+        if not len(rows):
+            raise ValueError("the test has no degrees of freedom: it needs two or more groups")
+        checks.array("constraints", rows, (len(rows), self.groups), "constraints, groups")
+        model = self.as_ml() if self.method == "reml" else self
+        null = model.replace(constraints=np.vstack([self.constraints, rows]))
+        return GrowthTest(model, null, name, form)
+
+    def _for_test(self, form: str) -> Self:
+        """The paper's relaxed statistics are those of its residual likelihood."""
+        relaxed = form == "relaxed" and self.method == "reml"
+        return self.replace(method="residual") if relaxed else self
