@@ -12,7 +12,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-_TERMS = 26
+_TOLERANCE = 1e-10
+"""The relative error allowed in any tail probability, from one half down to 2^-64."""
+
+_TERMS = range(14, 42, 2)
 _LOW, _HIGH = math.log(2) ** 0.25, (65 * math.log(2)) ** 0.25
 
 CENTRE, HALF_WIDTH = (_HIGH + _LOW) / 2, (_HIGH - _LOW) / 2
@@ -71,8 +74,25 @@ def _cornish_fisher(df: float, z: np.ndarray) -> np.ndarray:
 
 
 def _fit(lower: _Inverse, upper: _Inverse) -> np.ndarray:
-    nodes = chebyshev.chebpts1(_TERMS)
-    tails = np.exp(-((CENTRE + HALF_WIDTH * nodes) ** 4))
-    # Solving for the powers is backward stable, so the polynomial is accurate if they are not.
-    powers = np.vander(nodes, increasing=True)
-    return np.linalg.solve(powers, np.column_stack([lower(tails), upper(tails)])).T
+    """The shortest polynomials that meet the tolerance. Small degrees of freedom need most."""
+
+    def exact(x: np.ndarray) -> np.ndarray:
+        tails = np.exp(-_depth(x))
+        return np.column_stack([lower(tails), upper(tails)])
+
+    checks = chebyshev.chebpts2(3 * _TERMS[-1])
+    wanted = exact(checks)
+    allowed = _TOLERANCE / 2 * abs(np.gradient(wanted, _depth(checks), axis=0))
+    allowed += 8 * np.spacing(abs(wanted))
+    for terms in _TERMS:
+        nodes = chebyshev.chebpts1(terms)
+        # Solving for the powers is backward stable: the polynomial is accurate if they are not.
+        powers = np.linalg.solve(np.vander(nodes, increasing=True), exact(nodes))
+        if (abs(np.vander(checks, terms, increasing=True) @ powers - wanted) <= allowed).all():
+            break
+    return powers.T
+
+
+def _depth(x: np.ndarray) -> np.ndarray:
+    """Minus the logarithm of the tail probability, at the polynomials' argument."""
+    return (CENTRE + HALF_WIDTH * x) ** 4

@@ -63,7 +63,9 @@ def draw(key: Array, dtype: Any, *requests: Variates) -> list[Array]:
     """One array for each request, all independent. Ask for all that a key gives at once."""
     laws = [law for request in requests for law in request.laws]
     starts = np.cumsum([0, *(len(request.laws) for request in requests)])
-    table = np.stack([law[0] for law in laws]).T[..., None].astype(dtype)
+    table = np.zeros((max(law[0].shape[1] for law in laws), 2, len(laws), 1), dtype)
+    for index, (coefficients, _) in enumerate(laws):
+        table[: coefficients.shape[1], :, index, 0] = coefficients.T
     logarithmic = np.array([law[1] for law in laws])[:, None]
 
     def arrange(values: Array, places: np.ndarray, start: int) -> Array:
