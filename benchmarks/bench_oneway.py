@@ -18,7 +18,9 @@ KEY = jax.random.key(0)
 def design(size: int) -> tuple[jv.OneWay, jv.OneWayParams]:
     """Effects run from none to strong, so that most fits are on the boundary."""
     effects = np.diag(np.linspace(1, 0, size))
-    return jv.OneWay(GROUPS, REPLICATES, size), jv.OneWayParams(np.zeros(size), effects, np.eye(size))
+    return jv.OneWay(GROUPS, REPLICATES, size), jv.OneWayParams(
+        np.zeros(size), effects, np.eye(size)
+    )
 
 
 def null_draws(size: int) -> Row:
@@ -77,12 +79,15 @@ def refits() -> Row:
     samples = np.asarray(data).reshape(len(data), -1)
     with warnings.catch_warnings(action="ignore"):
         ones = np.ones(len(group))
-        seconds, theirs = clock(lambda: [MixedLM(y, ones, group).fit(reml=False).llf for y in samples])
+        seconds, theirs = clock(
+            lambda: [MixedLM(y, ones, group).fit(reml=False).llf for y in samples]
+        )
     agree(logliks, theirs, 1e-5)
     peers = {"statsmodels": seconds / len(samples)}
     if has_r():
         result = run_r(
-            """fit <- lmer(y ~ 1 + (1 | g), data.frame(y = samples[1, ], g = factor(group)), REML = FALSE)
+            """frame <- data.frame(y = samples[1, ], g = factor(group))
+            fit <- lmer(y ~ 1 + (1 | g), frame, REML = FALSE)
             time <- system.time(logliks <- apply(samples, 1, function(y) logLik(refit(fit, y))))
             result <- list(seconds = time[["elapsed"]], logliks = logliks)""",
             samples=samples,
@@ -91,7 +96,9 @@ def refits() -> Row:
         agree(logliks, result["logliks"], 1e-6)
         peers["lme4"] = result["seconds"] / len(samples)
     targets = dict.fromkeys(peers, 10_000.0)
-    return Row("sample and refit, 1 response", best["ours"] / draws, peers, targets, compiling["ours"])
+    return Row(
+        "sample and refit, 1 response", best["ours"] / draws, peers, targets, compiling["ours"]
+    )
 
 
 def beside_rlrsim() -> Row:
@@ -99,8 +106,10 @@ def beside_rlrsim() -> Row:
     best, compiling, results = race({"ours": lambda: jv.null_distribution(KEY, test, draws)})
     result = run_r(
         """Z <- model.matrix(~ 0 + factor(group))
-        time <- system.time(draws <- RLRsim::LRTSim(matrix(1, length(group)), Z, 0, diag(ncol(Z)), nsim = 1e5))
-        result <- list(seconds = time[["elapsed"]] / 1e5, upper = quantile(draws, 0.95, names = FALSE))""",
+        X <- matrix(1, length(group))
+        time <- system.time(draws <- RLRsim::LRTSim(X, Z, 0, diag(ncol(Z)), nsim = 1e5))
+        upper <- quantile(draws, 0.95, names = FALSE)
+        result <- list(seconds = time[["elapsed"]] / 1e5, upper = upper)""",
         group=np.repeat(np.arange(GROUPS), REPLICATES),
     )
     agree(results["ours"].quantile(0.95), result["upper"], 0.06)

@@ -21,12 +21,12 @@ print([imported - start, time.perf_counter() - ready])
 """
 
 LONG_TABLE = """
-import json, resource, time, jax, numpy as np, jvarcomp as jv
+import json, time, jax, numpy as np, jvarcomp as jv
+from benchmarks.harness import peak_memory as peak
 jax.config.update("jax_enable_x64", True)
 model = jv.OneWay({rows} // 10, 10, 3)
 work = jax.jit(lambda x: model.fit(model.reduce(x)))
 work = work.lower(jax.ShapeDtypeStruct((model.groups, 10, 3), float)).compile()
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 before, times = peak(), []
 data = jax.device_put(np.random.default_rng(0).normal(size=(model.groups, 10, 3)))
 for _ in range(3):
@@ -52,4 +52,6 @@ def run() -> Iterator[Row]:
     for rows in (10**6, 3 * 10**6, 10**7):
         seconds, memory = run_python(LONG_TABLE.format(rows=rows))
         note = f"peak memory {memory / rows:.0f} bytes a row, with the data's 24"
-        yield Row(f"reduce and fit {rows:,} rows of 3 responses, a row", seconds / rows, {}, note=note)
+        yield Row(
+            f"reduce and fit {rows:,} rows of 3 responses, a row", seconds / rows, {}, note=note
+        )

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import resource
 import shutil
 import subprocess
 import sys
@@ -46,6 +47,14 @@ def race(entrants: dict[str, Callable[[], Any]], rounds: int = 7) -> tuple[dict,
     best = {name: min(lap[name] for lap in laps) for name in entrants}
     excess = {name: max(0, first[name][0] - best[name]) for name in entrants}
     return best, excess, {name: result for name, (_, result) in first.items()}
+
+
+def peak_memory() -> int:
+    """This process's greatest resident size, in bytes."""
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, `getrusage` would start from the parent's peak.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def agree(ours: Any, theirs: Any, tolerance: float) -> None:
