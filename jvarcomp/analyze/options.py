@@ -53,12 +53,15 @@ class Options:
             raise ValueError(f"the confidence level must be between 0.5 and 0.999, not {level!r}")
         set_field("confidence_level", float(level))
 
-    def read(self, data: Any, columns: Sequence[str | None]) -> Table:
-        """The table, in which each of `columns` (None is ignored) must have just one role."""
+    def read(self, data: Any, columns: Sequence[str | None], hints: Sequence[str] = ()) -> Table:
+        """The table, in which each of `columns` (None is ignored) must have just one role.
+
+        `hints` are names that it may have, which help to find its header.
+        """
         wanted = [str(column) for column in columns if column is not None]
         table = read_table(
             data,
-            columns=wanted,
+            columns=[*wanted, *hints],
             encoding=self.encoding,
             decimal=self.decimal,
             dates=self.dates,

@@ -56,6 +56,7 @@ COMMANDS = {
             RESPONSES,
             option("--random", "TERM...", "random terms: a, a:b, a/b or 'a*b'", required=True),
             option("--fixed", "TERM...", "fixed terms, written in the same way"),
+            option("--part", "F...", "the factor of things measured, left out of reproducibility"),
         ],
     ),
     "profile": Command(

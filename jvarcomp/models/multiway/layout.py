@@ -6,10 +6,11 @@ A term or a stratum is a set of axes, held as a mask whose highest bit is the fi
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jvarcomp.models import checks
 from jvarcomp.models.multiway import terms
 
 RESIDUAL = "residual"
@@ -179,6 +180,25 @@ class Layout:
 
 
 layout = functools.lru_cache(maxsize=64)(Layout)
+
+
+def read_factors(factors: Any) -> tuple[tuple[str, int], ...]:
+    """Each factor's name and number of levels, checked."""
+    try:
+        levels = dict(factors)
+    except (TypeError, ValueError):
+        levels = {}
+    if not levels or not all(isinstance(x, str) and x for x in levels):
+        raise ValueError(
+            f'factors must give names and levels, like {{"a": 24, "b": 6}}, not {factors!r}'
+        )
+    terms.check_count(levels)
+    for name in {RESIDUAL, "1"} & set(levels):
+        raise ValueError(f"a factor cannot be called {name!r}: rename it")
+    pairs = tuple((x, checks.count(f"the levels of {x}", n, 1)) for x, n in levels.items())
+    if max(n for _, n in pairs) == 1:
+        raise ValueError("the layout has only one cell: some factor needs at least 2 levels")
+    return pairs
 
 
 def _within(inner: int, outer: int) -> bool:

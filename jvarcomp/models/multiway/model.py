@@ -17,7 +17,7 @@ from jvarcomp.kernels.linalg import cholesky, diagonal, is_definite, square_root
 from jvarcomp.models import checks
 from jvarcomp.models.multiway import components, means, spectral, summaries, terms
 from jvarcomp.models.multiway.components import Classes, combine
-from jvarcomp.models.multiway.layout import RESIDUAL, Layout, layout
+from jvarcomp.models.multiway.layout import RESIDUAL, Layout, layout, read_factors
 
 if TYPE_CHECKING:
     from jvarcomp.models.multiway.hypotheses import MeanSquareTest, TermRankTest
@@ -72,7 +72,7 @@ class MultiWay(Model):
     def __post_init__(self) -> None:
         checks.choice("mean", self.mean, ("unknown", "zero"))
         checks.choice("method", self.method, ("ml", "reml"))
-        factors = _factors(self.factors)
+        factors = read_factors(self.factors)
         random, fixed = terms.split(self.random, self.fixed, dict(factors))
         if fixed and self.mean == "zero":
             raise ValueError('fixed terms need mean="unknown"')
@@ -181,14 +181,15 @@ class MultiWay(Model):
         residual = classes.scatter[-1]
         # An exact fit leaves the rounding errors of the other strata, which are not variation.
         floor = (16 * jnp.finfo(residual.dtype).eps) ** 2 * diagonal(total(stats.scatter))
-        varies = total(jnp.where(diagonal(residual) > floor, 0 * total(stats.mean), jnp.nan)) == 0
+        varies = total(jnp.where(diagonal(residual) > floor, 0, 1)) == 0
+        valid = varies & is_definite(residual, cholesky(residual))
         return checks.conclude(
             MultiWayParams(
                 self._coding.narrow(stats.mean), dict(zip(self.terms, matrices, strict=True))
             ),
             classes.loglik(best.matrices) + self._constant,
             ranks,
-            valid=is_definite(residual, cholesky(residual)) & varies,
+            valid=valid & jnp.isfinite(total(stats.mean.ravel())),
             interior=(ranks == bounds).all(),
             converged=best.converged,
         )
@@ -324,24 +325,6 @@ class MultiWay(Model):
 @compiled
 def _prediction_cov(model: MultiWay, params: MultiWayParams, weights: Array) -> dict[str, Array]:
     return summaries.prediction_cov(model.layout, model._params(params)[1], weights)
-
-
-def _factors(factors: Any) -> tuple[tuple[str, int], ...]:
-    try:
-        levels = dict(factors)
-    except (TypeError, ValueError):
-        levels = {}
-    if not levels or not all(isinstance(x, str) and x for x in levels):
-        raise ValueError(
-            f'factors must give names and levels, like {{"plate": 24, "sample": 6}}, not {factors!r}'
-        )
-    terms.check_count(levels)
-    for name in {RESIDUAL, "1"} & set(levels):
-        raise ValueError(f"a factor cannot be called {name!r}: rename it")
-    pairs = tuple((x, checks.count(f"the levels of {x}", n, 1)) for x, n in levels.items())
-    if max(n for _, n in pairs) == 1:
-        raise ValueError("the layout has only one cell: some factor needs at least 2 levels")
-    return pairs
 
 
 def _roots(matrices: Array) -> Array:
