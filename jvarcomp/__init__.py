@@ -16,6 +16,7 @@ _EXPORTS = {
     "models.growth": ("GrowthCurve", "GrowthCurveParams", "GrowthCurveStats"),
     "models.twoway": ("TwoWay", "TwoWayParams", "TwoWayStats"),
     "models.relationship": ("Relationship", "RelationshipParams", "RelationshipStats", "SetShape"),
+    "models.incomplete": ("Incomplete", "IncompleteStats", "PatternError"),
     "inference.coordinates": ("constrain", "unconstrain"),
     "inference.information": ("information", "standard_errors"),
     "inference.verify": ("verify",),
