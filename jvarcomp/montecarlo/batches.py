@@ -18,6 +18,13 @@ from jvarcomp.kernels import random
 
 AXIS = "replicates"
 
+_OPTIONS: dict[str, Any] = {
+    # Where the processor has wider vectors than XLA's default, they are a third faster.
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a chunk of its own, so sharing out a kernel as well only costs time.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
 
 def index_words(index: int) -> np.ndarray:
     return np.array(divmod(index, 2**32), np.uint32)
@@ -42,10 +49,7 @@ def inline(function: Any, words: Array, width: int, draws: int) -> Any:
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:draws], results)
 
 
-# Where the processor has wider vectors than XLA's default, they are a third faster.
-@functools.partial(
-    jax.jit, static_argnums=(4, 5, 6), compiler_options={"xla_cpu_prefer_vector_width": 512}
-)
+@functools.partial(jax.jit, static_argnums=(4, 5, 6), compiler_options=_OPTIONS)
 def chunk(
     function: Any,
     words: Array,

@@ -23,7 +23,7 @@ from jvarcomp.montecarlo.progress import progress
 
 _BATCH_BYTES = 2**24
 _CHUNK_BYTES = 2**22
-_BATCHES_IN_CHUNK = 32
+_BATCHES_IN_CHUNK = 256
 # Compiled code cannot be interrupted, so this is about how long Ctrl-C may have to wait.
 _CHUNK_SECONDS = 0.1
 
@@ -70,17 +70,17 @@ class Replicates:
 
     def stack(self, cure: str = "ask for fewer draws") -> Any:
         """Every replicate, along a new first axis. `cure` is the advice if they would not fit."""
-        # They are held twice while they move from NumPy to JAX.
+        # Summarising them, or moving them to a device, takes a copy.
         size = 2 * self.draws * self.row_bytes
         machines.require_memory(size, f"keeping {self.draws:,} draws", cure)
         if self.is_traced:
             return batches.inline(self.function, self.words, self.width, self.draws)
-        results = jax.tree.map(lambda x: np.empty((self.draws, *x.shape), x.dtype), self.shapes)
+        results = jax.tree.map(lambda x: _aligned((self.draws, *x.shape), x.dtype), self.shapes)
         with contextlib.closing(self.chunks()) as chunks:
             for done, rows in chunks:
                 for store, x in zip(jax.tree.leaves(results), jax.tree.leaves(rows), strict=True):
                     store[done - len(x) : done] = x
-        return jax.device_put(results)
+        return jax.device_put(results, may_alias=True)
 
     def total(self, summarise: Callable[[Any], Any], seconds: float = math.inf) -> tuple[Any, int]:
         """The sum of all the rows that `summarise` makes, and how many draws were in time."""
@@ -112,11 +112,10 @@ class Replicates:
         # Processes must launch their programs in the same order, so each takes one at a time.
         alone = len(devices) == 1 and devices[0].platform == "cpu"
         threads = machines.cores() if alone else 1 if joined else 2
-        most = _BATCHES_IN_CHUNK * (1 if alone else 8)
-        room = min(most, max(1, self._scale * _CHUNK_BYTES // max(1, self.width * self.row_bytes)))
+        fitting = self._scale * _CHUNK_BYTES // max(1, self.width * self.row_bytes)
+        room = min(_BATCHES_IN_CHUNK, max(1, fitting))
         compute = self._compile(devices, room)
         stride = self.width * len(devices)
-        share = min(room, max(1, (stop - start) // (4 * threads * stride)))
 
         def run(first: int, size: int) -> tuple[int, Any, float]:
             began, count = time.perf_counter(), -(-size // stride)
@@ -129,13 +128,15 @@ class Replicates:
             with progress(stop, start) as advance:
                 while done < stop:
                     while start < stop and len(pending) < (1 if joined else 2 * threads):
+                        # Chunks shrink towards the end, so that the threads finish together.
+                        count = min(count, 1 + (stop - start) // (2 * threads * stride))
                         pending.append(pool.submit(run, start, min(count * stride, stop - start)))
                         start += count * stride
                     size, rows, pace = pending.popleft().result()
                     spent = time.perf_counter() - began
                     if joined:
                         rows, (pace, spent) = machines.pool_rows(rows, np.array([pace, spent]))
-                    done, count = done + size, min(share, max(1, int(_CHUNK_SECONDS / pace)))
+                    done, count = done + size, min(room, max(1, int(_CHUNK_SECONDS / pace)))
                     advance(size)
                     yield done, rows
                     if spent >= seconds:
@@ -180,8 +181,15 @@ def replicate(
     return Replicates(key, function, draws, batch_size).stack()
 
 
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX on a CPU takes over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    store = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, store, -store.ctypes.data % 64)
+
+
 @functools.lru_cache(256)
 def _largest_array(jaxpr: Any) -> int:
     """The bytes in the largest array that one replicate computes."""
     sizes = [8 * getattr(x.aval, "size", 1) for eqn in jaxpr.eqns for x in eqn.outvars]
-    return max(8, *sizes, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr)), 8)
+    return max([8, *sizes, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr))])

@@ -108,8 +108,13 @@ def histogram(replicates: Replicates) -> NullHistogram:
 
 def _bin(values: np.ndarray) -> np.ndarray:
     """One row of counts: of zeros, between each pair of edges, and past the last."""
-    values = values[~np.isnan(values)].astype(np.float64, copy=False)
+    missing = np.isnan(values)
+    values = (values[~missing] if missing.any() else values).astype(np.float64, copy=False)
     if values.min(initial=0) < -1e-4:
         raise ValueError("only a statistic that is never negative can be streamed")
-    places = np.clip((values.view(np.int64) >> _SHIFT) - (_FIRST - 2), 1, len(_EDGES))
-    return np.bincount(places * (values > 0), minlength=len(_EDGES) + 1)[None]
+    places = values.view(np.int64) >> _SHIFT
+    places -= _FIRST - 2
+    counts = np.bincount(places.clip(1, len(_EDGES), out=places), minlength=len(_EDGES) + 1)
+    zeros = np.count_nonzero(values <= 0)
+    counts[:2] += zeros, -zeros
+    return counts[None]
