@@ -9,8 +9,8 @@ from typing import Any
 _HOMES = {
     "InputError": "reading",
     "Result": "result",
-    "plot_calibration": "plots",
-    "plot_power": "plots",
+    "plot_calibration": "planning",
+    "plot_power": "planning",
     "oneway": "oneway",
     "multiway": "multiway",
     "profile": "profile",

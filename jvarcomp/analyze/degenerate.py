@@ -35,15 +35,18 @@ def require_fit(fit: Fit, residuals: np.ndarray, columns: Sequence[str], where: 
     """
     if int(fit.status) != Status.DEGENERATE:
         return
-    rows = np.nan_to_num(np.asarray(residuals, float)).reshape(-1, len(columns))
-    for name, spread in zip(columns, np.ptp(rows, axis=0), strict=True):
+    rows = np.asarray(residuals, float).reshape(-1, len(columns))
+    for name, spread in zip(columns, np.fmax.reduce(rows) - np.fmin.reduce(rows), strict=True):
         if spread == 0:
             raise InputError(
                 f"Column {quote(name)} is constant {where}, so its error variance would be zero. "
                 "Leave it out, or check that it is a measurement."
             )
-    rows = rows / np.abs(rows).max(0)
-    triangle = np.linalg.qr(rows / np.linalg.norm(rows, axis=0), mode="r")
+    rows = (rows / np.fmax.reduce(np.abs(rows)))[np.isfinite(rows).all(1)]
+    lengths = np.linalg.norm(rows, axis=0)
+    triangle = np.eye(len(columns))
+    if len(rows) > len(columns) and lengths.all():
+        triangle = np.linalg.qr(rows / lengths, mode="r")
     for index in np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)[:1]:
         weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
         others = listing([columns[i] for i in np.flatnonzero(np.abs(weights) > _COLLINEAR**0.5)])

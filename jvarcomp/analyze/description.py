@@ -93,6 +93,16 @@ def variances(covariance: np.ndarray) -> np.ndarray:
     return np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0)
 
 
+def share(part: np.ndarray, *components: np.ndarray) -> np.ndarray:
+    """The variances of `part`, a component or a sum of them, over those of all the components.
+
+    Only the ratio is cut off at 0 and 1. Raising each component's draws to zero would inflate
+    the total, and the intervals would cover too seldom.
+    """
+    own, *parts = (np.diagonal(x, axis1=-2, axis2=-1) for x in (part, *components))
+    return np.clip(own / sum(parts), 0, 1)
+
+
 def fixed_effects(
     terms: Sequence[str], responses: Sequence[str], estimate: Any, error: Any
 ) -> pd.DataFrame:

@@ -1,13 +1,24 @@
 """The components, their shares and correlations, and derived quantities, with intervals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.description import Component, Description, variances
+from jvarcomp.analyze.description import Component, Derived, share, variances
+from jvarcomp.analyze.intervals import Function, Intervals
 
 _COLUMNS = ["quantity", "term", "response", "other", "estimate", "lower", "upper", "interval"]
+
+
+class Quantity(NamedTuple):
+    """A function of the components, and the two labels of each of its values."""
+
+    name: str
+    term: str
+    labels: Sequence[tuple[str, str]]
+    function: Function
 
 
 def distinct(components: Sequence[Component]) -> list[Component]:
@@ -27,28 +38,41 @@ def correlations(covariance: np.ndarray) -> np.ndarray:
     return np.clip(covariance[..., rows, columns] / spread[..., rows] / spread[..., columns], -1, 1)
 
 
-def tabulate(description: Description, components: Sequence[Component]) -> pd.DataFrame:
-    """A row for each estimate. `other` is the second response of a correlation."""
-    matrices = [component.covariance for component in components]
-    rows = []
-
-    def add(quantity: str, term: str, labels: list, function: Callable[..., np.ndarray]) -> None:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            estimate = np.atleast_1d(function(*matrices))
-            limits: Sequence = [np.full(len(labels), x) for x in (np.nan, np.nan, "")]
-            if description.intervals is not None:
-                limits = description.intervals(function)
-        for label, *values in zip(labels, estimate, *limits, strict=True):
-            rows.append((quantity, term, *label, *values))
-
+def quantities(components: Sequence[Component], derived: Sequence[Derived]) -> Iterator[Quantity]:
+    """All that a report estimates. There are shares if the components have the same labels."""
     shared = len(components) > 1 and all(c.labels == components[0].labels for c in components)
     for index, (term, _, labels) in enumerate(components):
+
+        def variance(*x: np.ndarray, index: int = index) -> np.ndarray:
+            return variances(x[index])
+
+        def portion(*x: np.ndarray, index: int = index) -> np.ndarray:
+            return share(x[index], *x)
+
+        def correlation(*x: np.ndarray, index: int = index) -> np.ndarray:
+            return correlations(x[index])
+
         single = [(label, "") for label in labels]
-        add("variance", term, single, lambda *x, i=index: variances(x[i]))
+        yield Quantity("variance", term, single, variance)
         if shared:
-            add("share", term, single, lambda *x, i=index: variances(x[i]) / sum(map(variances, x)))
+            yield Quantity("share", term, single, portion)
         if pairs := [(other, one) for i, one in enumerate(labels) for other in labels[:i]]:
-            add("correlation", term, pairs, lambda *x, i=index: correlations(x[i]))
-    for name, function, labels in description.derived:
-        add(name, "", [(label, "") for label in labels], function)
+            yield Quantity("correlation", term, pairs, correlation)
+    for name, function, labels in derived:
+        yield Quantity(name, "", [(label, "") for label in labels], function)
+
+
+def tabulate(
+    components: Sequence[Component], derived: Sequence[Derived], intervals: Intervals | None
+) -> pd.DataFrame:
+    """A row for each estimate. `other` is the second response of a correlation."""
+    rows = []
+    for name, term, labels, function in quantities(components, derived):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            estimate = np.atleast_1d(function(*(x.covariance for x in components)))
+        limits: Sequence = [np.full(len(labels), x) for x in (np.nan, np.nan, "")]
+        if intervals is not None and labels:
+            limits = intervals(function, correlation=name == "correlation")
+        for label, *values in zip(labels, estimate, *limits, strict=True):
+            rows.append((name, term, *label, *values))
     return pd.DataFrame(rows, columns=_COLUMNS)

@@ -1,13 +1,27 @@
-"""Confidence intervals for variance components, and for any function of them."""
+"""Confidence intervals for variance components, and for any function of them.
 
+Each stratum's mean square over its expectation has a known law. Solving for the expectation
+gives a generalised pivot, and so draws of the components, whose quantiles bound any function.
+A function of one stratum, or of the ratio of two, needs no draws: its limits are exact.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jvarcomp.analyze.options import Options
 
-_DRAWS = 20_000
+Function = Callable[..., np.ndarray]
+
+MOST_JOINT = 16
+"""The largest matrices for whose correlations, and other joint functions, there are intervals."""
+
+_MOST_DRAWS, _FEWEST_DRAWS, _MOST_ENTRIES = 2**14, 2**11, 2**21
+_JOINT_DRAWS = 2**13
+_PROBES = 128
 
 
 class Interval(NamedTuple):
@@ -19,16 +33,130 @@ class Interval(NamedTuple):
 
 
 class Intervals:
-    """Plausible values of the components, whose quantiles bound any function of them."""
+    """Intervals from strata, as `from_strata` describes them.
 
-    def __init__(self, draws: Sequence[np.ndarray], level: float, method: str) -> None:
-        self.draws, self.level, self.method = draws, level, method
+    If they are only `approximate`, each response of a stratum may have its own degrees of freedom.
+    """
 
-    def __call__(self, function: Callable[..., np.ndarray]) -> Interval:
+    def __init__(
+        self,
+        squares: Sequence[np.ndarray],
+        dfs: Sequence[Any],
+        components: Callable[..., Sequence[np.ndarray]],
+        options: Options,
+        approximate: bool = False,
+    ) -> None:
+        self.level, self.seed, self.approximate = (
+            options.confidence_level,
+            options.seed,
+            approximate,
+        )
+        self._tails = np.array([1 - self.level, 1 + self.level]) / 2
+        self._squares, self._dfs = squares, [np.atleast_1d(np.asarray(df, float)) for df in dfs]
+        self._components = components
+        # For each component, what each stratum adds to it: (strata, p, p).
+        alone = np.eye(len(squares))[:, :, None, None]
+        self._parts = list(
+            components(*(x * square for x, square in zip(alone, squares, strict=True)))
+        )
+        self._size = max(len(part[0]) for part in self._parts)
+
+    def __call__(self, function: Function, correlation: bool = False) -> Interval:
         """`function` maps the components' matrices (..., p, p) to values (..., k)."""
-        values = function(*self.draws)
-        lower, upper = np.quantile(values, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0)
-        return Interval(lower, upper, np.full(lower.shape, self.method, object))
+        method = "approximate" if self.approximate else "pivot"
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if not correlation and self._ignores_covariances(function):
+                limits = None if self.approximate else self._exact(function)
+                if limits is None:
+                    limits = self._quantiles(function(*self._variance_draws))
+                else:
+                    method = "exact"
+            elif self._size <= MOST_JOINT:
+                draws = self._correlation_draws if correlation else self._matrix_draws
+                limits = self._quantiles(function(*draws))
+            else:
+                limits = np.nan * function(*(part[[0, 0]] for part in self._parts))
+        lower, upper = limits
+        return Interval(lower, upper, np.where(np.isnan(lower), "", method).astype(object))
+
+    def _quantiles(self, values: np.ndarray) -> np.ndarray:
+        ordered = np.sort(values.T)
+        limits = ordered[:, (self._tails * len(values)).astype(int)].T
+        return np.where(np.isnan(ordered[:, -1]), np.nan, limits)
+
+    def _ignores_covariances(self, function: Function) -> bool:
+        """Then draws of the variances are enough, and cost p numbers each and not p squared."""
+        blinded = [np.where(np.eye(len(x[0]), dtype=bool), 1.0, np.nan) for x in self._parts]
+        return not np.isnan(function(*blinded)).any()
+
+    def _scaled(self, factors: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
+        """The components, right only on the diagonal, with each stratum times (draws, 1 or p)."""
+        components = []
+        for part in self._parts:
+            size = len(part[0])
+            own = (x if x.shape[1] in (1, size) else x.mean(1, keepdims=True) for x in factors)
+            diagonal = sum(x * y.diagonal() for x, y in zip(own, part, strict=True))
+            components.append(np.broadcast_to(diagonal[..., None], (*diagonal.shape, size)))
+        return components
+
+    def _exact(self, function: Function) -> np.ndarray | None:
+        """The limits of a monotone function of one stratum, or of the ratio of two."""
+        count = len(self._dfs)
+        # Factors this far apart show what a function depends on even where it is cut off at zero.
+        probes = 10 ** np.random.default_rng(0).uniform(-4, 4, (count, _PROBES, 1))
+        base = function(*self._scaled(probes))
+
+        def moves(factors: np.ndarray) -> bool:
+            moved = function(*self._scaled(probes * factors[:, None, None]))
+            return not np.allclose(moved, base, rtol=1e-6, atol=0)
+
+        used = [index for index, row in enumerate(np.eye(count)) if moves(1 + row)]
+        dfs, factors = [self._dfs[index][0] for index in used], np.ones((count, 2, 1))
+        if len(used) == 1:
+            factors[used[0], :, 0] = dfs[0] / special.chdtri(dfs[0], self._tails)
+        elif len(used) == 2 and not moves(np.full(count, 2.0)):
+            factors[used[0], :, 0] = 1 / special.fdtri(*dfs, self._tails)
+        else:
+            return None
+        return np.sort(function(*self._scaled(factors)), axis=0)
+
+    @functools.cached_property
+    def _variance_draws(self) -> list[np.ndarray]:
+        draws = int(np.clip(_MOST_ENTRIES // self._size, _FEWEST_DRAWS, _MOST_DRAWS))
+        scores = _even_normals(draws, len(self._dfs))
+        return self._scaled([_pivots(df, z) for df, z in zip(self._dfs, scores, strict=True)])
+
+    @functools.cached_property
+    def _matrix_draws(self) -> Sequence[np.ndarray]:
+        return self._joint_draws(0)
+
+    @functools.cached_property
+    def _correlation_draws(self) -> Sequence[np.ndarray]:
+        # With two degrees of freedom fewer, one stratum's interval excludes a correlation of
+        # zero just when the exact t test rejects it.
+        return self._joint_draws(2)
+
+    def _joint_draws(self, fewer: int) -> Sequence[np.ndarray]:
+        """Inverse Wishart draws. With none `fewer`, each combination's variance has its pivot."""
+        rng, pivots = np.random.default_rng(self.seed), []
+        for square, dfs in zip(self._squares, self._dfs, strict=True):
+            size, df = len(square), dfs.mean()
+            left = df if size == 1 else max(df - fewer, min(df, 0.5))
+            spread = np.sqrt(square.diagonal())
+            unit = np.where(spread > 0, spread, 1)
+            # On one degree of freedom a correlation is 1 or -1, whatever the truth.
+            shape = square / np.outer(unit, unit) if df >= 2 or not fewer else np.eye(size)
+            values, vectors = np.linalg.eigh(shape)
+            root = (vectors * np.sqrt(left * values.clip(0))).T * spread
+            half = np.empty((size, size, _JOINT_DRAWS))
+            for row in range(size):
+                known = np.einsum(
+                    "kn,kjn->jn", rng.standard_normal((row, _JOINT_DRAWS)), half[:row]
+                )
+                chi = np.sqrt(rng.chisquare(left + size - 1 - row, _JOINT_DRAWS))
+                half[row] = (root[row, :, None] - known) / chi
+            pivots.append(np.einsum("kin,kjn->ijn", half, half).transpose(2, 0, 1))
+        return self._components(*pivots)
 
 
 def from_strata(
@@ -43,15 +171,20 @@ def from_strata(
         components: maps the strata's expected mean squares, each (..., p, p), to the components
             in the report's order. It is linear: leave negative values as they are.
     """
-    rng = np.random.default_rng(options.seed)
-    pivots = []
-    for scatter, df in strata:
-        scatter = np.atleast_2d(np.asarray(scatter, float))
-        size = len(scatter)
-        values, vectors = np.linalg.eigh(scatter)
-        factor = np.tril(rng.standard_normal((_DRAWS, size, size)), -1)
-        index = np.arange(size)
-        factor[:, index, index] = np.sqrt(rng.chisquare(df + size - 1 - index, (_DRAWS, size)))
-        half = np.linalg.solve(factor, (vectors * np.sqrt(values.clip(0))).T[None])
-        pivots.append(half.mT @ half)
-    return Intervals(components(*pivots), options.confidence_level, "pivot")
+    squares = [np.atleast_2d(np.asarray(scatter, float)) / float(df) for scatter, df in strata]
+    return Intervals(squares, [df for _, df in strata], components, options)
+
+
+@functools.lru_cache(4)
+def _even_normals(draws: int, dimensions: int) -> np.ndarray:
+    """Normal scores (dimensions, draws) of a Kronecker sequence, more even than random points."""
+    primes = [n for n in range(2, 8 * dimensions + 2) if all(n % d for d in range(2, n))]
+    steps = np.array([1 / draws, *np.sqrt(primes)])[:dimensions]
+    return special.ndtri(np.outer(steps, np.arange(draws) + 0.5) % 1)
+
+
+def _pivots(dfs: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """df / chi-square at these normal scores, (draws, dfs). Inverting at each would be slow."""
+    knots = np.linspace(-5, 5, 129)
+    logs = np.log(dfs[:, None] / special.chdtri(dfs[:, None], special.ndtr(knots)))
+    return np.exp([np.interp(scores, knots, row) for row in logs]).T

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jvarcomp.analyze.description import Description, labelled
 from jvarcomp.analyze.outcomes import Outcome, Skipped
-from jvarcomp.analyze.render import Block, Figure, number
+from jvarcomp.analyze.render import WIDTH, Block, Figure, number
 
 if TYPE_CHECKING:
     from jvarcomp.analyze.result import Result
@@ -19,13 +19,18 @@ _STATUS = {
     "not converged": "The fit did not converge, so do not rely on these estimates. Try a "
     "simpler model.",
 }
+_METHODS = {
+    "pivot": '"Pivot" intervals come from generalised pivots.',
+    "approximate": "They come from pivots on effective degrees of freedom.",
+}
+_MOST_CORRELATIONS = 12
 
 
 def blocks(result: "Result", description: Description) -> Iterator[Block]:
     yield _heading(result, description)
     yield from _components(result, description)
     if len(result.fixed):
-        yield Block("Fixed effects", result.fixed.rename(columns={"error": "std. error"}))
+        yield Block("Fixed effects", _brief(result.fixed).rename(columns={"error": "std. error"}))
     if description.tests or description.conclusion:
         yield _tests(description.tests, description.conclusion)
     for _, title, frame, note in description.sections:
@@ -45,18 +50,30 @@ def _heading(result: "Result", description: Description) -> Block:
             return ", ".join(map(show, value[:12])) + more
         return f"{value:g}" if isinstance(value, float) else str(value)
 
-    facts = "; ".join(f"{name}: {show(value)}" for name, value in description.design.items())
+    lines: list[str] = []
+    for name, value in description.design.items():
+        fact = f"{name}: {show(value)}"
+        if lines and len(lines[-1]) + len(fact) < WIDTH - 4:
+            lines[-1] += f"; {fact}"
+        else:
+            lines.append(fact[:1].upper() + fact[1:])
     criterion = "Log-likelihood" if result.method == "ml" else "Restricted log-likelihood"
-    lines = [
-        facts[:1].upper() + facts[1:],
+    lines.append(
         f"{criterion} {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f} "
-        f"({result.parameters} parameters)",
-    ]
+        f"({result.parameters} parameters)"
+    )
     if result.status == "boundary" and description.boundary:
         lines.append(description.boundary)
     elif result.status in _STATUS:
         lines.append(_STATUS[result.status])
     return Block(f"{description.title}, fitted by {result.method.upper()}", None, lines)
+
+
+def _brief(table: pd.DataFrame) -> pd.DataFrame:
+    """Without a column that would name the only response on every row."""
+    table = table.reset_index(drop=True).rename(columns={"interval": "method"})
+    alone = "response" in table and table.response.nunique() == 1
+    return table.drop(columns="response") if alone else table
 
 
 def _components(result: "Result", description: Description) -> Iterator[Block]:
@@ -67,23 +84,54 @@ def _components(result: "Result", description: Description) -> Iterator[Block]:
     def rows(quantity: str) -> pd.DataFrame:
         return estimates[estimates.quantity == quantity].reset_index(drop=True)
 
-    if len(table := rows("variance").rename(columns={"estimate": "variance"})):
+    if len(table := rows("variance")):
+        remarks = _on_intervals(estimates)
+        table = table.rename(columns={"estimate": "variance"})
         table["std. dev."] = np.sqrt(table.variance)
         columns = ["term", "response", "std. dev.", "variance", *limits]
         if len(shares := rows("share")):
             table["share"] = pd.Series([Figure(f"{x:.1%}") for x in shares.estimate], dtype=object)
             columns.insert(2, "share")
-        yield Block(f"Variance components{suffix}", table[columns])
-    for term, frame in result.components.items():
-        if len(frame) > 1 and frame.to_numpy().any():
-            yield Block(
-                f"Covariance of {term}, with correlations above the diagonal",
-                _with_correlations(frame),
-            )
-    if len(table := estimates[estimates.term == ""].reset_index(drop=True)):
-        yield Block(
-            f"Derived quantities{suffix}", table[["quantity", "response", "estimate", *limits]]
+        yield Block(f"Variance components{suffix}", _brief(table[columns]), remarks)
+    if len(table := estimates[estimates.term == ""]):
+        table = _proportions(table)[["quantity", "response", "estimate", *limits]]
+        yield Block(f"Derived quantities{suffix}", _brief(table))
+    full = {term: x for term, x in result.components.items() if np.tril(x, -1).any()}
+    for term, frame in full.items():
+        title = f"Covariance of {term}, with correlations above the diagonal"
+        yield Block(title, _with_correlations(frame))
+    table = rows("correlation").dropna(subset=["estimate", "lower"])
+    if 0 < len(table := table[table.term.isin(full)]) <= _MOST_CORRELATIONS:
+        table = _proportions(table).rename(columns={"response": "between", "other": "and"})
+        columns = ["term", "between", "and", "estimate", *limits]
+        yield Block(f"Correlations{suffix}", _brief(table[columns]))
+
+
+def _on_intervals(estimates: pd.DataFrame) -> list[str]:
+    used = [words for method, words in _METHODS.items() if (estimates.interval == method).any()]
+    remarks = [" ".join(["The limits are for the variance.", *used])] * bool(
+        estimates.lower.count()
+    )
+    slack = 1e-9 * estimates.estimate.abs()
+    below, above = estimates.lower - estimates.estimate, estimates.estimate - estimates.upper
+    if ((below > slack) | (above > slack)).any():
+        remarks.append(
+            "An estimate may lie outside its interval: intervals come from the mean squares, "
+            "before the fit pools or constrains them."
         )
+    return remarks
+
+
+def _proportions(table: pd.DataFrame) -> pd.DataFrame:
+    """With fixed decimals for each quantity that looks like a proportion or a correlation."""
+    values = table[["estimate", "lower", "upper"]]
+    fixed = values.abs().max(axis=1).groupby(table.quantity).transform("max").between(0.1, 1)
+
+    def show(value: float, fixed: bool) -> Figure:
+        return Figure(f"{value:z.4f}" if fixed and not np.isnan(value) else number(value))
+
+    cells = {name: list(map(show, column, fixed)) for name, column in values.items()}
+    return table.assign(**{x: pd.Series(y, table.index, object) for x, y in cells.items()})
 
 
 def _with_correlations(covariance: pd.DataFrame) -> pd.DataFrame:
@@ -105,19 +153,30 @@ def _tests(tests: Sequence[Outcome | Skipped], conclusion: str) -> Block:
     def tail(value: float) -> Figure:
         return Figure("<1e-300" if value == 0 else "1" if value == 1 else number(value, 3))
 
+    def is_least(test: Outcome) -> bool:
+        return bool(test.draws) and test.pvalue * (test.draws - test.degenerate + 1) < 1.5
+
     done = [test for test in tests if isinstance(test, Outcome)]
     columns: dict[str, list] = {
         "hypothesis": [test.name for test in done],
         "statistic": [Figure(f"{test.statistic:z.3f}") for test in done],
-        "p-value": [tail(test.pvalue) for test in done],
+        "p-value": [
+            Figure(f"<={test.pvalue:.2g}") if is_least(test) else tail(test.pvalue) for test in done
+        ],
         "law": [test.law for test in done],
     }
     lines = []
-    if draws := sorted({test.draws for test in done} - {0}):
-        columns["MC error"] = [Figure(number(t.error, 2) if t.draws else "") for t in done]
-        lines.append(f"Simulated p-values use {' or '.join(f'{n:,}' for n in draws)} draws.")
-        if any(test.draws and test.pvalue * (test.draws + 1) < 1.5 for test in done):
-            lines[-1] += " None can be below 1 / (draws + 1)."
+    if draws := {test.draws for test in done} - {0}:
+        errors = [number(t.error, 2) if t.draws and not is_least(t) else "" for t in done]
+        if any(errors):
+            columns["MC error"] = list(map(Figure, errors))
+        if len(draws) > 1:
+            columns["draws"] = [Figure(f"{t.draws:,}" if t.draws else "") for t in done]
+        else:
+            lines.append(f"Simulated p-values use {draws.pop():,} draws.")
+        if any(map(is_least, done)):
+            lines = [" ".join([*lines, "<= means that no draw reached the statistic."])]
+    lines += dict.fromkeys(test.note for test in done if test.note)
     for law in dict.fromkeys(law for test in done for law in test.beside):
         columns[f"p ({law})"] = [tail(test.beside.get(law, np.nan)) for test in done]
     lines += [
@@ -125,9 +184,12 @@ def _tests(tests: Sequence[Outcome | Skipped], conclusion: str) -> Block:
         for test in done
         if test.degenerate
     ]
-    lines += [f"Not tested: {t.name}. {t.reason}" for t in tests if isinstance(t, Skipped)]
+    skipped = [test for test in tests if isinstance(test, Skipped)]
+    for reason in dict.fromkeys(test.reason for test in skipped):
+        names = "; ".join(test.name for test in skipped if test.reason == reason)
+        lines.append(f"Not tested: {names}. {reason}")
     frame = pd.DataFrame(columns, dtype=object) if done else None
-    return Block("Tests", frame, lines + [conclusion] * bool(conclusion))
+    return Block("Tests", frame, lines + conclusion.split("\n") * bool(conclusion))
 
 
 def _verification(check: Any) -> Block:

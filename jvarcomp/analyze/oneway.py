@@ -7,36 +7,52 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jvarcomp.analyze import intervals, plots
+from jvarcomp.analyze import intervals, plots, ranks
 from jvarcomp.analyze.degenerate import require_fit, require_values
 from jvarcomp.analyze.description import (
     Component,
     Derived,
     Description,
-    Section,
+    Panel,
     fixed_effects,
     labelled,
+    share,
     variances,
 )
 from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.outcomes import Outcome, Skipped, run_test
-from jvarcomp.analyze.reading import Factor, InputError, Table
-from jvarcomp.analyze.reading.errors import counted, quote
+from jvarcomp.analyze.reading import Factor, InputError
+from jvarcomp.analyze.reading.errors import listing, quote
 from jvarcomp.analyze.result import Result
 from jvarcomp.contract import Fit
-from jvarcomp.models.oneway import OneWay, OneWayParams, OneWayStats
-from jvarcomp.montecarlo.simulate import simulate
-
-_ENVELOPE_DRAWS = 4000
+from jvarcomp.models import checks
+from jvarcomp.models.oneway import OneWay, OneWayStats
 
 
-class Layout(NamedTuple):
-    """The rows as read: `values` is (rows, responses)."""
+class Rows(NamedTuple):
+    """The rows that have a value, in order of their groups. `values` is (rows, responses)."""
 
-    table: Table
     responses: list[str]
     groups: Factor
     values: np.ndarray
+    absent: int
+    notes: list[str]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.groups.codes)
+
+
+class Fitted(NamedTuple):
+    """What depends on whether the design is balanced."""
+
+    model: Any
+    stats: Any
+    fit: Fit
+    effects: np.ndarray
+    mean_cov: np.ndarray
+    intervals: intervals.Intervals | None
+    relations: np.ndarray | None
+    roots: np.ndarray | None = None
 
 
 @analysis
@@ -52,6 +68,8 @@ def oneway(
 ) -> Result:
     """Split the covariance of the responses between and within groups, and test its rank.
 
+    Groups may differ in size, and values may be missing.
+
     Args:
         data: a data frame, a file's path or an example's name, with a row for each replicate.
         response: the column or columns of measurements.
@@ -59,17 +77,20 @@ def oneway(
             errors is probabilistic PCA.
         rank: a bound on the rank of the groups' covariance.
         errors: "free", or "spherical" for uncorrelated errors with one variance.
-        mean_of: give the reliability of a mean of this many. By default, of a group's replicates.
+        mean_of: give the reliability of a mean of this many. By default, of an average group.
     """
-    layout = read(data, names(response), group, options)
-    values = balanced(layout)
-    model = OneWay(*values.shape, rank=rank, errors=errors, method=options.method)
-    stats = model.reduce(values)
-    fit = model.fit(stats)
-    return Result(describe(layout, values, model, stats, fit, mean_of, options), options)
+    if mean_of is not None:
+        mean_of = checks.count("the size of the mean (mean_of)", mean_of, 1)
+    rows = _read(data, names(response), group, options)
+    sizes = rows.sizes
+    shape = len(sizes), sizes.max(), len(rows.responses)
+    layout = OneWay(*shape, rank=rank, errors=errors, method=options.method)
+    complete = sizes.min() == sizes.max() and not np.isnan(rows.values).any()
+    fitted = (_balanced if complete else _unbalanced)(layout, rows, options)
+    return Result(_describe(layout, rows, fitted, mean_of, options), options)
 
 
-def read(data: Any, response: list[str], group: str | None, options: Options) -> Layout:
+def _read(data: Any, response: list[str], group: str | None, options: Options) -> Rows:
     if not response:
         raise InputError("No response is named. Name at least one column of measurements.")
     table = options.read(data, [*response, group])
@@ -80,106 +101,137 @@ def read(data: Any, response: list[str], group: str | None, options: Options) ->
         groups = Factor("row", np.arange(len(table)), tuple(map(str, range(1, len(table) + 1))))
     else:
         groups = table.labels(str(group))
-    if len(groups.levels) < 2:
-        raise InputError(f"All rows have the same {quote(groups.name)}. Give at least two groups.")
-    return Layout(table, responses, groups, values)
-
-
-def balanced(layout: Layout) -> np.ndarray:
-    """The values as (groups, replicates, responses). Anything else is refused, and only here."""
-    table, responses, groups, values = layout
-    for row, column in np.argwhere(np.isnan(values))[:1]:
+    kept = np.flatnonzero(~np.isnan(values).all(1))
+    kept = kept[np.argsort(groups.codes[kept], kind="stable")]
+    seen = np.bincount(groups.codes[kept], minlength=len(groups.levels)) > 0
+    levels = np.array(groups.levels, object)
+    if not seen.all():
+        table.note(f"In {quote(groups.name)}, there are no values for {listing(levels[~seen])}.")
+    if seen.sum() < 2:
         raise InputError(
-            f"Column {quote(responses[column])} has no value on {table.place(row)}. This "
-            "analysis needs complete data: fill it in, or leave out that column or its group."
+            f"All values have the same {quote(groups.name)}. Give at least two groups."
         )
-    sizes = np.bincount(groups.codes)
-    if sizes.min() < sizes.max():
-        few, many = (quote(groups.levels[i]) for i in (sizes.argmin(), sizes.argmax()))
-        raise InputError(
-            f"In column {quote(groups.name)}, {few} has {counted(sizes.min(), 'row')} and {many} "
-            f"has {sizes.max():,}. This analysis needs groups of equal size: check the labels."
-        )
-    return values[np.argsort(groups.codes, kind="stable")].reshape(len(sizes), sizes[0], -1)
+    groups = Factor(groups.name, (np.cumsum(seen) - 1)[groups.codes[kept]], tuple(levels[seen]))
+    return Rows(responses, groups, values[kept], int(np.isnan(values).sum()), table.notes)
 
 
-def describe(
-    layout: Layout,
-    values: np.ndarray,
-    model: OneWay,
-    stats: OneWayStats,
-    fit: Fit,
-    mean_of: int | None,
-    options: Options,
+def _balanced(model: OneWay, rows: Rows, options: Options) -> Fitted:
+    data = rows.values.reshape(model.groups, model.replicates, -1)
+    stats = model.reduce(data)
+    fit = _fit(model, stats, rows)
+    _, effect_cov, error_cov = fit.params
+    reduced = 0 < fit.rank < model.responses
+    return Fitted(
+        model,
+        stats,
+        fit,
+        np.asarray(model.predict(fit.params, data)),
+        (effect_cov + error_cov / model.replicates) / model.groups,
+        strata_intervals(model, stats, options),
+        np.asarray(model.relations(stats))[fit.rank :] if reduced else None,
+        np.asarray(model.roots(stats))[: model.groups - 1],
+    )
+
+
+def _unbalanced(layout: OneWay, rows: Rows, options: Options) -> Fitted:
+    from jvarcomp.analyze import missing  # Balanced data need not wait for this import.
+
+    # Indices, and not a mask: one large group must not pad all the others.
+    row, response = np.nonzero(~np.isnan(rows.values))
+    group, data = rows.groups.codes[row], rows.values[row, response]
+    observed = group, row - (np.cumsum(rows.sizes) - rows.sizes)[group], response
+    model = missing.incomplete(layout, observed, rows.responses, {"effect_cov": rows.groups.name})
+    stats = model.reduce(data)
+    fit = _fit(model, stats, rows)
+    repeated, reduced = layout.replicates > 1, 0 < fit.rank < layout.responses
+    return Fitted(
+        model,
+        stats,
+        fit,
+        np.asarray(model.predict(fit.params, data)),
+        np.asarray(model.mean_covariance(fit.params)),
+        missing.intervals(model, stats, fit, lambda x: x[1:], options) if repeated else None,
+        ranks.null_space(fit.params, int(fit.rank)) if reduced else None,
+    )
+
+
+def _fit(model: Any, stats: Any, rows: Rows) -> Fit:
+    fit, repeated = jax.device_get(model.fit(stats)), rows.sizes.max() > 1
+    codes, values = rows.groups.codes * repeated, rows.values
+    # Each group's origin is a complete row if it has one, so that linear relations survive.
+    origins, seen = np.zeros((len(rows.sizes), values.shape[1])), ~np.isnan(values)
+    origins[codes[seen.nonzero()[0]], seen.nonzero()[1]] = values[seen]
+    origins[codes[seen.all(1)]] = values[seen.all(1)]
+    where = "within groups" if repeated else "over the rows"
+    require_fit(fit, values - origins[codes], rows.responses, where)
+    return fit
+
+
+def _describe(
+    layout: OneWay, rows: Rows, fitted: Fitted, mean_of: int | None, options: Options
 ) -> Description:
-    responses, group, size = layout.responses, layout.groups.name, model.replicates
-    within = values - values[:, :1] if size > 1 else values - values[:1]
-    require_fit(fit, within, responses, "within groups" if size > 1 else "over the rows")
-    mean, effect_cov, error_cov = jax.device_get(fit.params)
-    effects = np.asarray(model.predict(fit.params, values))
-    residuals = values - mean - effects[:, None]
-    mean_error = np.sqrt(variances(effect_cov + error_cov / size) / model.groups)
-    tests, chosen, conclusion = rank_tests(model, stats, options)
-    roots = np.asarray(model.roots(stats))[: model.groups - 1]
-    null = functools.partial(_null_roots, model, len(roots), options)
+    responses, group, sizes = rows.responses, rows.groups.name, rows.sizes
+    (mean, effect_cov, error_cov), rank = fitted.fit.params, int(fitted.fit.rank)
+    choice = ranks.choose(fitted.model, fitted.stats, rank, group, options)
+    equal, observations = sizes.min() == sizes.max(), int(np.isfinite(rows.values).sum())
+    notes = list(rows.notes)
+    if rows.absent or not equal:
+        from jvarcomp.analyze import missing
+
+        notes += missing.notes(rows.absent, observations, "Groups differ in size." * (not equal))
+    design = {"responses": responses, "group": group, "groups": layout.groups}
+    design["replicates"] = layout.replicates if equal else f"{sizes.min()} to {sizes.max()}"
+    design |= {"errors": layout.errors} if layout.responses > 1 else {}
+    design |= {} if layout.rank is None else {"rank bound": layout.rank}
     return Description(
         name="oneway",
         title="One-way variance components",
-        model=model,
-        stats=stats,
-        fit=fit,
-        design={
-            "responses": responses,
-            "group": group,
-            "groups": model.groups,
-            "replicates": size,
-            "errors": model.errors,
-        }
-        | ({} if model.rank is None else {"rank bound": model.rank}),
-        observations=values.size,
+        model=fitted.model,
+        stats=fitted.stats,
+        fit=fitted.fit,
+        design=design,
+        observations=observations,
         components=[
             Component(group, effect_cov, responses),
             Component("residual", error_cov, responses),
         ],
-        intervals=_intervals(model, stats, options),
-        derived=_reliabilities(size if mean_of is None else mean_of, responses),
-        fixed=fixed_effects(["mean"], responses, mean, mean_error),
-        predicted={group: labelled(effects, layout.groups.levels, responses, group)},
-        tests=tests,
-        conclusion=conclusion,
-        sections=_relations(model, stats, int(fit.rank), responses),
-        boundary=_boundary(group, int(fit.rank), model.responses),
-        notes=layout.table.notes,
-        panels=[
-            functools.partial(plots.roots, roots, null, options.confidence_level),
-            functools.partial(plots.residual_quantiles, residuals, responses),
-            functools.partial(plots.residual_spread, mean + effects[:, None], residuals, responses),
-        ],
-        extras={"rank": int(fit.rank), "rank_chosen": chosen, "roots": roots},
+        intervals=fitted.intervals,
+        derived=_reliabilities(mean_of or round(sizes.mean()), responses)
+        if mean_of or layout.replicates > 1
+        else [],
+        fixed=fixed_effects(["mean"], responses, mean, np.sqrt(variances(fitted.mean_cov))),
+        predicted={group: labelled(fitted.effects, rows.groups.levels, responses, group)},
+        tests=choice.tests,
+        conclusion=choice.conclusion,
+        sections=[] if fitted.relations is None else [ranks.relations(fitted.relations, responses)],
+        boundary=ranks.boundary(group, rank, layout.responses),
+        notes=notes,
+        panels=_panels(layout, rows, fitted, options),
+        extras={"rank": rank, "rank_chosen": choice.rank, "roots": fitted.roots},
     )
 
 
-def rank_tests(
+def _panels(layout: OneWay, rows: Rows, fitted: Fitted, options: Options) -> list[Panel]:
+    responses, (group, codes, levels), values = rows[:3]
+    means = fitted.fit.params.mean + fitted.effects
+    if fitted.roots is not None and layout.responses > 1:
+        null = functools.partial(ranks.null_roots, layout, len(fitted.roots), options)
+        first = functools.partial(plots.roots, fitted.roots, null, options.confidence_level)
+    else:
+        data = codes, values[:, 0], dict(zip(levels, means[:, 0], strict=True))
+        first = functools.partial(plots.groups, *data, xlabel=group, ylabel=responses[0])
+    residuals = values - means[codes]
+    return [
+        first,
+        functools.partial(plots.residual_quantiles, residuals, responses),
+        functools.partial(plots.residual_spread, means[codes], residuals, responses),
+    ]
+
+
+def strata_intervals(
     model: OneWay, stats: OneWayStats, options: Options
-) -> tuple[list[Outcome | Skipped], int | None, str]:
-    """Test ranks 0, 1, ... until one stands. Also the rank so chosen, and a sentence on it."""
-    free = model.replace(rank=None)
-    level, most = 1 - options.confidence_level, free.largest_rank
-    tests: list[Outcome | Skipped] = []
-    for rank in range(most):
-        build = functools.partial(free.rank_test, rank)
-        tests.append(run_test(f"rank {rank} against rank {most}", build, stats, options, ["limit"]))
-        if isinstance(last := tests[-1], Skipped):
-            return tests, rank, f"Rank chosen: {rank}, the most that {model.groups} groups show."
-        if last.pvalue > level:
-            return tests, rank, f"Rank chosen: {rank}, the first not rejected at {level:.3g}."
-    if not tests:
-        reason = "With one replicate it needs at least 2 responses and 3 groups."
-        return [Skipped("the rank", reason)], None, ""
-    return tests, most, f"Rank chosen: {most}, as every lower rank is rejected at {level:.3g}."
-
-
-def _intervals(model: OneWay, stats: OneWayStats, options: Options) -> intervals.Intervals | None:
+) -> intervals.Intervals | None:
+    """From the strata between and within groups. With one replicate there is only one."""
     if model.replicates == 1:
         return None
     within, df = np.asarray(stats.within), model.error_df
@@ -195,38 +247,10 @@ def _intervals(model: OneWay, stats: OneWayStats, options: Options) -> intervals
 
 def _reliabilities(size: int, responses: list[str]) -> list[Derived]:
     def reliability(size: int, effect: np.ndarray, error: np.ndarray) -> np.ndarray:
-        return variances(effect) / (variances(effect) + variances(error) / size)
+        return share(effect, effect, error / size)
 
     sizes = {f"reliability of a mean of {size}": size} if size > 1 else {}
     return [
         Derived(name, functools.partial(reliability, size), responses)
         for name, size in ({"intraclass correlation": 1} | sizes).items()
     ]
-
-
-def _relations(model: OneWay, stats: OneWayStats, rank: int, responses: list[str]) -> list[Section]:
-    if not 0 < rank < model.responses:
-        return []
-    rows = np.asarray(model.relations(stats))[rank:]
-    frame = labelled(rows, [str(i + 1) for i in range(len(rows))], responses, "relation")
-    note = "Each combination of responses has no group effect, and unit mean square error."
-    return [Section("relations", "Structural relations", frame, note)]
-
-
-def _boundary(group: str, rank: int, responses: int) -> str:
-    if rank == 0:
-        return (
-            f"The estimate is on the boundary: the levels of {group} differ no more than the "
-            "errors alone explain, so their variance is zero."
-        )
-    return (
-        f"The estimate is on the boundary: the effects of {group} vary in only {rank} of "
-        f"{responses} directions, and in the others the errors explain all the variation."
-    )
-
-
-def _null_roots(model: OneWay, count: int, options: Options) -> np.ndarray:
-    size = model.responses
-    params = OneWayParams(np.zeros(size), np.zeros((size, size)), np.eye(size))
-    draws = simulate(options.key(1), model, params, model.roots, _ENVELOPE_DRAWS)
-    return np.asarray(draws)[:, :count]

@@ -24,7 +24,8 @@ class Options:
     """Options of every analysis:
     method: "ml" or "reml".
     seed: fixes the random numbers of simulated p-values and intervals.
-    draws: for each simulated p-value. By default 100,000, or 9,999 for a bootstrap.
+    draws: for each simulated p-value. By default 100,000, or for a bootstrap as many of 9,999
+        as a few seconds allow.
     verify: check the fit against a numerical optimum and the first-order conditions.
     confidence_level: of the intervals. Sequential tests use one minus this level.
     encoding, decimal, dates, sheet: how to read a file that is ambiguous.
@@ -111,7 +112,8 @@ def analysis(function: Callable[..., T]) -> Callable[..., T]:
             with jax.enable_x64(True):
                 return function(*arguments, options=Options(**shared), **named)
         except ValueError as error:
-            if type(error) is not ValueError:
+            refusal = type(error).__module__.startswith(("builtins", "jvarcomp.models"))
+            if not refusal:
                 raise
             raise InputError(sentence(error)) from error
 

@@ -1,11 +1,19 @@
 """Running a model's tests for a report."""
 
+import timeit
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jvarcomp.analyze.options import Options, sentence
-from jvarcomp.contract import HypothesisTest
-from jvarcomp.montecarlo.null import pvalue
+from jvarcomp.contract import Bootstrap, HypothesisTest
+from jvarcomp.montecarlo.null import BOOTSTRAP_DRAWS, SIMULATED_DRAWS, pvalue
+
+BOOTSTRAP_SECONDS = 4.0
+"""How long an analysis spends on its bootstraps, unless the user gives the draws."""
+
+_SIMULATED_SECONDS = 10.0
+_FEWEST_REFITS = 64
+_CURE = "Set draws (--draws) to wait for"
 
 
 class Outcome(NamedTuple):
@@ -19,6 +27,7 @@ class Outcome(NamedTuple):
     draws: int = 0
     degenerate: int = 0
     beside: Mapping[str, float] = {}
+    note: str = ""
 
 
 class Skipped(NamedTuple):
@@ -34,20 +43,36 @@ def run_test(
     stats: Any,
     options: Options,
     beside: Sequence[str] = (),
+    seconds: float = BOOTSTRAP_SECONDS / 2,
 ) -> Outcome | Skipped:
     """Test by the best law, and by those of `beside` that the test has.
 
     If `build` raises a `ValueError`, the test is skipped with that message as the reason.
+    Unless the user gave the draws, a bootstrap stops after `seconds`. If even a few refits would
+    take longer, the next law takes its place.
     """
     try:
         test = build()
-        laws = list(test.laws())
+        laws = test.laws()
     except ValueError as error:
         return Skipped(name, sentence(error))
-    best, *others = (
-        pvalue(test, stats, key=options.key(), law=law, draws=options.draws)
-        for law in [laws[0], *(law for law in beside if law in laws[1:])]
-    )
+    note, refits = "", {law for law in laws if isinstance(laws[law], Bootstrap)}
+    usable = [law for index, law in enumerate(laws) if not index or law in beside]
+    if options.draws is None and refits & set(usable) and _is_slow(test, stats, seconds):
+        note = f"A bootstrap of these data would be slow, and was not run. {_CURE} it."
+        others = [law for law in laws if law not in refits]
+        usable = [law for index, law in enumerate(others) if not index or law in beside]
+        if not usable:
+            return Skipped(name, note)
+
+    def run(law: str) -> Any:
+        limit = None if options.draws else seconds if law in refits else _SIMULATED_SECONDS
+        return pvalue(test, stats, key=options.key(), law=law, draws=options.draws, seconds=limit)
+
+    best, *rest = map(run, usable)
+    usual = BOOTSTRAP_DRAWS if best.law in refits else SIMULATED_DRAWS
+    if options.draws is None and 0 < best.draws < usual:
+        note = f"Drawing was slow, and stopped at its time limit. {_CURE} more."
     return Outcome(
         name,
         float(best.statistic),
@@ -56,7 +81,8 @@ def run_test(
         float(best.error),
         best.draws,
         int(best.degenerate),
-        {other.law: float(other.pvalue) for other in others},
+        {other.law: float(other.pvalue) for other in rest},
+        note,
     )
 
 
@@ -66,5 +92,15 @@ def run_tests(
     options: Options,
     beside: Sequence[str] = (),
 ) -> list[Outcome | Skipped]:
-    """`run_test` for each name."""
-    return [run_test(name, build, stats, options, beside) for name, build in builders.items()]
+    """`run_test` for each name. They share the time for bootstraps."""
+    return [
+        run_test(name, build, stats, options, beside, BOOTSTRAP_SECONDS / len(builders))
+        for name, build in builders.items()
+    ]
+
+
+def _is_slow(test: HypothesisTest, stats: Any, seconds: float) -> bool:
+    """Whether the first batch, which cannot be interrupted, would take well over `seconds`."""
+    # The first call may compile.
+    paces = (timeit.timeit(lambda: float(test.statistic(stats)), number=1) for _ in range(2))
+    return all(_FEWEST_REFITS * pace > 2 * seconds for pace in paces)

@@ -94,9 +94,14 @@ def roots(observed: np.ndarray, null: Callable[[], np.ndarray], level: float, ax
     axes.axhline(1, color="0.3", linestyle=":", linewidth=1)
     axes.plot(places, observed, "o-", label="observed")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.set(title="Roots", xlabel="root", ylabel="mean square over the errors'", yscale="log")
+    axes.set(title="Roots", xlabel="root", ylabel="ratio of mean squares", yscale="log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    # Room for the legend above the roots, and for the last one's range below them.
+    low = max(min(lower.min(), observed.min()), 1e-3 * middle.min())
+    high = max(upper.max(), observed.max())
+    axes.set_ylim(low / 1.5, high * (high / low) ** 0.2)
     axes.set_xlim(0.25, len(places) + 0.75)
-    axes.legend(frameon=False)
+    _legend(axes, 2, loc="upper right")
 
 
 def residual_quantiles(residuals: np.ndarray, labels: Sequence[str], axes: Any) -> None:
@@ -125,7 +130,27 @@ def residual_spread(
     axes.axhline(0, color="0.3", linewidth=1)
     axes.set(title="Spread of residuals", xlabel="standardised " * several + "fitted value")
     axes.set_ylabel("standardised residual")
-    _legend(axes, len(labels))
+    if 1 < len(labels) <= _MOST_LABELS:
+        # The points fill the panel, so the legend gets a strip of its own.
+        columns, (low, high) = 2 if max(map(len, labels)) > 10 else 4, axes.get_ylim()
+        axes.set_ylim(low, high + 0.09 * (high - low) * math.ceil(len(labels) / columns))
+        _legend(axes, len(labels), loc="upper center", ncols=columns, columnspacing=0.8)
+
+
+def groups(
+    codes: np.ndarray, values: np.ndarray, fitted: Mapping[str, float], axes: Any, **names: str
+) -> None:
+    """One response's `values` in the groups that `codes` index, in order of their fitted means."""
+    means = np.array(list(fitted.values()))
+    order = np.argsort(means, kind="stable")
+    places, shown = np.argsort(order), _thinned(values - np.nanmean(values))
+    axes.plot(places[codes[shown]], values[shown], ".", alpha=0.5, label="observed")
+    few = len(means) <= 3 * _MOST_LABELS
+    style = {"marker": "_", "markersize": 14, "markeredgewidth": 2, "linestyle": ""} if few else {}
+    axes.plot(means[order], color="C1", label="predicted mean", **style)
+    _label_ticks(axes, np.arange(len(means) * few), np.array(list(fitted), object)[order], 30)
+    axes.set(title="Groups", **{axis: plain(name) for axis, name in names.items()})
+    _legend(axes, 2, loc="upper left")
 
 
 def curves(
@@ -154,10 +179,7 @@ def curves(
         x, marker = (places, "o") if grid is None else (grid, "")
         axes.plot(x, values, color=f"C{index}", marker=marker, linewidth=2.5, label=plain(label))
     if named:
-        step = math.ceil(len(times) / _MOST_LABELS)
-        ticks = [plain(time) for time in times[::step]]
-        slant = {"rotation": 30, "ha": "right"} if sum(map(len, ticks)) > 40 else {}
-        axes.set_xticks(places[::step], ticks, **slant)
+        _label_ticks(axes, places, times, _MOST_LABELS)
     axes.set(title="Fitted means over the data", xlabel=plain(xlabel), ylabel=plain(ylabel))
     _legend(axes, len(fitted))
 
@@ -174,6 +196,16 @@ def _thinned(values: np.ndarray) -> np.ndarray:
     return np.union1d(even, np.argsort(-np.abs(values))[: _MOST_POINTS // 10])
 
 
-def _legend(axes: Any, entries: int) -> None:
+def _label_ticks(axes: Any, places: np.ndarray, labels: Any, most: int) -> None:
+    step = max(1, math.ceil(len(places) / most))
+    ticks = [plain(label) for label in labels[: len(places) : step]]
+    slant = {"rotation": 30 if len(ticks) <= _MOST_LABELS else 90, "ha": "right", "va": "center"}
+    crowded = len(ticks) * (1 + max(map(len, ticks), default=0)) > 50
+    axes.set_xticks(
+        places[::step], ticks, **(slant | {"rotation_mode": "anchor"}) if crowded else {}
+    )
+
+
+def _legend(axes: Any, entries: int, **style: Any) -> None:
     if 1 < entries <= _MOST_LABELS:
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, handletextpad=0.3, **style)

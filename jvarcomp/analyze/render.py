@@ -51,7 +51,10 @@ def as_text(blocks: Sequence[Block]) -> str:
     for title, frame, paragraphs in blocks:
         lines = [] if frame is None else _text_table(frame)
         for paragraph in paragraphs:
-            lines += textwrap.wrap(printable(paragraph), WIDTH - 2, break_on_hyphens=False)
+            hanging = "  " * paragraph.startswith("- ")
+            lines += textwrap.wrap(
+                printable(paragraph), WIDTH - 2, subsequent_indent=hanging, break_on_hyphens=False
+            )
         parts.append("\n".join([printable(title), *(f"  {line}".rstrip() for line in lines)]))
     return "\n\n".join(parts)
 

@@ -17,7 +17,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.outcomes import Outcome, Skipped
 from jvarcomp.contract import Status
 
-_TEST_COLUMNS = [field for field in Outcome._fields if field != "beside"]
+_TEST_COLUMNS = [field for field in Outcome._fields if field not in ("beside", "note")]
 
 
 class Result:
@@ -53,7 +53,7 @@ class Result:
 
         components = estimates.distinct(description.components)
         self.components = {name: labelled(x, rows, rows, "") for name, x, rows in components}
-        self.estimates = estimates.tabulate(description, components)
+        self.estimates = estimates.tabulate(components, description.derived, description.intervals)
         fixed = description.fixed
         self.fixed = fixed_effects([], [], [], []) if fixed is None else fixed
         self.predicted = dict(description.predicted)

@@ -1,6 +1,7 @@
 """The command line: arguments in, text or JSON out. Nothing heavy is imported before it is used."""
 
 import argparse
+import contextlib
 import io
 import os
 import sys
@@ -8,16 +9,19 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jvarcomp import __version__
+from jvarcomp.cli import cache
 from jvarcomp.cli.commands import COMMANDS, COMMON
 
 _FILE = (
     "a CSV, TSV, xlsx or Parquet file, - for standard input, or an example: citrate, dental, "
     "penicillin, rootstock"
 )
+_CACHE = f"Compiled code is cached between runs. Set {cache.VARIABLE} to another folder, or to off."
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        message = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
@@ -30,7 +34,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="jvarcomp",
         description="Exact likelihoods for Gaussian variance-component models.",
-        epilog="\n".join(["examples:", *examples.values()]),
+        epilog="\n".join(["examples:", *examples.values(), "", _CACHE]),
         **style,
     )
     top.add_argument("--version", action="version", version=f"jvarcomp {__version__}")
@@ -53,9 +57,14 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and return the exit status."""
+    """Run one command, and return the exit status.
+
+    Without `arguments` this is the program itself, which may keep compiled code between runs.
+    """
     try:
-        return _run(**vars(parser().parse_args(arguments)))
+        options = vars(parser().parse_args(arguments))
+        with cache.compiled_code() if arguments is None else contextlib.nullcontext():
+            return _run(**options)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
@@ -76,8 +85,8 @@ def _run(command: str, json: bool = False, plot: str | None = None, **options: A
         result = getattr(analyze, command)(**options)
         if plot is not None:
             result.plot(plot)
-    except (InputError, ImportError, OSError) as error:
-        print(f"jvarcomp {command}: error: {printable(error)}", file=sys.stderr)
+    except (InputError, ImportError, MemoryError, OSError) as error:
+        print(f"jvarcomp {command}: error: {printable(error) or 'out of memory'}", file=sys.stderr)
         return 2
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -89,18 +89,22 @@ COMMANDS = {
         [
             REPEATED,
             SUBJECT,
-            option("--row", "G", "the column of groups of subjects", required=True),
+            option("--row", "G", "the column of groups of subjects"),
             option("--column", "T", "the column of occasions; leave it out for a wide table"),
+            option("--mean", "KIND", "additive (default), saturated, no_row, no_column or neither"),
         ],
     ),
     "relationship": Command(
         "linear relations between variables that are all measured with error",
-        "rootstock --response girth15 weight15 --point rootstock",
+        "rootstock --response girth4 ext4 --point rootstock",
         [
             RESPONSES,
             option("--point", "P", "the column that says which rows measure the same point"),
             option("--block", "B", "the column of blocks"),
             option("--relations", "R", "how many relations hold (default 1)", type=int),
+            option("--error-ratio", "R...", "later error variances over the first's", type=float),
+            option("--error-variance", "V...", "each response's known error variance", type=float),
+            option("--through-origin", None, "the relations have no intercepts"),
         ],
     ),
 }
@@ -109,7 +113,9 @@ COMMON = {
     "fitting": [
         option("--method", "NAME", "ml (the default) or reml"),
         option("--seed", "N", "fixes the random numbers (default 0)", type=int),
-        option("--draws", "N", "for each simulated p-value (default 100000)", type=whole_number),
+        option(
+            "--draws", "N", "for each simulated p-value; lifts the time limit", type=whole_number
+        ),
         option("--confidence-level", "P", "of the intervals (default 0.95)", type=float),
         option("--verify", None, "check the fit against a numerical optimum"),
     ],
