@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jvarcomp.kernels import tall
 from jvarcomp.kernels.linalg import cholesky, gram, matmul, solve_lower
 
 
@@ -32,11 +33,11 @@ def project(rows: Array, design: Any, factor: Array) -> Projection:
     normal equations, so make a badly conditioned design orthonormal first.
     """
     design = jnp.asarray(design, rows.dtype)
-    white_design, white_rows = solve_lower(factor, design), solve_lower(factor, rows.T).T
+    white = solve_lower(factor, design)
     identity = jnp.eye(design.shape[1], dtype=rows.dtype)
-    inverse = solve_lower(cholesky(gram(white_design)), identity)
-    basis = matmul(white_design, inverse.T)
-    scores = matmul(white_rows, basis)
-    coefficients = matmul(scores, inverse)
-    residuals = white_rows - matmul(scores, basis.T)
-    return Projection(coefficients, matmul(coefficients, design.T), gram(inverse), residuals)
+    covariance = gram(solve_lower(cholesky(gram(white)), identity))
+    # Back substitution is forward substitution with the order of the entries reversed.
+    weights = solve_lower(factor.T[::-1, ::-1], matmul(white, covariance)[::-1])[::-1]
+    coefficients = tall.matmul(rows, weights)
+    fitted = tall.matmul(coefficients, design.T)
+    return Projection(coefficients, fitted, covariance, solve_lower(factor, (rows - fitted).T).T)

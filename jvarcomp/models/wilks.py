@@ -3,18 +3,19 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jvarcomp.laws import GammaRatio, wilks
+from jvarcomp.models.designs import numpy_for
 
 
 class FStatistic(NamedTuple):
-    """A variance ratio and its degrees of freedom."""
+    """A variance ratio and its degrees of freedom, and whether F is exactly Wilks's law."""
 
     value: Array
     numerator_df: float
     denominator_df: float
+    exact: bool
 
 
 class Wilks(NamedTuple):
@@ -38,8 +39,13 @@ class Wilks(NamedTuple):
 
     def f_statistic(self, statistic: Array) -> FStatistic:
         power, numerator_df, denominator_df = self._rao()
-        ratio = jnp.expm1(statistic / (self.scale * power))
-        return FStatistic(ratio * denominator_df / numerator_df, numerator_df, denominator_df)
+        xp = numpy_for(statistic)
+        ratio = xp.expm1(xp.asarray(statistic) / (self.scale * power))
+        value, exact = (
+            ratio * denominator_df / numerator_df,
+            min(self.dimension, self.hypothesis_df) <= 2,
+        )
+        return FStatistic(value, numerator_df, denominator_df, exact)
 
     def _rao(self) -> tuple[float, float, float]:
         """The root of the ratio of determinants that is close to a beta variate, and its df."""

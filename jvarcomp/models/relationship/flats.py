@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jvarcomp.kernels import tall
 from jvarcomp.kernels.linalg import diagonal, gram, matmul, solve_lower, total
 from jvarcomp.kernels.pencil import decompose, dual_basis
 
@@ -32,17 +33,17 @@ class Flat(NamedTuple):
 
         Their squares sum to the smallest roots, and stay accurate when the others are huge.
         """
-        return matmul(self.deviations, self.normals.T)
+        return tall.matmul(self.deviations, self.normals.T)
 
     def misfit_scatter(self) -> Array:
         """The sums of squares and products of the whitened points' residuals."""
-        return matmul(self.across, gram(self.distances()), self.across.T)
+        return matmul(self.across, tall.gram(self.distances()), self.across.T)
 
     def is_exact(self) -> Array:
         """Whether the distances are no more than rounding error."""
         sizes = matmul(abs(self.deviations) + abs(self.centre)[None], abs(self.normals).T)
         floor = (4 * jnp.finfo(sizes.dtype).eps) ** 2 * total(diagonal(gram(sizes)))
-        return total(diagonal(gram(self.distances()))) <= floor
+        return total(diagonal(tall.gram(self.distances()))) <= floor
 
     def slopes(self) -> Array:
         """The flat as a graph: the last coordinates' slopes on the first."""
@@ -58,15 +59,15 @@ class Flat(NamedTuple):
     def positions(self, points: Array) -> Array:
         """The first coordinates of the points' projections on the flat."""
         dimension = self.along.shape[1]
-        errors = matmul(points - self.centre[None], self.normals.T, self.across[:dimension].T)
-        return points[:, :dimension] - errors
+        distances = tall.matmul(points - self.centre[None], self.normals.T)
+        return points[:, :dimension] - tall.matmul(distances, self.across[:dimension].T)
 
 
 def closest_flat(centre: Array, deviations: Array, factor: Array, dimension: int) -> Flat:
     """The flat that minimises squared distances in the metric `factor factor'`."""
     if dimension == len(factor):
         return Flat(centre, deviations, factor, factor[:, :0], factor[:0], jnp.array(True))
-    scatter, eps = gram(deviations), jnp.finfo(factor.dtype).eps
+    scatter, eps = tall.gram(deviations), jnp.finfo(factor.dtype).eps
     # The flat does not depend on the metric's scale, so choose one that suits the solver.
     unit = lax.stop_gradient(np.sqrt(eps) * total(diagonal(scatter) / diagonal(factor) ** 2))
     roots, basis, _ = decompose(scatter / unit, factor)

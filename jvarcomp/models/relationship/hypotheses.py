@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.contract import HypothesisTest
-from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
+from jvarcomp.kernels import tall
+from jvarcomp.kernels.compiled import compiled_in_blocks
 from jvarcomp.kernels.linalg import cholesky, diagonal, gram, log_det, matmul, solve_lower, total
 from jvarcomp.laws import ChiSquare, wilks
 from jvarcomp.models import checks, designs
@@ -58,7 +59,7 @@ class RelationsTest(HypothesisTest):
         null = self.null
         stats = null._check_stats(stats)
         flat = null._flat(stats)
-        return jnp.where(flat.valid, _deviance(null, stats, gram(flat.distances())), jnp.nan)
+        return jnp.where(flat.valid, _deviance(null, stats, tall.gram(flat.distances())), jnp.nan)
 
     def laws(self) -> dict[str, Any]:
         naive = {"chi-square": ChiSquare(self.relations * self.null.misfit_df)}
@@ -66,7 +67,6 @@ class RelationsTest(HypothesisTest):
             return naive
         return {"wilks": _wilks(self.null, self.null.misfit_df).law(), **naive}
 
-    @compiled
     def f_statistic(self, stats: RelationshipStats) -> FStatistic:
         """The statistic on the scale of F: exactly "wilks" for up to 2 relations, else Rao's."""
         if self.model.errors == "known":

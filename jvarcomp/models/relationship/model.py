@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.contract import Fit, Model
-from jvarcomp.kernels import random
+from jvarcomp.kernels import random, tall
 from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
 from jvarcomp.kernels.domains import Covariance, Domain, Multiple, Real
-from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, matmul, square_root, total
+from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, square_root, total
 from jvarcomp.models import checks, designs
 from jvarcomp.models.relationship import estimates, layouts, sets
 from jvarcomp.models.relationship.flats import Flat, closest_flat, trace
@@ -146,7 +146,7 @@ class Relationship(Model):
         params = self._check_params(params)
         root, rows = square_root(params.error_cov), self.spread_df + self.has_intercept
         shifts, within = designs.draw_noise(key, root.dtype, rows, len(root), self.design.error_df)
-        points = params.points + self.design.colour(matmul(shifts, root.T))
+        points = params.points + self.design.colour(tall.matmul(shifts, root.T))
         return RelationshipStats(points, random.wishart(root, within))
 
     @compiled
@@ -172,7 +172,8 @@ class Relationship(Model):
             valid &= ~flat.is_exact()
         slopes = flat.slopes()
         params = RelationshipParams(slopes, flat.intercepts(slopes), flat.positions(points), cov)
-        valid &= jnp.isfinite(total(slopes.ravel()) + total(total(points)))
+        # With no relations, nothing else would notice a point that is not finite.
+        valid &= jnp.isfinite(total(slopes.ravel() if self.relations else points.ravel()))
         loglik -= self._jacobian(within)
         return checks.conclude(params, loglik, self.dimension, valid=valid, interior=True)
 
@@ -245,7 +246,7 @@ class Relationship(Model):
         if not self.has_intercept:
             return jnp.zeros_like(points[0])
         shares = jnp.asarray(self.design.weights / self.design.weights.sum(), points.dtype)
-        return matmul(shares[None], points)[0]
+        return tall.matmul(shares[None], points)[0]
 
     def _flat(self, stats: RelationshipStats) -> Flat:
         """The flat that is closest to the points in the errors' metric."""

@@ -1,35 +1,66 @@
-"""The canonical form: rows rotated so that each is free, follows the design, or has mean zero."""
+"""The cell means split into parts that are free, that follow the design, and that are noise.
+
+These are the blocks of the paper's canonical form. They are found by projection, not rotation,
+so the cost is linear in the rows.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jvarcomp.kernels.linalg import gram, matmul
+from jvarcomp.kernels import tall
+from jvarcomp.kernels.linalg import matmul
 from jvarcomp.models import projection
 
 if TYPE_CHECKING:
     from jvarcomp.models.twoway.model import TwoWay, TwoWayStats
 
+ROLES = {
+    "saturated": ("free", "free"),
+    "additive": ("free", "shaped"),
+    "no_row": ("free", "zero"),
+    "no_column": ("shaped", "shaped"),
+    "neither": ("shaped", "zero"),
+}
+"""The expectation of the part within `row_design`, and of the rest: all that sets a mean apart."""
 
-def rotate(model: TwoWay, means: Array) -> Array:
-    """Independent rows with covariance `error_cov`, of which the first span `row_design`."""
-    rotation = model.row_rotation * model._root_sizes()
-    return matmul(jnp.asarray(rotation.T, means.dtype), means)
+
+def separate(model: TwoWay, means: Array) -> tuple[Array, Array]:
+    """The least-squares fit of the subjects' means on `row_design`, and what it leaves."""
+    basis, roots = model.row_basis, model._root_sizes()
+    reader, writer = (jnp.asarray(x, means.dtype) for x in ((basis * roots).T, basis / roots))
+    inside = tall.matmul(writer, tall.matmul(reader, means))
+    return inside, means - inside
 
 
-def row_basis(model: TwoWay, dtype: Any) -> Array:
-    """The matrix that undoes `rotate`."""
-    return jnp.asarray(model.row_rotation / model._root_sizes(), dtype)
+def part(model: TwoWay, means: Array, role: str) -> Array:
+    """The part of the means that has this role."""
+    first, second = (role == x for x in ROLES[model.mean])
+    if first == second:
+        return means if first else jnp.zeros_like(means)
+    return separate(model, means)[second]
+
+
+def scatter(model: TwoWay, rows: Array) -> Array:
+    """Sums of squares and products over the subjects, of a vector for each row."""
+    return tall.gram(rows, model.sizes)
+
+
+def rounding(model: TwoWay, means: Array) -> Array:
+    """For each column, the most scatter that rounding in `separate` could make of nothing."""
+    sizes = model.sizes.astype(means.dtype)[None]
+    return (16 * jnp.finfo(means.dtype).eps) ** 2 * tall.matmul(sizes, means * means)[0]
 
 
 def partition(model: TwoWay, stats: TwoWayStats) -> tuple[Array, Array, Array]:
-    """The rotated rows of the two kinds in `split`, and the scatter of all that is left."""
-    free, shaped, zero = jnp.split(rotate(model, stats.means), np.cumsum(model.split))
-    return free, shaped, stats.within + gram(zero) if len(zero) else stats.within
+    """The free and the shaped parts, and the scatter of all that is left, on `pooled_df`."""
+    means, pooled = stats
+    if "zero" in ROLES[model.mean]:
+        pooled = pooled + scatter(model, part(model, means, "zero"))
+    return part(model, means, "free"), part(model, means, "shaped"), pooled
 
 
 def project(model: TwoWay, rows: Array, factor: Array) -> projection.Projection:

@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jvarcomp.kernels.linalg import cholesky, gram, is_definite
+from jvarcomp.kernels.linalg import cholesky, is_definite
 from jvarcomp.models import checks
 from jvarcomp.models.twoway import canonical
 
@@ -36,19 +35,22 @@ def contrasts(model: TwoWay, stats: TwoWayStats, rows: Any, columns: Any) -> Con
     free, shaped, pooled = canonical.partition(model, stats)
     factor = cholesky(pooled)
     best = canonical.project(model, shaped, factor)
-    on_free, on_shaped, _ = jnp.split(
-        rows @ canonical.row_basis(model, dtype), np.cumsum(model.split), 1
+    estimate = rows @ (free + best.fitted) @ columns.T
+
+    def spread(squares: Array, scatter: Array) -> Array:
+        return jnp.outer(squares, ((columns @ scatter) * columns).sum(1))
+
+    # What each contrast takes from a part of the means, as a multiple of a subject's variance.
+    sizes = model.sizes.astype(dtype)
+    on_free, on_shaped = (
+        sizes @ canonical.part(model, rows.T / sizes[:, None], role) ** 2
+        for role in ("free", "shaped")
     )
-    estimate = (on_free @ free + on_shaped @ best.fitted) @ columns.T
-
-    def spread(weights: Array, scatter: Array) -> Array:
-        return jnp.outer((weights**2).sum(1), ((columns @ scatter) * columns).sum(1))
-
     df, across = model.pooled_df, model.columns - model.column_terms
     along = canonical.along_design(model, best) / (df - across)
     plain, adjusted = spread(on_free, pooled / df), spread(on_shaped, along)
     # Estimating the weights of the projection adds variance: on average, and in this sample.
-    conditional = adjusted + spread(on_shaped @ best.residuals, along)
+    conditional = adjusted + spread(((rows @ best.residuals) ** 2).sum(1), along)
     if across and df == across + 1:
         matters = adjusted > 100 * jnp.finfo(dtype).eps * plain
         variance = jnp.where(matters, jnp.inf, plain)
@@ -64,27 +66,23 @@ def contrasts(model: TwoWay, stats: TwoWayStats, rows: Any, columns: Any) -> Con
 def coefficients(model: TwoWay, stats: TwoWayStats) -> tuple[Contrasts, Contrasts]:
     if model.mean == "saturated":
         raise ValueError("a saturated mean has no row and column coefficients: use contrasts")
-    terms, roots = model.row_terms, model._root_sizes()
-    inside, along = model.row_rotation[:, :terms], model.column_rotation[:, : model.column_terms]
-    outside = model.row_rotation[:, terms:]
-    of_rows = jnp.linalg.solve(inside.T @ (roots * model.row_design), (inside * roots).T)
+    roots, along = model._root_sizes(), model.column_rotation[:, : model.column_terms]
+    reader = (model.row_basis * roots).T
+    of_rows = jnp.linalg.solve(reader @ model.row_design, reader)
     of_columns = jnp.linalg.solve(along.T @ model.column_design, along.T)
-    return (
-        contrasts(model, stats, (outside / roots) @ (outside * roots).T, of_columns),
-        contrasts(model, stats, of_rows, None),
-    )
+    _, outside = canonical.separate(model, jnp.eye(model.rows, dtype=stats.means.dtype))
+    return contrasts(model, stats, outside, of_columns), contrasts(model, stats, of_rows, None)
 
 
 def unbiased_cov(model: TwoWay, stats: TwoWayStats) -> Array:
     _, shaped, pooled = canonical.partition(model, stats)
-    df, across, extra = model.pooled_df, model.columns - model.column_terms, len(shaped)
+    df, across, extra = model.pooled_df, model.columns - model.column_terms, model.split[1]
     if not extra or df <= across + 1:
         return pooled / df
     best = canonical.project(model, shaped, cholesky(pooled))
     bias = extra * (df - 2 * across - 1) / ((df - across - 1) * (df - across))
-    return (pooled + gram(shaped - best.fitted) + bias * canonical.along_design(model, best)) / (
-        df + extra
-    )
+    scatter = pooled + canonical.scatter(model, shaped - best.fitted)
+    return (scatter + bias * canonical.along_design(model, best)) / (df + extra)
 
 
 def _weights(name: str, weights: Any, size: int, dtype: Any) -> Array:

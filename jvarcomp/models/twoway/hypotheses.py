@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jvarcomp.contract import HypothesisTest
-from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
+from jvarcomp.kernels import tall
+from jvarcomp.kernels.compiled import compiled_in_blocks
 from jvarcomp.kernels.elementary import log
-from jvarcomp.kernels.linalg import cholesky, diagonal, gram, matmul, total
+from jvarcomp.kernels.linalg import cholesky, diagonal, matmul, total
 from jvarcomp.models.twoway import canonical
 from jvarcomp.models.wilks import FStatistic, Wilks
 
@@ -73,18 +74,20 @@ class TwoWayTest(HypothesisTest):
         across = model.columns - model.column_terms
         if self.effect != "row":
             rotation = rotation[:, :across]
-        inside, outside = jnp.split(
-            canonical.rotate(model, matmul(means, rotation)), [model.row_terms]
+        inside, outside = (
+            canonical.scatter(model, x)
+            for x in canonical.separate(model, tall.matmul(means, rotation))
         )
         error, hypothesis = matmul(rotation.T, within, rotation), outside
         if self.effect == "column":
-            error, hypothesis = error + gram(outside) if len(outside) else error, inside
+            error, hypothesis = error + outside, inside
         factor = cholesky(error)
-        ratios = diagonal(cholesky(error + gram(hypothesis))) / diagonal(factor)
+        ratios = diagonal(cholesky(error + hypothesis)) / diagonal(factor)
         value = 2 * model.subjects * total(log(ratios[-self.degrees[0] :]))
         # Rotation turns a column with no variance into rounding error, which must not count.
         floor = 16 * model.columns * jnp.finfo(means.dtype).eps
-        noise = floor * total(rotation**2 * diagonal(within)[:, None])
+        noise = floor * diagonal(within) + canonical.rounding(model, means)
+        noise = matmul(noise[None], rotation**2)[0]
         valid = total(jnp.where(diagonal(factor) ** 2 > noise, 0, 1)) == 0
         return jnp.where(valid, jnp.maximum(value, 0), jnp.nan)
 
@@ -92,7 +95,6 @@ class TwoWayTest(HypothesisTest):
         approximate = self._wilks.law().laws()
         return {"exact": approximate.pop("exact"), "rao": self._wilks.f_law(), **approximate}
 
-    @compiled
     def f_statistic(self, stats: TwoWayStats) -> FStatistic:
         """The statistic on the scale of F, with its degrees of freedom: the law "rao"."""
         return self._wilks.f_statistic(self.statistic(stats))

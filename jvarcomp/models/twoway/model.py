@@ -1,5 +1,6 @@
 """The two-way model: its five means, its likelihood and its fit."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +9,25 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.contract import Fit, Model
-from jvarcomp.kernels import random
+from jvarcomp.kernels import random, tall
 from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
 from jvarcomp.kernels.domains import Covariance
-from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, matmul, square_root, total
+from jvarcomp.kernels.linalg import (
+    cholesky,
+    diagonal,
+    gram,
+    is_definite,
+    log_det,
+    matmul,
+    square_root,
+)
 from jvarcomp.models import checks, designs
 from jvarcomp.models.strata import LOG_TWO_PI, stratum_loglik
 from jvarcomp.models.twoway import canonical, estimates
 from jvarcomp.models.twoway.hypotheses import TwoWayTest
 from jvarcomp.pytree import leaf
 
-MEANS = ("saturated", "additive", "no_row", "no_column", "neither")
-MAX_ROWS = 2000
+MAX_ROTATED_ROWS = 5000
 
 
 class TwoWayParams(NamedTuple):
@@ -58,13 +66,13 @@ class TwoWay(Model):
     row_design: Any = leaf(default=None)
     column_design: Any = leaf(default=None)
     method: str = "ml"
-    row_rotation: Any = leaf(init=False, repr=False)
+    row_basis: Any = leaf(init=False, repr=False)
     column_rotation: Any = leaf(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        rows = checks.count("rows", self.rows, 1, MAX_ROWS)
+        rows = checks.count("rows", self.rows, 1)
         columns = checks.count("columns", self.columns, 1)
-        checks.choice("mean", self.mean, MEANS)
+        checks.choice("mean", self.mean, tuple(canonical.ROLES))
         checks.choice("method", self.method, ("ml", "reml"))
         self._set(
             rows=rows,
@@ -73,14 +81,15 @@ class TwoWay(Model):
             row_design=designs.full_rank("row_design", self.row_design, rows),
             column_design=designs.full_rank("column_design", self.column_design, columns),
         )
-        if self.pooled_df < columns:
+        if (short := columns - self.pooled_df) > 0:
             raise ValueError(
                 f"a free covariance of {columns} columns needs at least {columns} error degrees "
                 f"of freedom, and {self.subjects} subjects in {rows} rows give {self.pooled_df}: "
-                f"add {columns - self.pooled_df} more subjects, or use fewer columns"
+                f"add {short} more subject{'s' * (short > 1)}, or use fewer columns"
             )
+        weighted = self._root_sizes() * self.row_design
         self._set(
-            row_rotation=designs.rotation(self._root_sizes() * self.row_design),
+            row_basis=designs.numpy_for(weighted).linalg.qr(weighted)[0],
             column_rotation=designs.rotation(self.column_design),
         )
 
@@ -106,14 +115,18 @@ class TwoWay(Model):
         return self.column_design.shape[1]
 
     @property
-    def split(self) -> tuple[int, int]:
-        """How many rotated rows have free means, and how many more follow `column_design`.
+    def row_rotation(self) -> Any:
+        """An orthogonal matrix that starts with `row_basis`, the weighted `row_design`'s span."""
+        why = "coordinates for the means need a dense rotation of the rows"
+        checks.count("rows", self.rows, 1, MAX_ROTATED_ROWS, why)
+        return designs.rotation(self.row_basis)
 
-        The rest have mean zero. The five mean models differ in nothing else.
-        """
-        terms, rows = self.row_terms, self.rows
-        splits = (rows, 0), (terms, rows - terms), (terms, 0), (0, rows), (0, terms)
-        return splits[MEANS.index(self.mean)]
+    @property
+    def split(self) -> tuple[int, int]:
+        """How many rotated rows have free means, and how many more follow `column_design`."""
+        counts = np.array([self.row_terms, self.rows - self.row_terms])
+        roles = np.array(canonical.ROLES[self.mean])
+        return int(counts @ (roles == "free")), int(counts @ (roles == "shaped"))
 
     @property
     def pooled_df(self) -> int:
@@ -137,7 +150,7 @@ class TwoWay(Model):
         mean, cov = self._check_params(params)
         shifts, within = designs.draw_noise(key, mean.dtype, *mean.shape, self.error_df)
         root = square_root(cov)
-        means = mean + matmul(shifts, root.T) / self._root_sizes(mean.dtype)
+        means = mean + tall.matmul(shifts, root.T) / self._root_sizes(mean.dtype)
         return TwoWayStats(means, random.wishart(root, within))
 
     @compiled
@@ -145,39 +158,37 @@ class TwoWay(Model):
         mean, cov = self._check_params(params)
         means, within = stats = self._check_stats(stats)
         if self.method == "ml":
-            misfit = (means - mean) * self._root_sizes(means.dtype)
-            return stratum_loglik(cov, within + gram(misfit), self.subjects)
+            scatter = within + canonical.scatter(self, means - mean)
+            return stratum_loglik(cov, scatter, self.subjects)
         _, shaped, pooled = canonical.partition(self, stats)
-        loglik = stratum_loglik(cov, pooled, self.pooled_df)
-        if not len(shaped) or self.column_terms == self.columns:
+        loglik, extra = stratum_loglik(cov, pooled, self.pooled_df), self.split[1]
+        if not extra or self.column_terms == self.columns:
             return loglik
         rest = jnp.asarray(self.column_rotation[:, self.column_terms :], cov.dtype)
-        contrasts = gram(matmul(shaped, rest))
-        return loglik + stratum_loglik(matmul(rest.T, cov, rest), contrasts, len(shaped))
+        contrasts = canonical.scatter(self, tall.matmul(shaped, rest))
+        return loglik + stratum_loglik(matmul(rest.T, cov, rest), contrasts, extra)
 
     @compiled_in_blocks
     def fit(self, stats: TwoWayStats) -> Fit:
-        stats = self._check_stats(stats)
-        free, shaped, pooled = canonical.partition(self, stats)
-        factor = cholesky(pooled)
-        valid = is_definite(pooled, factor) & jnp.isfinite(total(total(stats.means)))
-        fitted, cov = free, pooled / (self.subjects if self.method == "ml" else self.pooled_df)
-        if len(shaped):
+        means, within = stats = self._check_stats(stats)
+        mean, shaped, pooled = canonical.partition(self, stats)
+        factor, extra = cholesky(pooled), self.split[1]
+        if extra:
             best = canonical.project(self, shaped, factor)
-            fitted = jnp.concatenate([free, best.fitted])
-            scatter = pooled + gram(shaped - best.fitted)
-            cov = scatter / self.subjects
-            if self.method == "reml":
-                extra = len(shaped) / self.pooled_df * canonical.along_design(self, best)
-                cov = (scatter + extra) / (self.pooled_df + len(shaped))
-        mean = stats.means
-        if self.mean != "saturated":
-            mean = matmul(canonical.row_basis(self, cov.dtype)[:, : len(fitted)], fitted)
-        params = TwoWayParams(mean, cov)
+            mean += best.fitted
+        scatter = within + canonical.scatter(self, means - mean)
         if self.method == "ml":
-            loglik = -self.subjects / 2 * (self.columns * (1 + LOG_TWO_PI) + log_det(cholesky(cov)))
+            params = TwoWayParams(mean, scatter / self.subjects)
+            constant = self.columns * (1 + LOG_TWO_PI - math.log(self.subjects))
+            loglik = -self.subjects / 2 * (constant + log_det(cholesky(scatter)))
         else:
+            if extra:
+                scatter += extra / self.pooled_df * canonical.along_design(self, best)
+            params = TwoWayParams(mean, scatter / (self.pooled_df + extra))
             loglik = self.loglik(params, stats)
+        valid = is_definite(pooled, factor)
+        if self.pooled_df > self.error_df:
+            valid &= jnp.all(diagonal(factor) ** 2 > canonical.rounding(self, means))
         return checks.conclude(params, loglik, self.columns, valid=valid, interior=True)
 
     def space(self) -> TwoWayParams:
@@ -192,8 +203,7 @@ class TwoWay(Model):
         means, within = self._check_stats(stats)
         domain = self.space().mean
         mean = domain.build(domain.free(means))
-        misfit = (means - mean) * self._root_sizes(means.dtype)
-        return TwoWayParams(mean, (within + gram(misfit)) / self.subjects)
+        return TwoWayParams(mean, (within + canonical.scatter(self, means - mean)) / self.subjects)
 
     def row_test(self) -> TwoWayTest:
         """No row effect against the additive mean; from "no_column", neither against that."""
