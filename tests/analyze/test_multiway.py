@@ -1,0 +1,116 @@
+"""The multi-way front end: recognising designs, and what it reports."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jvarcomp as jv
+from jvarcomp.analyze import InputError
+from jvarcomp.cli import main
+from tests.models.test_multiway import CASES
+
+
+def table(name, *columns):
+    """A reference data set in shuffled rows. Axes past `columns` are unlabelled replicates."""
+    case = CASES[name]
+    index = np.indices(case["shape"]).reshape(len(case["shape"]), -1)
+    labels = {x: [f"{x[0]}{i + 1}" for i in row] for x, row in zip(columns, index, strict=False)}
+    values = np.reshape(case["y"], (index.shape[1], -1)).T
+    frame = pd.DataFrame(labels | dict(zip("yz", values, strict=False)))
+    return frame.sample(frac=1, random_state=0).reset_index(drop=True)
+
+
+def test_the_command_on_the_penicillin_example(capsys, tmp_path):
+    command = "multiway penicillin --response diameter --random Plate sample --part sample"
+    assert main([*command.split(), "--method=reml", "--json", f"--plot={tmp_path}/a.svg"]) == 0
+    result, expected = json.loads(capsys.readouterr().out), CASES["Penicillin"]["fits"]["REML"]
+    plate, sample, residual = expected["variances"].values()
+    assert list(result["components"]) == ["plate", "sample", "residual"]
+    assert_allclose(np.ravel(list(result["components"].values())), [plate, sample, residual], 1e-6)
+    assert_allclose(result["loglik"], expected["loglik"])
+    assert_allclose(result["fixed"][0]["error"] ** 2, expected["var_intercept"], rtol=1e-6)
+    effects = [x["diameter"] for x in result["predicted"]["plate"].values()]
+    assert_allclose(effects, expected["blup"]["A"], atol=2e-6)
+    shares = {x["quantity"]: x for x in result["estimates"] if not x["term"]}
+    wanted = np.array([residual, plate, plate + residual, sample]) / (plate + sample + residual)
+    assert_allclose([x["estimate"] for x in shares.values()], wanted, rtol=1e-6)
+    assert all(x["lower"] < x["estimate"] < x["upper"] for x in shares.values())
+    assert result["anova"][0]["expected"] == "residual + 6 plate"
+    assert "Predicted effects of sample" in (tmp_path / "a.svg").read_text()
+
+
+def test_nested_labels_may_be_reused_or_unique():
+    reused = table("Pastes", "batch", "cask")
+    unique = reused.assign(cask=reused.cask + reused.batch)
+    first = jv.analyze.multiway(reused, "y", "batch/cask", method="reml")
+    expected = CASES["Pastes"]["fits"]["REML"]
+    assert_allclose(first.loglik, expected["loglik"])
+    assert_allclose(first.predicted["batch:cask"].y, expected["blup"]["A:B"], atol=2e-6)
+    assert first.design["factors"] == ["batch (10)", "cask (3 in each batch)"]
+    assert first.design["replicates"] == 2
+    for terms in ("batch/cask", ["batch", "cask"]):
+        other = jv.analyze.multiway(unique, "y", terms, method="reml")
+        assert other.design["factors"] == first.design["factors"]
+        for name in ("estimates", "tests"):
+            ours, theirs = (getattr(x, name).select_dtypes(float) for x in (first, other))
+            assert_allclose(ours, theirs, rtol=1e-9)
+    assert_allclose(other.predicted["cask"].y["c3b2"], first.predicted["batch:cask"].y["b2:c3"])
+
+
+def test_a_split_plot_with_its_plots_numbered():
+    """R: coef(summary(lmer(yield ~ Variety * factor(nitro) + (1 | Block / Variety), Oats)))."""
+    frame = table("Oats", "block", "variety", "nitro")
+    frame["plot"] = frame.variety + frame.block
+    result = jv.analyze.multiway(frame, "y", "block + plot", "variety*nitro", method="reml")
+    assert_allclose(result.loglik, CASES["Oats"]["fits"]["REML"]["loglik"])
+    fixed = result.fixed.set_index("term")[["estimate", "error"]]
+    assert_allclose(fixed.loc["intercept"], [80, 9.107], atol=1e-3)
+    assert_allclose(fixed.loc["variety[v3]"], [-8.5, 9.715], atol=1e-3)
+    assert_allclose(fixed.loc["variety[v2]:nitro[n4]"], [-4.667, 10.865], atol=1e-3)
+    assert_allclose(result.tests.set_index("name").pvalue["no variety effect"], 0.272, atol=1e-3)
+    assert "residual + 4 plot + Q(variety)" in str(result)
+
+
+def test_two_responses_get_ranks_and_a_sentence_on_the_boundary():
+    result = jv.analyze.multiway(
+        table("bivariate_crossed", "A", "B"), ["y", "z"], "A + B", draws=2000
+    )
+    expected = CASES["bivariate_crossed"]["fits"]["ML"]["Lambda"]
+    assert_allclose(list(result.components.values()), expected, atol=2e-6)
+    text = " ".join(str(result).split())
+    assert "the effects of B vary in only 1 of 2 directions" in text
+    assert "not rejected at 0.05: A 2, B 1." in text
+
+
+def test_columns_may_have_awkward_names():
+    frame = table("Pastes", "lot (a/b)", "residual")
+    result = jv.analyze.multiway(frame, "y", "Lot (a/b)/residual", method="reml")
+    assert list(result.components) == ["lot (a/b)", "lot (a/b):residual", "residual"]
+    assert_allclose(result.loglik, CASES["Pastes"]["fits"]["REML"]["loglik"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"random": "plate*sample"}, "'plate:sample' has one row in each level"),
+        ({"random": "plat"}, "Did you mean 'plate'"),
+        ({"random": "plate + copy"}, "'plate' and 'copy' group the rows in the same way"),
+        ({"random": "plate", "fixed": "plate"}, "both fixed and random"),
+        ({"random": "half", "fixed": "plate"}, "half lies inside the fixed term"),
+        ({"random": "plate + same"}, "All rows have the same 'same'"),
+        ({"random": "plate:"}, "Cannot read the term"),
+        ({"random": []}, "No random term"),
+        ({"random": "y"}, "'y' is named twice"),
+        ({"random": "plate", "part": "sample"}, "'sample' is not a factor"),
+        ({"random": "plate + sample", "response": "additive"}, "'additive' is constant once"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    frame = table("Penicillin", "plate", "sample")
+    plate, sample = (frame[x].str[1:].astype(int) for x in ("plate", "sample"))
+    frame = frame.assign(copy=-plate, half=plate % 2, same=1, additive=1e3 + plate / 7 + sample / 3)
+    with pytest.raises(InputError, match=message):
+        jv.analyze.multiway(frame, **{"response": "y", "method": "reml"} | arguments)
