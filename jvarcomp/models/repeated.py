@@ -12,8 +12,30 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.kernels.domains import Domain, Multiple, Real
+from jvarcomp.kernels.elementary import log
 from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, matmul, solve_lower
 from jvarcomp.models.strata import LOG_TWO_PI, stratum_loglik
+
+
+class Structured(NamedTuple):
+    """The maximum over the errors' `variance` and the random effects' `excess` above it."""
+
+    excess: Array
+    variance: Array
+    loglik: Array
+    rank: Array
+    valid: Array
+
+
+def maximise_scalar(outer: Array, inner: Array, outer_weight: int, inner_weight: int) -> Structured:
+    """Both maximisers of `strata` where the strata are numbers, in a tenth of their passes."""
+    kept = outer / outer_weight > inner / inner_weight
+    pooled = (outer + inner) / (outer_weight + inner_weight)
+    large = jnp.where(kept, outer / outer_weight, pooled)
+    small = jnp.where(kept, inner / inner_weight, pooled)
+    logs = outer_weight * log(large) + inner_weight * log(small)
+    loglik = -(logs + (outer_weight + inner_weight) * (1 + LOG_TWO_PI)) / 2
+    return Structured((large - small)[None, None], small, loglik, kept, inner > 0)
 
 
 class Unstructured(NamedTuple):

@@ -1,6 +1,7 @@
 """The sizes of a growth curve model, and its parameters in orthonormal coordinates."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,17 +11,18 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jvarcomp.contract import Model
+from jvarcomp.kernels import fused
 from jvarcomp.kernels.elementary import log
+from jvarcomp.kernels.lanes import settle
 from jvarcomp.kernels.linalg import (
-    diagonal,
     gram,
     matmul,
     square_root,
-    total,
 )
 from jvarcomp.models import checks, repeated, strata
 from jvarcomp.models.growth import frames
 from jvarcomp.models.growth.frames import Frame
+from jvarcomp.models.repeated import Structured
 from jvarcomp.pytree import leaf
 
 
@@ -48,16 +50,6 @@ class GrowthCurveStats(NamedTuple):
 
     projections: Array
     residual: Array
-
-
-class Structured(NamedTuple):
-    """The maximum over `variance` and the random terms' `excess`, in orthonormal coordinates."""
-
-    excess: Array
-    variance: Array
-    loglik: Array
-    rank: Array
-    valid: Array
 
 
 class GrowthDesign(Model):
@@ -168,6 +160,11 @@ class GrowthDesign(Model):
         """How many independent rows the likelihood covers."""
         return self.subjects - (self.method != "ml") * self._covariates
 
+    @property
+    def _is_scalar(self) -> bool:
+        """Whether the fit needs no matrix to be factored."""
+        return self.errors == "independent" and self.random_terms <= 1
+
     def _require_structure(self, purpose: str) -> None:
         if self.errors == "unstructured":
             raise ValueError(f'{purpose} need errors="independent"')
@@ -232,8 +229,11 @@ class GrowthDesign(Model):
 
     def _strata(self, stats: GrowthCurveStats) -> tuple[Array, Array]:
         (scatter, contrasts), size = self._split(stats), self.random_terms
-        errors = total(diagonal(scatter)[size:]) + total((contrasts**2).ravel())
-        return scatter[:size, :size], errors
+        errors = fused.trace(scatter[size:, size:]) + fused.squares(contrasts)
+        # Data that lies on its curves leaves only rounding error, which is no variance.
+        scale = fused.trace(stats.residual) + fused.squares(stats.projections)
+        varies = errors > (16 * jnp.finfo(errors.dtype).eps) ** 2 * scale
+        return scatter[:size, :size], settle(jnp.where(varies, errors, jnp.nan))
 
     def _estimates(
         self, stats: GrowthCurveStats, curves: Array, excess: Array, error_cov: Array
@@ -241,31 +241,28 @@ class GrowthDesign(Model):
         """Parameters in the user's basis, from their values in orthonormal coordinates."""
         frame, count, size = self._cast(curves), self._covariates, self.random_terms
         times, subjects, curves = frame.times, frame.subjects, curves[:, : self.terms]
+        product: Callable[..., Array] = fused.matmul if self._is_scalar else matmul
         if len(self.constraints):
             curves = matmul(gram(frame.fitted), curves)
-        coefficients = matmul(subjects.inverse[count:, count:], curves, times.inverse.T)
+        coefficients = product(subjects.inverse[count:, count:], curves, times.inverse.T)
         curves = jnp.pad(curves, ((0, 0), (0, self.occasions - self.terms)))
         rows = jnp.concatenate([stats.projections[:count], curves])
-        effects = matmul(subjects.inverse[:count], rows, times.vectors.T)
+        effects = product(subjects.inverse[:count], rows, times.vectors.T)
         back = times.inverse[:size, :size]
-        return GrowthCurveParams(coefficients, effects, matmul(back, excess, back.T), error_cov)
+        return GrowthCurveParams(coefficients, effects, product(back, excess, back.T), error_cov)
 
     def _maximise(self, stats: GrowthCurveStats) -> Any:
         if self.errors == "unstructured":
             return repeated.maximise_unstructured(*self._split(stats), self.weights[0], self._rows)
-        leading, errors = self._strata(stats)
-        return self._maximise_strata(leading, errors)._replace(valid=self._varies(stats, errors))
+        return self._maximise_strata(*self._strata(stats))
 
     def _maximise_strata(self, leading: Array, errors: Array) -> Structured:
         (outer, inner), size = self.weights, self.random_terms
         if not size:
             loglik = -inner * (1 + strata.LOG_TWO_PI + log(errors / inner)) / 2
             return Structured(leading, errors / inner, loglik, jnp.zeros_like(loglik), errors > 0)
+        if size == 1:
+            return repeated.maximise_scalar(settle(leading[0, 0]), errors, outer, inner)
         shape = jnp.eye(size, dtype=errors.dtype)
         best = strata.maximise_spherical(leading, errors, outer, inner, size, shape)
         return Structured(best.excess, best.noise[0, 0], best.loglik, best.rank, best.valid)
-
-    def _varies(self, stats: GrowthCurveStats, errors: Array) -> Array:
-        """Data that lies on its curves leaves only rounding error."""
-        size = total(diagonal(stats.residual)) + total(total(stats.projections**2))
-        return errors > (16 * jnp.finfo(errors.dtype).eps) ** 2 * size

@@ -26,7 +26,7 @@ class GrowthTest(NestedTest):
 
     def _scatters(self, model: Any, stats: GrowthCurveStats) -> list[Array]:
         leading, errors = model._strata(stats)
-        return [leading, jnp.where(model._varies(stats, errors), errors, jnp.nan)[None, None]]
+        return [leading, errors[None, None]]
 
     def _slack(self, model: Any, stats: GrowthCurveStats) -> Array:
         (leading, errors), rest = model._strata(stats), model.occasions - model.random_terms
@@ -57,9 +57,7 @@ class RandomTermsTest(GrowthTest):
         return self.model.random_terms == 1
 
     def _constrained(self, stats: GrowthCurveStats) -> Array:
-        leading, errors = self.model._strata(stats)
-        valid = self.model._varies(stats, errors)
-        return jnp.where(valid, self._from_strata(leading, errors), jnp.nan)
+        return self._from_strata(*self.model._strata(stats))
 
     def _from_strata(self, leading: Array, errors: Array) -> Array:
         size = self.null.random_terms

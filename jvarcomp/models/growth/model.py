@@ -89,9 +89,11 @@ class GrowthCurve(GrowthDesign):
             value += strata.stratum_loglik(self._leading_cov(params), scatter[:size, :size], outer)
         return value + self._constant(value)
 
-    @compiled_in_blocks
+    @compiled
     def fit(self, stats: GrowthCurveStats) -> Fit:
-        stats = self._stats(stats)
+        return (self._fit if self._is_scalar else self._fit_in_blocks)(self._stats(stats))
+
+    def _fit(self, stats: GrowthCurveStats) -> Fit:
         best, curves = self._maximise(stats), stats.projections[self._covariates :]
         if self.errors == "unstructured":
             vectors = self._cast(curves).times.vectors
@@ -108,6 +110,8 @@ class GrowthCurve(GrowthDesign):
             interior=rank == self.random_terms,
         )
 
+    _fit_in_blocks = compiled_in_blocks(_fit)
+
     def space(self) -> GrowthCurveParams:
         size, curves = self.random_terms, repeated.Span(self._frame.allowed, self.terms)
         free = Covariance(self.occasions, self.occasions)
@@ -115,7 +119,7 @@ class GrowthCurve(GrowthDesign):
             curves if len(self.constraints) else Real((self.groups, self.terms)),
             Real((self._covariates, self.occasions)),
             Covariance(size, size) if size else Real((0, 0)),
-            free if self.errors == "unstructured" else repeated.Variance(jnp.ones(())),
+            free if self.errors == "unstructured" else repeated.Variance(np.ones(())),
         )
 
     def guess(self, stats: GrowthCurveStats) -> GrowthCurveParams:

@@ -197,19 +197,21 @@ class ProfileDesign(Model):
             return stats.within, between[:, self.responses :]
         return stats.within + gram(between), between[:0, self.responses :]
 
-    def _pool(self, scatter: Array) -> Array:
-        """The sum of the contrasts' diagonal blocks."""
+    def _blocks(self, scatter: Array) -> tuple[Array, Array]:
+        """The levels' diagonal block, and the sum of the contrasts' diagonal blocks."""
         size = self.responses
-        starts = range(size, self._width, size)
-        return total(jnp.stack([scatter[i : i + size, i : i + size] for i in starts]))
+        blocks = [scatter[i : i + size, i : i + size] for i in range(0, self._width, size)]
+        return blocks[0], sum(blocks[2:], blocks[1])
 
     def _strata(self, stats: ProfileStats) -> tuple[Array, Array]:
-        size, deviations = self.responses, self._deviations(stats.means)
+        return self._add_means(stats.means, *self._blocks(stats.within))
+
+    def _add_means(self, means: Array, outer: Array, inner: Array) -> tuple[Array, Array]:
+        """The two strata, from `_blocks` of the scatter within groups."""
+        deviations = self._deviations(means)
         levels = total(deviations.swapaxes(0, 1)) / self.occasions
-        rows = (deviations - levels[:, None]).reshape(-1, size)
-        errors = self._pool(stats.within) + total(rows[:, :, None] * rows[:, None])
-        outer = stats.within[:size, :size]
-        return outer if self.shifted else outer + self.occasions * gram(levels), errors
+        inner += gram((deviations - levels[:, None]).reshape(-1, self.responses))
+        return outer if self.shifted else outer + self.occasions * gram(levels), inner
 
     def _maximise(self, stats: ProfileStats) -> Any:
         outer, inner = self.weights

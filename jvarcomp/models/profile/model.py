@@ -10,9 +10,10 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jvarcomp.contract import Fit
-from jvarcomp.kernels import random
+from jvarcomp.kernels import fused, random
 from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
 from jvarcomp.kernels.domains import Covariance, Real
+from jvarcomp.kernels.lanes import settle
 from jvarcomp.kernels.linalg import cholesky, gram, matmul, solve_lower, square_root
 from jvarcomp.models import checks, repeated, strata
 from jvarcomp.models.profile.design import ProfileDesign, ProfileParams, ProfileStats
@@ -101,32 +102,67 @@ class Profile(ProfileDesign):
             value = repeated.restricted_loglik(covariance, scatter, contrasts, outer, fitted)
             return value + self._constant
         level_cov = params.error_cov + self.occasions * params.effect_cov
-        errors = self._pool(scatter) + gram(contrasts.reshape(-1, size))
+        levels, errors = self._blocks(scatter)
+        errors += gram(contrasts.reshape(-1, size))
         return (
-            strata.stratum_loglik(level_cov, scatter[:size, :size], outer)
+            strata.stratum_loglik(level_cov, levels, outer)
             + strata.stratum_loglik(params.error_cov, errors, inner)
             + self._constant
         )
 
-    @compiled_in_blocks
+    @compiled
     def fit(self, stats: ProfileStats) -> Fit:
         stats = self._stats(stats)
-        best = self._maximise(stats)
         if self.errors == "unstructured":
-            levels = best.adjust(self._rotate(stats.means - stats.means[-1:]))
-            levels, rank = levels / math.sqrt(self.occasions), 0
-            effect_cov = jnp.zeros_like(stats.within[: self.responses, : self.responses])
-            error_cov = self._rotate(self._rotate(best.covariance, back=True).T, back=True)
-        else:
-            levels, rank = self._levels(stats.means), best.rank
-            effect_cov, error_cov = best.excess / self.occasions, best.noise
+            return self._fit_unstructured(stats)
+        if self.responses == self.rank_bound == 1 and self.shifted:
+            return self._fit_scalar(stats)
+        # Most of the scatter is not needed, and would only slow a batch down.
+        return self._fit_independent((stats.means, *self._blocks(stats.within)))
+
+    def _fit_scalar(self, stats: ProfileStats) -> Fit:
+        """One response, for which a batch is fitted faster where it lies than on lanes."""
+        means, sizes = stats.means[..., 0], self._sizes(stats.means.dtype)
+        gaps, shares = means[:-1] - means[-1:], sizes[:-1] / self.subjects
+        shifts = settle(fused.total(gaps.T) / self.occasions)[:, None]
+        bends = gaps - shifts
+        common = fused.total(shares * bends)
+        between = fused.squares((bends - common[None]) * np.sqrt(sizes[:-1]))
+        between += self.group_sizes[-1] * fused.squares(common)
+        errors = settle(fused.trace(stats.within[1:, 1:]) + between)
+        best = repeated.maximise_scalar(settle(stats.within[0, 0]), errors, *self.weights)
+        covariances = best.excess / self.occasions, best.variance[None, None]
         return checks.conclude(
-            ProfileParams(*self._locate(stats.means, levels), effect_cov, error_cov),
+            ProfileParams((means[-1] + common)[:, None], shifts, *covariances),
             best.loglik + self._constant,
-            rank,
+            best.rank,
             valid=best.valid,
-            interior=rank == self.rank_bound,
+            interior=best.rank,
         )
+
+    @compiled_in_blocks
+    def _fit_independent(self, parts: tuple[Array, Array, Array]) -> Fit:
+        best = strata.maximise_ordered(*self._add_means(*parts), *self.weights, self.rank_bound)
+        means = self._locate(parts[0], self._levels(parts[0]))
+        return checks.conclude(
+            ProfileParams(*means, best.excess / self.occasions, best.noise),
+            best.loglik + self._constant,
+            best.rank,
+            valid=best.valid,
+            interior=best.rank == self.rank_bound,
+        )
+
+    @compiled_in_blocks
+    def _fit_unstructured(self, stats: ProfileStats) -> Fit:
+        best, size = self._maximise(stats), self.responses
+        levels = best.adjust(self._rotate(stats.means - stats.means[-1:]))
+        params = ProfileParams(
+            *self._locate(stats.means, levels / math.sqrt(self.occasions)),
+            jnp.zeros((size, size), levels.dtype),
+            self._rotate(self._rotate(best.covariance, back=True).T, back=True),
+        )
+        loglik = best.loglik + self._constant
+        return checks.conclude(params, loglik, 0, valid=best.valid, interior=True)
 
     def space(self) -> ProfileParams:
         size, shape = self.responses, (self.groups - 1, self.responses)
