@@ -18,6 +18,8 @@ MULTIPLES = np.array([[SAMPLES, 0, 1], [0, PLATES, 1], [0, 0, 1], [SAMPLES, PLAT
 TABLE = pd.read_csv(f"{jv.__path__[0]}/examples/penicillin.csv")
 DATA = TABLE.pivot(index="plate", columns="sample", values="diameter").to_numpy(float)[..., None]
 
+STARTS = "ours searches from 7 starts, and the others from 1"
+
 LME4 = """frame <- expand.grid(sample = factor(1:6), plate = factor(1:24)); frame$y <- y
 fit <- lmer(y ~ 1 + (1 | plate) + (1 | sample), frame, REML = reml)
 """
@@ -79,7 +81,8 @@ def samples() -> Row:
     if has_r():
         theirs = run_r(
             f"""{LME4}time <- system.time(draws <- simulate(fit, 2000, seed = 1))
-            result <- list(seconds = time[["elapsed"]] / 2000, spread = unname(sapply(draws, var)))""",
+            spread <- unname(sapply(draws, var))
+            result <- list(seconds = time[["elapsed"]] / 2000, spread = spread)""",
             y=DATA.ravel(),
             reml=True,
         )
@@ -106,7 +109,7 @@ def fits(method: str) -> Row:
     }
     row, results = timed(f"`jit(vmap(fit))`, penicillin design, {method.upper()}", entrants)
     agree(stacked(model, results["ours"].params), results["NumPy"], 1e-8)
-    return row
+    return row._replace(note=STARTS * (method == "ml"))
 
 
 def refits(method: str, draws: int, target: float) -> Row:
@@ -135,7 +138,7 @@ def refits(method: str, draws: int, target: float) -> Row:
         f"sample and refit, penicillin design, {method.upper()}", entrants, **peers
     )
     agree_in_law(stacked(model, results["ours"].params)[:few, 1], results["NumPy"][:, 1])
-    return row._replace(targets={"lme4": target})
+    return row._replace(targets={"lme4": target}, note=STARTS * (method == "ml"))
 
 
 def tests() -> Row:
@@ -161,7 +164,8 @@ def tests() -> Row:
             """frame <- expand.grid(sample = factor(1:6), plate = factor(1:24))
             X <- model.matrix(~ sample, frame); Z <- model.matrix(~ 0 + plate, frame)
             time <- system.time(draws <- RLRsim::RLRTSim(X, Z, sqrt.Sigma = diag(24), nsim = 1e5))
-            result <- list(seconds = time[["elapsed"]] / 1e5, upper = unname(quantile(draws, 0.95)))"""
+            upper <- unname(quantile(draws, 0.95))
+            result <- list(seconds = time[["elapsed"]] / 1e5, upper = upper)"""
         )
         peers["RLRsim"] = theirs["seconds"]
     row, results = timed("null draw of a random term's test, penicillin design", entrants, **peers)
@@ -201,20 +205,19 @@ print(json.dumps(dict(seconds=time.perf_counter() - start, values=values)))"""
 def large_layout() -> Row:
     def measure(shape: tuple[int, ...]) -> dict[str, float]:
         return run_python(
-            f"""import json, re, time, jax, numpy as np, jvarcomp as jv
+            f"""import json, time, jax, numpy as np, jvarcomp as jv
+from benchmarks.harness import peak_memory
 jax.config.update("jax_enable_x64", True)
-def memory(field):
-    return 1024 * int(re.search(field + r":\\s+(\\d+)", open("/proc/self/status").read())[1])
 model = jv.MultiWay(dict(zip("abcd", {shape})), "a*b + c + d", method="reml")
 work = jax.jit(lambda data: model.fit(model.reduce(data)))
 work = work.lower(jax.ShapeDtypeStruct(model.shape, float)).compile()
-before, laps = memory("VmRSS"), []
+before, laps = peak_memory(), []
 data = jax.device_put(np.random.default_rng(0).standard_normal(model.shape))
 for _ in range(3):
     start = time.perf_counter()
     fit = jax.block_until_ready(work(data))
     laps.append(time.perf_counter() - start)
-peak = memory("VmHWM") - before
+peak = peak_memory() - before
 assert abs(fit.params.components["residual"] - 1) < 0.01
 print(json.dumps(dict(seconds=min(laps), bytes=peak / data.size)))"""
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jvarcomp.analyze.reading import Factor, InputError, Table
-from jvarcomp.analyze.reading.errors import quote
+from jvarcomp.analyze.reading.errors import listing, quote
 from jvarcomp.models.multiway import terms
 from jvarcomp.models.multiway.layout import RESIDUAL
 from jvarcomp.models.multiway.terms import Term
@@ -27,7 +27,7 @@ def possible_names(formulas: Iterable[str]) -> list[str]:
 
 
 class Crossing:
-    """The axes of a layout, and each row's place on them.
+    """The axes of a layout, and the place on them of each row that is `kept`.
 
     A factor is nested in another if it never appears without it, or if its labels determine
     the other's. Its axis then counts its levels within its parents', whatever their labels.
@@ -38,14 +38,16 @@ class Crossing:
         places: for each axis, the index of each row. Replicates, if any, are the last axis.
     """
 
-    def __init__(self, table: Table, random: Sequence[str], fixed: Sequence[str]) -> None:
+    def __init__(
+        self, table: Table, random: Sequence[str], fixed: Sequence[str], kept: np.ndarray
+    ) -> None:
         varying, constant = _read_terms(table, random, fixed)
         every = constant + varying
         names = list(dict.fromkeys(name for term in varying + constant for name in term))
         terms.check_count(names)
-        self.rows, self.factors = len(table), {name: table.labels(name) for name in names}
+        self.rows, self.factors = len(kept), {x: _factor(table, x, kept) for x in names}
         for name in (x for x in names if len(self.factors[x].levels) == 1):
-            raise InputError(f"All rows have the same {quote(name)}. Leave it out of the terms.")
+            raise InputError(f"All values have the same {quote(name)}. Leave it out of the terms.")
         keys = {
             name: self.groups(x for x in names if all(x in t for t in every if name in t))
             for name in names
@@ -75,6 +77,19 @@ class Crossing:
     @property
     def is_complete(self) -> bool:
         return math.prod(self.sizes.values()) == self.rows
+
+    @property
+    def names(self) -> dict[str, str]:
+        """The user's name for each term of the axes."""
+        return {x: name for name, x in (self.fixed | self.random).items()}
+
+    def imbalance(self) -> str:
+        """A sentence on how the rows fall short of a complete layout, if they do."""
+        cells = math.prod(self.sizes[_axis(name)] for name in self.factors)
+        facts = [f"{len(self.replicates):,} of {cells:,} combinations of the factors have values"]
+        facts *= len(self.replicates) < cells
+        facts += ["replication is unequal"] * bool(np.ptp(self.replicates))
+        return f"The layout is unbalanced: {', and '.join(facts)}." if facts else ""
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """The rows of a complete layout as an array."""
@@ -129,7 +144,7 @@ class Crossing:
                 raise InputError(f"{problem}. Drop one of them.")
             if self.groups(term).max() + 1 == self.rows:
                 raise InputError(
-                    f"The term {quote(terms.spell(term))} has one row in each level, so it "
+                    f"The term {quote(terms.spell(term))} has one value in each level, so it "
                     "cannot be told apart from the residual. Drop it, or add replicates."
                 )
 
@@ -149,6 +164,15 @@ def _read_terms(
     if not (varying := [term for term in varying if term]):
         raise InputError("No random term is named. Name at least one, such as a or a/b.")
     return varying, constant
+
+
+def _factor(table: Table, name: str, kept: np.ndarray) -> Factor:
+    """A factor in the rows that are kept, less the levels that none of them has."""
+    _, codes, levels = table.labels(name)
+    seen, labels = np.bincount(codes[kept], minlength=len(levels)) > 0, np.array(levels, object)
+    if not seen.all():
+        table.note(f"In {quote(name)}, there are no values for {listing(labels[~seen].tolist())}.")
+    return Factor(name, (np.cumsum(seen) - 1)[codes[kept]], tuple(labels[seen]))
 
 
 def _axis(name: str) -> str:

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import jvarcomp as jv
 from jvarcomp.analyze import InputError
+from jvarcomp.analyze.crossing import Crossing
+from jvarcomp.analyze.reading import read_table
 from jvarcomp.cli import main
 from tests.models.test_multiway import CASES
 
@@ -85,6 +87,33 @@ def test_two_responses_get_ranks_and_a_sentence_on_the_boundary():
     assert "not rejected at 0.05: A 2, B 1." in text
 
 
+def test_penicillin_with_a_fifth_of_the_values_removed():
+    """R: d$diameter[seq(1, 144, 5)] <- NA; lmer(diameter ~ (1 | plate) + (1 | sample), d)."""
+    frame = pd.read_csv(f"{jv.__path__[0]}/examples/penicillin.csv")
+    frame["diameter"] = frame.diameter.where(frame.index % 5 > 0)
+    result = jv.analyze.multiway(frame[::-1], "diameter", "plate + sample", method="reml", draws=19)
+    assert_allclose(result.loglik, -137.7593472, atol=1e-7)
+    assert_allclose(
+        np.ravel(list(result.components.values())), [0.699513, 3.621314, 0.300354], 5e-6
+    )
+    assert_allclose(result.fixed[["estimate", "error"]], [[22.970668, 0.797078]], 1e-6)
+    wanted = [2.157849, -1.006062, 1.942072, -0.166191, -0.002443, -2.925225]
+    assert_allclose(result.predicted["sample"].diameter, wanted, atol=2e-6)
+    assert list(result.tests.law) == ["bootstrap"] * 2
+    assert any(note.startswith("29 of 144 values are missing") for note in result.notes)
+
+
+def test_sparse_and_uneven_layouts_are_recognised():
+    rng = np.random.default_rng(0)
+    first, second = rng.integers(100_000, size=(2, 2000)).repeat(np.arange(2000) % 3 + 1, 1)
+    rows = read_table({"town": first % 7, "first": first, "second": second})
+    found = Crossing(rows, ["first", "second", "town"], [], np.arange(len(rows)))
+    assert found.parents == {"town": [], "second": [], "first": ["town"]}
+    assert (found.sizes["replicate"], found.is_complete) == (3, False)
+    assert len(set(zip(*found.places.values(), strict=True))) == len(rows)
+    assert "2,000 of" in found.imbalance()
+
+
 def test_columns_may_have_awkward_names():
     frame = table("Pastes", "lot (a/b)", "residual")
     result = jv.analyze.multiway(frame, "y", "Lot (a/b)/residual", method="reml")
@@ -95,12 +124,12 @@ def test_columns_may_have_awkward_names():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"random": "plate*sample"}, "'plate:sample' has one row in each level"),
+        ({"random": "plate*sample"}, "'plate:sample' has one value in each level"),
         ({"random": "plat"}, "Did you mean 'plate'"),
         ({"random": "plate + copy"}, "'plate' and 'copy' group the rows in the same way"),
         ({"random": "plate", "fixed": "plate"}, "both fixed and random"),
         ({"random": "half", "fixed": "plate"}, "half lies inside the fixed term"),
-        ({"random": "plate + same"}, "All rows have the same 'same'"),
+        ({"random": "plate + same"}, "All values have the same 'same'"),
         ({"random": "plate:"}, "Cannot read the term"),
         ({"random": []}, "No random term"),
         ({"random": "y"}, "'y' is named twice"),

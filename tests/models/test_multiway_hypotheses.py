@@ -58,6 +58,15 @@ def test_the_null_of_a_fixed_test_is_the_model_without_the_term(method):
     assert_allclose(fit.loglik, plain.fit(plain.reduce(data)).loglik)
 
 
+def test_a_main_effect_is_averaged_over_its_interaction_with_or_without_missing_cells():
+    null = jv.MultiWay({"a": 4, "b": 3, "c": 2}, "a", "b*c").fixed_test("b").null
+    params, data = truth(null), noise(null)
+    means = np.asarray(null.cell_means(params))
+    assert_allclose(means.mean((0, 2)), means.mean())
+    padded = jv.Incomplete(null, np.ones(null.shape, bool))
+    assert_allclose(*(x.loglik(params, x.reduce(data)) for x in (null, padded)))
+
+
 def test_without_an_exact_test_the_bootstrap_holds_its_level():
     test, data = THREE_WAY.random_test("a"), noise(THREE_WAY)
     assert (test.df, test.error, list(test.laws())) == (None, ("a:b", "a:c"), ["bootstrap"])

@@ -143,11 +143,8 @@ def _multiway(model: MultiWay, index: Index) -> Description:
     fixed = [levels[name] for term in expand(model.fixed, layout.names) for name in term]
 
     def design(rows: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        coding = np.ones((len(model.coefficients), len(rows)))
-        for column, coefficient in zip(coding, model.coefficients, strict=True):
-            for name, level in coefficient.items():
-                column *= levels[name][rows] == level
-        return _pairs(coding.T, _indicators(entries, model.responses))
+        coding = model._coding.design([place[rows] for place in levels.values()])
+        return _pairs(coding, _indicators(entries, model.responses))
 
     return Description(
         row,

@@ -1,6 +1,7 @@
 """The fixed part: treatment-coded coefficients, and the strata that they fill."""
 
 import functools
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,17 +30,30 @@ class Coding:
         self.matrix = layout.coding[np.ix_(self.kept, self.kept)]
         self.log_det = float(np.linalg.slogdet(self.matrix)[1])
 
+    @functools.cached_property
+    def _widening(self) -> np.ndarray:
+        # Its zeros must be exact, or an empty cell's coefficient would seem to have data.
+        matrix = self.layout.decoding[:, self.kept] @ self.matrix
+        return np.where(abs(matrix) < 1e-12, 0, matrix)
+
     def widen(self, mean: Array) -> Array:
         """All the coefficients, from those kept."""
         if self.is_kept.all():
             return mean
-        return times(self.layout.decoding[:, self.kept] @ self.matrix, mean)
+        return times(self._widening, mean)
 
     def narrow(self, estimate: Array) -> Array:
         """The least-squares estimate of the kept coefficients, from that of them all."""
         if self.is_kept.all():
             return estimate
         return times(np.linalg.solve(self.matrix, self.layout.coding[self.kept]), estimate)
+
+    def design(self, places: Sequence[np.ndarray]) -> np.ndarray:
+        """The rows of the design matrix for the cells with these indices on the axes."""
+        rows = np.ones((len(places[0]), self.layout.coefficients))
+        for levels, place in zip(self.layout.indices.T, places, strict=True):
+            rows *= (levels == 0) | (levels == place[:, None])
+        return rows if self.is_kept.all() else rows @ self._widening
 
     def cells(self, mean: Array) -> Array:
         """The mean of each cell, with length 1 on the axes that it does not depend on."""

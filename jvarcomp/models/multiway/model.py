@@ -57,7 +57,8 @@ class MultiWay(Model):
         mean: "unknown", or "zero" for no fixed part at all.
         method: "ml" or "reml".
         ranks: a dict of bounds on the ranks of random terms. 0 holds a term at zero.
-        omit: fixed terms held at zero. Like `ranks`, it leaves the statistics as they are.
+        omit: fixed terms whose effects, averaged over the other factors, are held at zero.
+            Like `ranks`, it leaves the statistics as they are.
     """
 
     factors: Any

@@ -1,0 +1,103 @@
+"""The analysis of variance of a multi-way layout: its table, its tests and its intervals."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jvarcomp.analyze.description import Section, variances
+from jvarcomp.analyze.intervals import Intervals, from_strata
+from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.outcomes import Outcome, Skipped, run_test, run_tests
+from jvarcomp.models.multiway.model import MultiWay, MultiWayStats
+
+Names = Mapping[str, str]
+"""The user's name for each of the model's terms."""
+
+
+def table(model: MultiWay, stats: MultiWayStats, shown: Names, responses: list[str]) -> Section:
+    anova, rows = model.anova(stats), []
+    lines = zip(anova.sources, anova.fixed, anova.df, anova.expected, strict=True)
+    for (source, fixed, df, multiples), scatter in zip(
+        lines, np.asarray(anova.scatter), strict=True
+    ):
+        name = shown.get(source, source)
+        parts = sorted(zip(multiples, range(len(multiples), 0, -1), model.terms, strict=True))
+        sums = [f"{n} " * (n > 1) + shown.get(term, term) for n, _, term in parts if n]
+        expected = " + ".join(sums + [f"Q({name})"] * fixed)
+        for response, squares in zip(responses, variances(scatter), strict=True):
+            rows.append((name, response, df, squares, squares / df, expected))
+    columns = ["source", "response", "df", "sum of squares", "mean square", "expected"]
+    frame = pd.DataFrame(rows[model.responses :], columns=columns)
+    note = "A term's name stands for its variance"
+    note += ", and Q for a quadratic in fixed effects" * bool(model.fixed)
+    return Section("anova", "Analysis of variance", frame, f"{note}.")
+
+
+def strata_intervals(model: MultiWay, stats: MultiWayStats, options: Options) -> Intervals:
+    """From each term's own line of the table."""
+    sources = {
+        x.name: (x, s) for x, s in zip(model.layout.random_sources, stats.scatter, strict=True)
+    }
+    own = [sources[term] for term in model.terms]
+    multiples = np.array([source.multiples for source, _ in own])
+    weights = np.linalg.inv(multiples > 0).round() / multiples.diagonal()[:, None]
+
+    def components(*squares: np.ndarray) -> list[np.ndarray]:
+        return [sum(w * x for w, x in zip(row, squares, strict=True) if w) for row in weights]
+
+    return from_strata([(s, source.df) for source, s in own], components, options)
+
+
+def tests(
+    model: Any, stats: Any, shown: Names, options: Options
+) -> tuple[list[Outcome | Skipped], str]:
+    """A test of each term of a `MultiWay`, complete or not, and a paragraph on them."""
+    layout: MultiWay = getattr(model, "model", model)
+    sources = {x.name: x for x in layout.layout.sources}
+    fixed = [x.name for x in layout.layout.fixed_sources[1:]]
+    builders = {
+        f"no {shown.get(x, x)} effect": functools.partial(model.fixed_test, x) for x in fixed
+    } | {f"no {shown[x]} variance": functools.partial(model.random_test, x) for x in layout.random}
+    found = run_tests(builders, stats, options, ["chi-square"] * (layout is not model))
+    if layout is not model:
+        lines = ["Statistics are likelihood ratios" + ", by ML for fixed terms" * bool(fixed) + "."]
+        lines.append("The chi-square law ignores that a variance cannot be negative.")
+    else:
+        lines = ["Statistics are F ratios." if layout.responses == 1 else "Exact laws are Wilks's."]
+        if any(isinstance(x, Outcome) and x.law == "bootstrap" for x in found):
+            lines.append("A term with no one error stratum is compared with a sum of mean squares.")
+    chosen, level = [], 1 - options.confidence_level
+    for term, first in zip(layout.random, found[len(fixed) :], strict=True):
+        if layout.responses > 1 and isinstance(first, Outcome):
+            most = min(layout.responses, sources[term].df)
+            build = functools.partial(model.rank_test, term)
+            more, rank = _ranks(build, shown[term], first, most, stats, options)
+            found += more
+            chosen += [f"{shown[term]} {rank}"] * (rank is not None)
+    if chosen:
+        lines.append(f"Ranks chosen, the first not rejected at {level:.3g}: {', '.join(chosen)}.")
+    return found, " ".join(lines)
+
+
+def _ranks(
+    build: Callable[[int], Any], name: str, first: Outcome, most: int, stats: Any, options: Options
+) -> tuple[list[Outcome | Skipped], int | None]:
+    """After the `first` test, of rank 0, test ranks 1, 2, ... until one stands."""
+    found: list[Outcome | Skipped] = []
+    last: Outcome | Skipped = first
+    while isinstance(last, Outcome):
+        rank = len(found) + 1
+        if last.pvalue > 1 - options.confidence_level:
+            return found, rank - 1
+        if rank == most:
+            return found, rank
+        title = f"{name} has rank {rank}"
+        if first.law == "exact" or options.draws:
+            last = run_test(title, functools.partial(build, rank), stats, options)
+        else:
+            last = Skipped(title, "Its bootstrap is slow. Set draws (--draws) to run it.")
+        found.append(last)
+    return found, None
