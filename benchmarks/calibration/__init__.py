@@ -1,0 +1,1 @@
+"""The true size of every test of every model: `python -m benchmarks.calibration`."""
