@@ -89,13 +89,18 @@ def growth(
         )
     if not (isinstance(origin, numbers.Real) and math.isfinite(origin)):
         raise InputError(f"The origin must be a number, not {origin!r}.")
+    subjects.check_form(form)
     layout = subjects.read(
         data, response, subject, time, group, options, timed=True, others=covariates
     )
     count = len(layout.times)
     degree = checks.count("the degree", degree, 0, count - 1, f"there are {count} times")
-    if random_terms is None:
-        random_terms = min(2, degree + 1, count - 1) * (errors == "independent")
+    most = min(degree + 1, count - 1)
+    why = f"the curve has {counted(degree + 1, 'term')}, and they must be fewer than the times"
+    if errors == "unstructured":
+        most, why = 0, "unstructured errors absorb them"
+    random_terms = min(2, most) if random_terms is None else random_terms
+    random_terms = checks.count("the number of random terms", random_terms, 0, most, why)
     powers = Powers.of(layout.times, degree + 1, float(origin))
     covariates = [layout.table.name(name) for name in covariates]
     between, free = _between(layout, covariates, free_baseline)

@@ -55,6 +55,7 @@ def profile(
         errors: "independent", or "unstructured" for any covariance of a subject's values.
         form: make every test "constrained" or "relaxed". By default each is exact if it can be.
     """
+    subjects.check_form(form)
     layout = subjects.read(data, names(response), subject, occasion, group, options)
     subjects.require_occasions(layout)
     codes = (layout.groups.codes - 1) % len(layout.groups.levels)
@@ -109,8 +110,9 @@ def _require_fit(layout: Layout, whole: Profile, fit: Fit) -> None:
     if whole.errors == "unstructured":
         require_fit(fit, subjects.within_groups(layout), layout.measures, "within groups")
     changes = np.diff(layout.values, axis=1)
-    where = "within subjects, apart from the occasions' means"
-    require_fit(fit, changes - np.fmax.reduce(changes), layout.responses, where)
+    changes -= np.fmax.reduce(changes)
+    changes[abs(changes) < 1e-14 * np.nanmax(abs(layout.values), axis=(0, 1))] = 0
+    require_fit(fit, changes, layout.responses, "within subjects, apart from the occasions' means")
 
 
 def _intervals(

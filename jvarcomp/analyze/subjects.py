@@ -133,6 +133,11 @@ def _check_size(occasions: Factor, responses: int) -> None:
         )
 
 
+def check_form(form: str | None) -> None:
+    if form is not None:
+        checks.choice("form", form, ("constrained", "relaxed"))
+
+
 def require_occasions(layout: Layout) -> None:
     """Refuse an occasion with no values, where each has a mean or a variance of its own."""
     for index in np.flatnonzero(np.isnan(layout.values).all(0)):
@@ -164,11 +169,10 @@ def tests(
     Each variance has a builder and its preferred form. The other two are relaxed where they can
     be, so that their p-values are exact.
     """
-    if form is not None:
-        checks.choice("form", form, ("constrained", "relaxed"))
     whole, planned = model if layout.complete else model.model, dict(variances)
     relaxes = whole.errors == "independent" and getattr(whole, "rank", None) is None
-    usual = "relaxed" if relaxes else "constrained"
+    enough = whole.subject_df >= getattr(whole, "random_terms", len(layout.responses))
+    usual = "relaxed" if relaxes and enough else "constrained"
     if len(layout.groups.levels) > 1:
         planned[f"no effect of {layout.groups.name}"] = model.group_test, usual
     if whole.errors == "independent":

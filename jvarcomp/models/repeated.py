@@ -27,6 +27,11 @@ class Structured(NamedTuple):
     valid: Array
 
 
+def varies(errors: Array, scale: Array) -> Array:
+    """Whether a sum of squares is more than rounding leaves of data whose own is `scale`."""
+    return errors > (16 * jnp.finfo(errors.dtype).eps) ** 2 * scale
+
+
 def maximise_scalar(outer: Array, inner: Array, outer_weight: int, inner_weight: int) -> Structured:
     """Both maximisers of `strata` where the strata are numbers, in a tenth of their passes."""
     kept = outer / outer_weight > inner / inner_weight

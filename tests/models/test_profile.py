@@ -153,7 +153,7 @@ def test_bounds_hold_and_close_when_no_constraint_binds(test):
     assert 10 < sum(closed) < 55
 
 
-def test_the_structure_bound_is_the_ratio_for_no_effect_and_not_the_pooled_eigenvalues():
+def test_the_bound_r_is_not_from_pooled_eigenvalues():
     """The paper derives its R from (2.13), which is another bound."""
     model, data, _ = load()
     test, stats = model.structure_test(), model.reduce(data)

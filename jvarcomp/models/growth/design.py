@@ -230,10 +230,9 @@ class GrowthDesign(Model):
     def _strata(self, stats: GrowthCurveStats) -> tuple[Array, Array]:
         (scatter, contrasts), size = self._split(stats), self.random_terms
         errors = fused.trace(scatter[size:, size:]) + fused.squares(contrasts)
-        # Data that lies on its curves leaves only rounding error, which is no variance.
         scale = fused.trace(stats.residual) + fused.squares(stats.projections)
-        varies = errors > (16 * jnp.finfo(errors.dtype).eps) ** 2 * scale
-        return scatter[:size, :size], settle(jnp.where(varies, errors, jnp.nan))
+        errors = jnp.where(repeated.varies(errors, scale), errors, jnp.nan)
+        return scatter[:size, :size], settle(errors)
 
     def _estimates(
         self, stats: GrowthCurveStats, curves: Array, excess: Array, error_cov: Array

@@ -9,7 +9,7 @@ from jax import Array
 from scipy.linalg import helmert
 
 from jvarcomp.contract import Model
-from jvarcomp.kernels.linalg import gram, total
+from jvarcomp.kernels.linalg import diagonal, gram, total
 from jvarcomp.models import checks, repeated, strata
 
 
@@ -211,6 +211,8 @@ class ProfileDesign(Model):
         deviations = self._deviations(means)
         levels = total(deviations.swapaxes(0, 1)) / self.occasions
         inner += gram((deviations - levels[:, None]).reshape(-1, self.responses))
+        scale = diagonal(outer) + self.subjects * total(total(means**2))
+        inner = jnp.where(repeated.varies(diagonal(inner), scale)[None], inner, jnp.nan)
         return outer if self.shifted else outer + self.occasions * gram(levels), inner
 
     def _maximise(self, stats: ProfileStats) -> Any:

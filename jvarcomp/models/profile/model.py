@@ -130,13 +130,14 @@ class Profile(ProfileDesign):
         between = fused.squares((bends - common[None]) * np.sqrt(sizes[:-1]))
         between += self.group_sizes[-1] * fused.squares(common)
         errors = settle(fused.trace(stats.within[1:, 1:]) + between)
-        best = repeated.maximise_scalar(settle(stats.within[0, 0]), errors, *self.weights)
+        levels = settle(stats.within[0, 0])
+        best = repeated.maximise_scalar(levels, errors, *self.weights)
         covariances = best.excess / self.occasions, best.variance[None, None]
         return checks.conclude(
             ProfileParams((means[-1] + common)[:, None], shifts, *covariances),
             best.loglik + self._constant,
             best.rank,
-            valid=best.valid,
+            valid=repeated.varies(errors, levels + self.subjects * fused.squares(means)),
             interior=best.rank,
         )
 
