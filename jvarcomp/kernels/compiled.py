@@ -42,7 +42,10 @@ def compiled_in_blocks(method: F) -> F:
     @functools.wraps(method)
     def call(self: Any, stats: Any) -> Any:
         entries = max(1, sum(x.size for x in jax.tree.leaves(stats)))
-        width = 2 ** int(np.clip(np.log2(_BLOCK_ENTRIES / entries), 6, 10))
+        if entries > _BLOCK_ENTRIES // 5:  # LAPACK does the work, a problem at a time.
+            return method(self, stats)
+        room = getattr(self, "_block_entries", _BLOCK_ENTRIES)
+        width = 2 ** int(np.clip(np.log2(room / entries), 7, 10))
         return blockwise(method, width)(self, stats)
 
     return cast(F, compiled(call))
