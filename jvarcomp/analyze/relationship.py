@@ -110,12 +110,7 @@ def _read(
             f"{table.place(complete.argmin())}): this model uses only complete rows."
         )
     rows = np.flatnonzero(complete)[np.argsort(points.codes[complete], kind="stable")]
-
-    def kept(factor: Factor) -> Factor:
-        used, codes = np.unique(factor.codes[rows], return_inverse=True)
-        return Factor(factor.name, codes, tuple(factor.levels[i] for i in used))
-
-    return Layout(table, responses, values[rows], kept(points), blocks and kept(blocks))
+    return Layout(table, responses, values[rows], points.take(rows), blocks and blocks.take(rows))
 
 
 def _count(relations: int, responses: list[str]) -> int:

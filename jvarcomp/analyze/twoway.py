@@ -1,7 +1,7 @@
 """The front end of the two-way layout."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,11 @@ from jvarcomp.analyze.options import Options, analysis, names
 from jvarcomp.analyze.outcomes import Outcome, Skipped, run_tests
 from jvarcomp.analyze.ratios import f_ratios, with_limits
 from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, repeated_measures
-from jvarcomp.analyze.reading.errors import listing
+from jvarcomp.analyze.reading.errors import counted, listing, quote
 from jvarcomp.analyze.result import Result
+from jvarcomp.contract import Fit, Status
 from jvarcomp.models.twoway import TwoWay, TwoWayStats
+from jvarcomp.models.twoway.estimates import Contrasts
 
 
 class Layout(NamedTuple):
@@ -34,6 +36,20 @@ class Layout(NamedTuple):
     values: np.ndarray
 
 
+class Fitted(NamedTuple):
+    """What the complete and the incomplete likelihood each give the report.
+
+    `contrasts(rows, columns)` is `TwoWay.contrasts` for these data.
+    """
+
+    model: Any
+    stats: Any
+    fit: Fit
+    contrasts: Callable[[np.ndarray, np.ndarray], Contrasts]
+    intervals: intervals.Intervals | None
+    notes: Sequence[str] = ()
+
+
 @analysis
 def twoway(
     data: Any,
@@ -46,6 +62,8 @@ def twoway(
     options: Options,
 ) -> Result:
     """Test row and column effects, where the columns are correlated measures of one subject.
+
+    Groups may differ in size, and subjects may miss occasions.
 
     Args:
         data: a data frame, a file's path or an example's name.
@@ -60,7 +78,8 @@ def twoway(
     sizes = tuple(np.bincount(layout.rows.codes).tolist())
     kind = str(mean).lower().replace("-", "_")
     model = TwoWay(len(sizes), sizes, layout.values.shape[1], kind, method=options.method)
-    return Result(_describe(layout, model, options), options)
+    fitted = (_incomplete if np.isnan(layout.values).any() else _complete)(layout, model, options)
+    return Result(_describe(layout, model, fitted, options), options)
 
 
 def _read(
@@ -92,18 +111,75 @@ def _read(
     labels = [f"{columns.name} {x}" if all(bare) else x for x in columns.levels]
     name = "value" if column is None else table.name(response[0])
     require_values(values[..., 0], labels)
-    order = np.argsort(rows.codes, kind="stable")
-    rows = rows._replace(codes=rows.codes[order])
-    return Layout(table, name, rows, columns, labels, values[order, :, 0])
+    seen = np.isfinite(values).any((1, 2))
+    if not seen.all():
+        empty = [subjects.levels[i] for i in np.flatnonzero(~seen)]
+        table.note(f"Left out {counted(len(empty), 'subject')} with no values: {listing(empty)}.")
+    order = np.flatnonzero(seen)[np.argsort(rows.codes[seen], kind="stable")]
+    return Layout(table, name, rows.take(order), columns, labels, values[order, :, 0])
 
 
-def _describe(layout: Layout, model: TwoWay, options: Options) -> Description:
+def _complete(layout: Layout, model: TwoWay, options: Options) -> Fitted:
+    stats = jax.device_get(model.reduce(layout.values))
+    fit = _fit(layout, model, stats)
+    # The scatter that is Wishart under this mean. Without row effects it includes the rows'.
+    pooled = stats.within
+    if model.pooled_df > model.error_df:
+        pooled = model.subjects * np.cov(layout.values.T, bias=True)
+    limits = intervals.from_strata([(pooled, model.pooled_df)], lambda x: [x], options)
+    return Fitted(model, stats, fit, functools.partial(model.contrasts, stats), limits)
+
+
+def _incomplete(layout: Layout, complete: TwoWay, options: Options) -> Fitted:
+    from jvarcomp.analyze import missing  # Complete data need not wait for this import.
+
+    seen, (_, _, rows, _, labels, values) = np.isfinite(layout.values), layout
+    counts = np.add.reduceat(seen, np.cumsum(complete.sizes) - complete.sizes)
+    for row, column in np.argwhere(counts == 0)[: int(complete.mean == "saturated")]:
+        raise InputError(
+            f"No subject with {quote(rows.name)} = {quote(rows.levels[row])} has a value for "
+            f"{quote(labels[column])}, so that mean cannot be estimated. Use the additive mean."
+        )
+    model = missing.incomplete(complete, seen, labels, noun="occasion")
+    stats = model.reduce(values)
+    fit = _fit(layout, model, stats)
+    covariance = np.asarray(model.mean_covariance(fit.params)).reshape(counts.shape * 2)
+
+    def contrasts(down: np.ndarray, across: np.ndarray) -> Contrasts:
+        squares = np.einsum(
+            "ai,bj,ijkl,ak,bl->ab", down, across, covariance, down, across, optimize=True
+        )
+        error, df = np.sqrt(squares.clip(0)), np.full(squares.shape, complete.pooled_df)
+        return Contrasts(down @ fit.params.mean @ across.T, error, error, df)
+
+    notes = [
+        *missing.notes(int((~seen).sum()), int(seen.sum())),
+        "The fixed effects' standard errors take the covariance as known, so with few subjects "
+        "their intervals are too narrow. Trust the tests.",
+    ]
+    whole = seen.all(1)
+    shifts = len(set(rows.codes[whole])) if complete.mean not in ("no_row", "neither") else 1
+    if whole.any() and whole.sum() < len(labels) + shifts:
+        notes.append(
+            f"With only {counted(whole.sum(), 'complete subject')}, the likelihood grows without "
+            "limit towards a singular covariance, and this fit is a local maximum. Treat it with "
+            "care, or use the profile model, whose covariance has fewer parameters."
+        )
+    limits = missing.intervals(model, stats, fit, lambda params: params[1:], options)
+    return Fitted(model, stats, fit, contrasts, limits, notes)
+
+
+def _fit(layout: Layout, model: Any, stats: Any) -> Fit:
+    fit, values = jax.device_get(model.fit(stats)), layout.values
+    if fit.status == Status.DEGENERATE:
+        firsts = pd.DataFrame(values).groupby(layout.rows.codes).transform("first").to_numpy()
+        require_fit(fit, values - firsts, layout.labels, "within groups")
+    return fit
+
+
+def _describe(layout: Layout, design: TwoWay, fitted: Fitted, options: Options) -> Description:
     table, response, rows, columns, labels, values = layout
-    stats = jax.device_get(model.reduce(values))
-    fit = jax.device_get(model.fit(stats))
-    require_fit(
-        fit, values - values[np.searchsorted(rows.codes, rows.codes)], labels, "within rows"
-    )
+    model, stats, fit, contrasts, limits, notes = fitted
     mean, cov = fit.params
     builders = {
         f"no effect of {rows.name}": model.row_test,
@@ -111,12 +187,12 @@ def _describe(layout: Layout, model: TwoWay, options: Options) -> Description:
         "no interaction": model.interaction_test,
     }
     tests = run_tests(builders, stats, options, ["chi-square"])
-    done = {test.name: builders[test.name]() for test in tests if isinstance(test, Outcome)}
-    fitted = mean[rows.codes]
-    # The scatter that is Wishart under this mean. Without row effects it includes the rows'.
-    pooled = stats.within
-    if model.pooled_df > model.error_df:
-        pooled = model.subjects * np.cov(values.T, bias=True).reshape(pooled.shape)
+    sections = [Section("means", "Fitted means", labelled(mean, rows.levels, labels, rows.name))]
+    extras, expected = {}, mean[rows.codes]
+    if model is design:
+        done = {test.name: builders[test.name]() for test in tests if isinstance(test, Outcome)}
+        sections = [*f_ratios(done, stats), *sections, _anova(layout, design, stats)]
+        extras["unbiased_cov"] = np.asarray(design.unbiased_cov(stats))
     return Description(
         name="twoway",
         title="Two-way layout with a free covariance",
@@ -126,26 +202,22 @@ def _describe(layout: Layout, model: TwoWay, options: Options) -> Description:
         design={
             "response": response,
             "row": rows.name,
-            "rows": model.rows,
-            "subjects": model.subjects,
-            "replicates": model.replicates,
+            "rows": design.rows,
+            "subjects": design.subjects,
+            "replicates": design.replicates,
             "column": columns.name,
             "columns": list(columns.levels),
-            "mean": model.mean,
+            "mean": design.mean,
         },
-        observations=values.size,
-        parameters=_parameters(model),
+        observations=int(np.isfinite(values).sum()),
+        parameters=_parameters(design),
         components=[Component("residual", cov, labels)],
-        intervals=intervals.from_strata([(pooled, model.pooled_df)], lambda x: [x], options),
-        fixed=_effects(layout, model, stats, options),
+        intervals=limits,
+        fixed=_effects(layout, design, contrasts, options),
         tests=tests,
         conclusion=_conclusion(tests, options),
-        sections=[
-            *f_ratios(done, stats),
-            Section("means", "Fitted means", labelled(mean, rows.levels, labels, rows.name)),
-            _anova(layout, model, stats),
-        ],
-        notes=table.notes,
+        sections=sections,
+        notes=[*table.notes, *notes],
         panels=[
             functools.partial(
                 plots.curves,
@@ -156,10 +228,10 @@ def _describe(layout: Layout, model: TwoWay, options: Options) -> Description:
                 xlabel=columns.name,
                 ylabel=response,
             ),
-            functools.partial(plots.residual_quantiles, values - fitted, labels),
-            functools.partial(plots.residual_spread, fitted, values - fitted, labels),
+            functools.partial(plots.residual_quantiles, values - expected, labels),
+            functools.partial(plots.residual_spread, expected, values - expected, labels),
         ],
-        extras={"unbiased_cov": np.asarray(model.unbiased_cov(stats))},
+        extras=extras,
     )
 
 
@@ -168,13 +240,11 @@ def _parameters(model: TwoWay) -> int:
     return free * model.columns + shaped + model.columns * (model.columns + 1) // 2
 
 
-def _effects(layout: Layout, model: TwoWay, stats: TwoWayStats, options: Options) -> pd.DataFrame:
+def _effects(layout: Layout, model: TwoWay, contrasts: Callable, options: Options) -> pd.DataFrame:
     """The grand mean, and each row and column against the first, averaged over the other."""
     shares, evenly = model.sizes / model.subjects, np.full(model.columns, 1 / model.columns)
-    down, across = (np.eye(size)[1:] - np.eye(size)[0] for size in stats.means.shape)
-    found = jax.device_get(
-        model.contrasts(stats, np.vstack([shares, down]), np.vstack([evenly, across]))
-    )
+    down, across = (np.eye(size)[1:] - np.eye(size)[0] for size in (model.rows, model.columns))
+    found = jax.device_get(contrasts(np.vstack([shares, down]), np.vstack([evenly, across])))
     terms = {"mean": (0, 0)}
     for axis, (name, _, levels) in enumerate((layout.rows, layout.columns)):
         if model.mean not in (("no_row", "no_column")[axis], "neither"):

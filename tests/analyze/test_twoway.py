@@ -72,6 +72,30 @@ def test_one_group_gives_hotellings_test_and_says_why_not_the_others():
     assert len(result.skipped) == 2
 
 
+def test_a_fifth_of_the_values_missing_agrees_with_nlme():
+    # gls(citrate ~ level + hour, correlation = corSymm(form = ~ t | patient), method = "ML",
+    #     weights = varIdent(form = ~ 1 | hour)), and with ~ hour, ~ level and ~ level * hour.
+    full, *others = -89.613962940036, -95.564767147995, -95.563305871400, -88.419811400657
+    result = jv.analyze.twoway(CITRATE.drop([2, 4, 5, 19, 21, 23]), **ROLES, draws=9)
+    assert isinstance(result.model, jv.Incomplete)
+    assert_allclose(result.loglik, full, atol=1e-7)
+    assert_allclose(result.tests.statistic, 2 * abs(full - np.array(others)), atol=1e-6)
+    assert list(result.tests.law) == ["bootstrap"] * 3
+    assert "6 of 30 values are missing" in result.notes[0]
+    # Its coefficients, and its standard errors without their factor sqrt(24 / 20).
+    assert_allclose(result.fixed.estimate[1:], [-33.4287, 10.0527, -6.0462], atol=1e-3)
+    assert_allclose(
+        result.fixed.error[1:], np.sqrt(20 / 24) * np.array([6.37789, 3.4599, 5.99677]), rtol=1e-4
+    )
+
+
+def test_a_subject_with_no_values_is_reported_and_keeps_the_exact_laws():
+    frame = pd.concat([CITRATE, pd.DataFrame([{"patient": 11, "level": "none", "hour": 8}])])
+    result = jv.analyze.twoway(frame, **ROLES)
+    assert_allclose(result.tests.pvalue[0], WANTED["tests"]["row"]["p_exact"])
+    assert "Left out 1 subject with no values: '11'." in result.notes
+
+
 @pytest.mark.parametrize(
     ("frame", "options", "message"),
     [
@@ -81,6 +105,8 @@ def test_one_group_gives_hotellings_test_and_says_why_not_the_others():
         (CITRATE, {"mean": "linear"}, "one of 'saturated'"),
         (CITRATE.assign(patient=CITRATE.patient % 5), {}, "is on both"),
         (CITRATE.assign(level=CITRATE.level.shift(fill_value="high")), {}, "one value for each"),
+        (CITRATE.query("hour > 8 or level == 'low'"), {"mean": "saturated"}, "'high' has a value"),
+        (CITRATE.query("hour != 8 + 3 * (patient % 2)"), {}, "never observed together"),
         (CITRATE[CITRATE.patient.isin([1, 2, 6, 7])], {}, "add 1 more subject"),
         (
             CITRATE.assign(citrate=CITRATE.citrate.mask(CITRATE.hour == 8, 1)),

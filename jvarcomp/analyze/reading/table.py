@@ -26,6 +26,11 @@ class Factor(NamedTuple):
     codes: np.ndarray
     levels: tuple[str, ...]
 
+    def take(self, entries: np.ndarray) -> "Factor":
+        """These entries, with only the levels that they use."""
+        used, codes = np.unique(self.codes[entries], return_inverse=True)
+        return Factor(self.name, codes, tuple(self.levels[index] for index in used))
+
 
 class Table:
     """The rows that are not empty. `notes` grows as columns are read, so report it last."""
