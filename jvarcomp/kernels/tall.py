@@ -1,30 +1,35 @@
 """Products with a matrix of a few dozen rows, such as group means, kept on lanes under `vmap`."""
 
+import functools
+import operator
+
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jvarcomp.kernels import columns
-from jvarcomp.kernels.lanes import MAX_SIZE, with_lanes
+from jvarcomp.kernels.lanes import MAX_SIZE, stage, with_lanes
 from jvarcomp.kernels.linalg import linear_matmul
 
 _MOST_ROWS = 4 * MAX_SIZE
 
 
 def _product(left: Array, right: Array) -> Array:
-    # One or two terms cost less to compute again at each use than to store.
-    fused = len(right) <= 2
-    return (columns.matmul.__wrapped__ if fused else columns.matmul)(left, right)  # type: ignore[attr-defined]
+    terms = (left[:, k, None] * right[None, k] for k in range(len(right)))
+    return functools.reduce(operator.add, terms)
 
 
-def _weighted_gram(rows: Array, weights: Array) -> Array:
-    return linear_matmul(rows.T * weights[None], rows)
+def _stored_if_long(left: Array, right: Array) -> Array:
+    """One or two terms cost less to compute again at each use than to store."""
+    return (_product if len(right) <= 2 else columns.matmul)(left, right)
 
 
-_matmul = jax.jit(with_lanes(linear_matmul, _product))
-_gram = jax.jit(
-    with_lanes(_weighted_gram, lambda x, w: columns.weighted_square(x.swapaxes(0, 1), w))
-)
+@stage
+def _squares(rows: Array) -> Array:
+    return functools.reduce(operator.add, (row[:, None] * row[None] for row in rows))
+
+
+_matmul = jax.jit(with_lanes(linear_matmul, _stored_if_long))
+_gram = jax.jit(with_lanes(lambda rows: linear_matmul(rows.T, rows), _squares))
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -32,12 +37,9 @@ def matmul(left: Array, right: Array) -> Array:
     return (_matmul if _fits(left) and _fits(right) else linear_matmul)(left, right)
 
 
-def gram(rows: Array, weights: Array | None = None) -> Array:
-    """The sums of squares and products of the columns, with a weight for each row if given."""
-    weights = (
-        jnp.ones(len(rows), rows.dtype) if weights is None else jnp.asarray(weights, rows.dtype)
-    )
-    return (_gram if _fits(rows) and rows.shape[1] <= MAX_SIZE else _weighted_gram)(rows, weights)
+def gram(rows: Array) -> Array:
+    """The sums of squares and products of the columns."""
+    return _gram(rows) if _fits(rows) and rows.shape[1] <= MAX_SIZE else linear_matmul(rows.T, rows)
 
 
 def _fits(matrix: Array) -> bool:

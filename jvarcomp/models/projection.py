@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import cho_solve
 
-from jvarcomp.kernels import tall
-from jvarcomp.kernels.linalg import cholesky, gram, matmul, solve_lower
+from jvarcomp.kernels import columns, tall
+from jvarcomp.kernels.lanes import stage, tuned
+from jvarcomp.kernels.linalg import cholesky, solve_lower
 
 
 class Projection(NamedTuple):
@@ -33,11 +35,26 @@ def project(rows: Array, design: Any, factor: Array) -> Projection:
     normal equations, so make a badly conditioned design orthonormal first.
     """
     design = jnp.asarray(design, rows.dtype)
-    white = solve_lower(factor, design)
-    identity = jnp.eye(design.shape[1], dtype=rows.dtype)
-    covariance = gram(solve_lower(cholesky(gram(white)), identity))
-    # Back substitution is forward substitution with the order of the entries reversed.
-    weights = solve_lower(factor.T[::-1, ::-1], matmul(white, covariance)[::-1])[::-1]
-    coefficients = tall.matmul(rows, weights)
+    weights = _solve(factor, design)
+    precision = tall.matmul(design.T, weights)
+    covariance = 1 / precision
+    if len(precision) > 1:
+        covariance = _solve(cholesky(precision), jnp.eye(len(precision), dtype=rows.dtype))
+    coefficients = tall.matmul(rows, tall.matmul(weights, covariance))
     fitted = tall.matmul(coefficients, design.T)
     return Projection(coefficients, fitted, covariance, solve_lower(factor, (rows - fitted).T).T)
+
+
+@stage
+def _solve_on_lanes(factor: Array, right: Array) -> Array:
+    """Forward and back substitution in one stage, with one division for each pivot."""
+    rows, size, scales = list(right), len(factor), 1 / columns.diagonal(factor)
+    for i in range(size):
+        rows[i] = (rows[i] - sum(factor[i, k, None] * rows[k] for k in range(i))) * scales[i, None]
+    for i in reversed(range(size)):
+        later = sum(factor[k, i, None] * rows[k] for k in range(i + 1, size))
+        rows[i] = (rows[i] - later) * scales[i, None]
+    return jnp.stack(rows)
+
+
+_solve = tuned(lambda factor, right: cho_solve((factor, True), right), _solve_on_lanes)

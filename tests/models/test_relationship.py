@@ -42,7 +42,6 @@ def load(name):
     return jv.Relationship(len(data), error_df=case["nu"], **options), np.vstack([data, errors])
 
 
-@jax.jit
 def fit_of(model, data):
     return model.fit(model.reduce(data))
 

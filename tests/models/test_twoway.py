@@ -30,7 +30,6 @@ def hypotheses(model):
     }
 
 
-@jax.jit
 def everything(model, data):
     stats = model.reduce(data)
     fits = {name: model.replace(mean=name).fit(stats) for name in CASES["plasma_citrate"]["models"]}

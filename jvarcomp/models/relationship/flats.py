@@ -15,6 +15,7 @@ class Flat(NamedTuple):
     """A flat through `centre`. Every basis here is orthonormal in the metric.
 
     Attributes:
+        factor: the Cholesky factor of the metric.
         deviations: the whitened points about the centre.
         along, across: columns that span the flat, and columns that span the errors it leaves.
         normals: rows that vanish on the flat; `normals @ across` is the identity.
@@ -22,6 +23,7 @@ class Flat(NamedTuple):
     """
 
     centre: Array
+    factor: Array
     deviations: Array
     along: Array
     across: Array
@@ -66,14 +68,16 @@ class Flat(NamedTuple):
 def closest_flat(centre: Array, deviations: Array, factor: Array, dimension: int) -> Flat:
     """The flat that minimises squared distances in the metric `factor factor'`."""
     if dimension == len(factor):
-        return Flat(centre, deviations, factor, factor[:, :0], factor[:0], jnp.array(True))
+        return Flat(centre, factor, deviations, factor, factor[:, :0], factor[:0], jnp.array(True))
     scatter, eps = tall.gram(deviations), jnp.finfo(factor.dtype).eps
     # The flat does not depend on the metric's scale, so choose one that suits the solver.
     unit = lax.stop_gradient(np.sqrt(eps) * total(diagonal(scatter) / diagonal(factor) ** 2))
     roots, basis, _ = decompose(scatter / unit, factor)
     valid = roots[dimension - 1] - roots[dimension] > 16 * len(factor) * eps * roots[0]
     normals = dual_basis(basis, factor)[dimension:]
-    return Flat(centre, deviations, basis[:, :dimension], basis[:, dimension:], normals, valid)
+    return Flat(
+        centre, factor, deviations, basis[:, :dimension], basis[:, dimension:], normals, valid
+    )
 
 
 def trace(matrix: Array, factor: Array) -> Array:

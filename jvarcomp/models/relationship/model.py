@@ -1,6 +1,7 @@
 """The relationship model: its likelihood and its fit."""
 
 import copy
+import math
 from typing import Any, Self
 
 import jax
@@ -12,6 +13,7 @@ from jvarcomp.contract import Fit, Model
 from jvarcomp.kernels import random, tall
 from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
 from jvarcomp.kernels.domains import Covariance, Domain, Multiple, Real
+from jvarcomp.kernels.elementary import log
 from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, square_root, total
 from jvarcomp.models import checks, designs
 from jvarcomp.models.relationship import estimates, layouts, sets
@@ -164,10 +166,17 @@ class Relationship(Model):
             cov = self._metric(within)
             loglik = stratum_loglik(cov, scatter, self.weight)
         else:
-            cov = scatter / self.weight
+            cov, factor = scatter / self.weight, flat.factor
             if self.errors == "spherical":
-                cov = self._metric(within) * (trace(cov, cholesky(self._metric(within))) / size)
-            loglik = -self.weight / 2 * (size * (1 + LOG_TWO_PI) + log_det(cholesky(cov)))
+                scale = trace(cov, factor) / size
+                cov, growth = self._metric(within) * scale, size * log(scale)
+            else:
+                # In the metric, the misfit adds to only as many directions as there are relations.
+                df, misfit = self.design.error_df, tall.gram(flat.distances())
+                growth = size * math.log(df / self.weight)
+                if self.relations:
+                    growth += log_det(cholesky(jnp.eye(len(misfit), dtype=cov.dtype) + misfit / df))
+            loglik = -self.weight / 2 * (size * (1 + LOG_TWO_PI) + log_det(factor) + growth)
         if self.errors == "spherical" and not self.design.error_df:
             valid &= ~flat.is_exact()
         slopes = flat.slopes()
