@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jvarcomp.models.growth import GrowthCurve
-from jvarcomp.models.incomplete.description import Description, Term, classify
+from jvarcomp.models.incomplete.description import Description, PatternError, Term, classify
 from jvarcomp.models.multiway.model import MultiWay
 from jvarcomp.models.multiway.terms import expand
 from jvarcomp.models.oneway import OneWay
@@ -64,6 +64,8 @@ def _oneway(model: OneWay, index: Index) -> Description:
 def _profile(model: Profile, index: Index) -> Description:
     subject, occasion, response = index
     free, size = model.errors == "unstructured", model.responses
+    for time in np.flatnonzero(np.bincount(occasion, minlength=model.occasions) == 0):
+        raise PatternError(f"occasion {time} is never observed: drop it", "unobserved")
     row, first = classify(subject) if free else classify(subject, occasion)
     group = np.repeat(np.arange(model.groups), model.group_sizes)[subject[first]]
     start = np.zeros_like(group) if free else occasion[first] * size
@@ -159,6 +161,15 @@ def _multiway(model: MultiWay, index: Index) -> Description:
         errors="components.residual",
         restricted=model.method == "reml",
     )
+
+
+def empty_cells(model: Any, index: Index) -> list[str]:
+    """Where a `TwoWay` has no data. Its free means are rotated, so their names would not say."""
+    if not isinstance(model, TwoWay):
+        return []
+    seen = np.zeros((model.rows, model.columns), bool)
+    seen[np.repeat(np.arange(model.rows), model.sizes)[index[0]], index[1]] = True
+    return [f"the mean of row {row} in column {column}" for row, column in np.argwhere(~seen)]
 
 
 def factors(model: MultiWay, term: str) -> tuple[str, ...]:

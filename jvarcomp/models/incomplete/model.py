@@ -66,7 +66,7 @@ class Incomplete(Model):
         translation = Translation.of(description, basis, loadings)
         self._set(observed=given, _translation=translation)
         if translation.aliased and not self.drop_aliased:
-            names = self.aliased
+            names = tuple(adapters.empty_cells(model, index)) or self.aliased
             raise PatternError(
                 f"the observed values cannot identify {', '.join(names[:5])}{', ...' * (len(names) > 5)}"
                 ": observe the groups, occasions or cells that are empty, or simplify the means, "

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jvarcomp.kernels.compiled import compiled_in_blocks
+from jvarcomp.kernels.hasty import hasty
 from jvarcomp.kernels.linalg import diagonal, square_root
 from jvarcomp.kernels.stacks import padded_inverse, product
 from jvarcomp.models.incomplete.cells import Cells
@@ -21,12 +22,10 @@ from jvarcomp.models.incomplete.charts import Component, Covariances, follow, lo
 from jvarcomp.models.incomplete.description import Description, is_nested, parents
 from jvarcomp.models.incomplete.means import Means
 from jvarcomp.models.incomplete.search import Minimum, search
+from jvarcomp.models.incomplete.starts import starts
 from jvarcomp.models.incomplete.subjects import Subjects
 from jvarcomp.models.strata import LOG_TWO_PI
 from jvarcomp.pytree import Pytree, leaf
-
-# With more crossed levels than this a search is slow, and a second maximum is unlikely.
-_MANY_CROSSED = 500
 
 
 class Solution(NamedTuple):
@@ -111,12 +110,13 @@ class Problem(Pytree):
     def guess(self, values: Array) -> tuple[Array, Covariances]:
         """The least-squares means, and definite covariances from the residuals."""
         centre, scale, data = self._standardise(values)
-        covs = [x[0] * scale**2 for x in self._starts(data)]
+        covs = [x[0] * scale**2 for x in starts(self.components, self.layout, data)[0]]
         return centre, tuple(
             x.reference(self.components, covs, cov)
             for x, cov in zip(self.components, covs, strict=True)
         )
 
+    @hasty
     @compiled_in_blocks
     def solve(self, values: Array) -> Solution:
         return _solve(cast(self, values.dtype), values)
@@ -153,34 +153,13 @@ class Problem(Pytree):
         scale = lax.stop_gradient(abs(residuals).mean())
         return centre, scale, self.layout.reduce(residuals / scale, self.means)
 
-    def _starts(self, data: Any) -> Covariances:
-        """Stacks of starts: the moments, which overstate the terms, and then no terms at all."""
-        (*covs, errors), total = self.layout.moments(data)
-        shape, eps = self.components[-1].shape, jnp.finfo(total.dtype).eps
-        stack = jnp.stack([errors + eps * total, total])
-        if shape is not None:
-            stack = jnp.diagonal(stack / shape[None], axis1=1, axis2=2).mean(1)[:, None, None]
-            stack = jnp.where(
-                self.layout.spare.max() > 1,
-                stack,
-                stack[1:] / np.array([4, 1], total.dtype)[:, None, None],
-            )
-        elif len(total) > 1:
-            # Shrinking the correlations keeps it definite however few rows there are.
-            stack *= (0.95 + 0.05 * np.eye(len(total), dtype=total.dtype))[None]
-        starts = (*(jnp.stack([x, jnp.zeros_like(x)]) for x in covs), stack)
-        crossed = (
-            isinstance(self.layout, Cells) and sum(self.layout.elimination.sizes) > _MANY_CROSSED
-        )
-        return tuple(x[:1] for x in starts) if crossed or not covs else starts
-
     def _finish(self, values: Array, smooth: bool) -> Solution:
         origin, scale, data = self._standardise(values)
         frozen = lax.stop_gradient(data)
         best: Minimum = search(
             lambda covs, centre: self.criterion(frozen, covs, centre),
             self.components,
-            self._starts(frozen),
+            *starts(self.components, self.layout, frozen),
             jnp.zeros_like(origin),
             len(values),
         )

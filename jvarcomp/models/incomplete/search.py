@@ -40,10 +40,11 @@ def search(
     criterion: Callable[[Covariances, Array], tuple[Array, Array]],
     components: Sequence[Component],
     starts: Covariances,
+    tries: Any,
     centre: Array,
     values: int,
 ) -> Minimum:
-    """The best minimum from a stack of `starts`, of minus the log density of this many values.
+    """The best minimum of minus the log density of `values` values, from the first `tries` starts.
 
     `criterion(covs, centre)` also returns the best means, which are the next round's `centre`.
     """
@@ -57,7 +58,9 @@ def search(
         """The least part of its starting variance that an error keeps, given the others."""
         return (diagonal(charts[-1].basis) ** 2 / diagonal(starts[-1][0])).min()
 
-    def run(best: Minimum, start: Covariances) -> tuple[Minimum, None]:
+    def run(index: Array, best: Minimum) -> Minimum:
+        start = tuple(x[index] for x in starts)
+
         def beaten(value: Array, score: Array) -> Array:
             margin = eps**0.75 * (abs(value) + values)
             return (score < 30 * loose) & (value > best.value - margin) & best.converged
@@ -92,7 +95,7 @@ def search(
         collapsed = ~converged & ~(share(charts) > eps**0.5)
         better = ~collapsed & ~beaten(value, score) & (value < best.value + converged * loose**2)
         found = Minimum(charts, point.extra[2], value, converged)
-        return jax.tree.map(lambda x, y: jnp.where(better, x, y), found, best), None
+        return jax.tree.map(lambda x, y: jnp.where(better, x, y), found, best)
 
     charts = tuple(Chart(jnp.zeros_like(x[0]), jnp.zeros_like(x[0, 0])) for x in starts)
-    return lax.scan(run, Minimum(charts, centre, infinity, jnp.array(False)), starts)[0]
+    return lax.fori_loop(0, tries, run, Minimum(charts, centre, infinity, jnp.array(False)))
