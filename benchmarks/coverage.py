@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 import jvarcomp as jv
-from jvarcomp.analyze import estimates, intervals, missing
+from jvarcomp.analyze import estimates, intervals
+from jvarcomp.analyze.approximate_strata import from_likelihood
 from jvarcomp.analyze.description import Component
 from jvarcomp.analyze.oneway import strata_intervals
 from jvarcomp.analyze.options import Options
@@ -21,6 +22,7 @@ Case = tuple[str, list[np.ndarray], Draw]
 
 OPTIONS = Options()
 GROUPS = 6
+METHODS = "ml", "reml"
 COLUMNS = [(name, term) for term in (0, -1) for name in ("variance", "share", "correlation")]
 
 
@@ -58,7 +60,6 @@ def oneway() -> Iterator[Case]:
 def responses() -> Iterator[Case]:
     for size, errors, variance, correlation in [
         (2, "free", 0.1, 0.5),
-        (2, "free", 1, 0),
         (2, "free", 1, 0.9),
         (2, "free", 10, 0),
         (2, "free", 10, 0.9),
@@ -96,11 +97,11 @@ def unequal(sizes: Sequence[int], truth: list[np.ndarray], lost: float = 0) -> D
     observed = np.arange(max(sizes))[:, None] < np.reshape(sizes, (-1, 1, 1))
     shape = (*observed.shape[:2], len(truth[0]))
     observed = observed & (np.random.default_rng(1).random(shape) >= lost)
-    model = jv.Incomplete(jv.OneWay(*shape), observed)
+    model, restricted = (jv.Incomplete(jv.OneWay(*shape, method=x), observed) for x in METHODS)
 
     def draw(rng: np.random.Generator) -> intervals.Intervals | None:
         stats = model.reduce(normal(rng, truth[0], GROUPS, 1) + normal(rng, truth[1], *shape[:2]))
-        return missing.intervals(model, stats, model.fit(stats), lambda x: x[1:], OPTIONS)
+        return from_likelihood(restricted, stats, model.fit(stats).params, lambda x: x[1:], OPTIONS)
 
     return draw
 
@@ -124,11 +125,15 @@ def coverage(truth: list[np.ndarray], draw: Draw, replicates: int) -> dict[tuple
         for name, term, _, function in estimates.quantities(components, ())
         if (name, int(term)) in COLUMNS
     }
+    if len(truth) == 2:
+        del wanted["share", -1]  # It is one minus the other.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        true = {key: function(*truth)[0] for key, function in wanted.items()}
     rng, hits = np.random.default_rng(0), dict.fromkeys(wanted, 0.0)
     for found in filter(None, (draw(rng) for _ in range(replicates))):
         for key, function in wanted.items():
             lower, upper, _ = found(function, correlation=key[0] == "correlation")
-            hits[key] += (lower[0] <= function(*truth)[0] <= upper[0]) / replicates
+            hits[key] += (lower[0] <= true[key] <= upper[0]) / replicates
     return hits
 
 

@@ -68,7 +68,7 @@ class Intervals:
             if not correlation and self._ignores_covariances(function):
                 limits = None if self.approximate else self._exact(function)
                 if limits is None:
-                    limits = self._quantiles(function(*self._variance_draws))
+                    limits = self._quantiles(self._evaluate(function, self._variance_draws))
                 else:
                     method = "exact"
             elif self._size <= MOST_JOINT:
@@ -78,6 +78,12 @@ class Intervals:
                 limits = np.nan * function(*(part[[0, 0]] for part in self._parts))
         lower, upper = limits
         return Interval(lower, upper, np.where(np.isnan(lower), "", method).astype(object))
+
+    def _evaluate(self, function: Function, draws: Sequence[np.ndarray]) -> np.ndarray:
+        """In pieces, as the draws are broadcast views that any arithmetic would fill in."""
+        step = max(1, _MOST_ENTRIES // self._size**2)
+        starts = range(0, len(draws[0]), step)
+        return np.concatenate([function(*(x[i : i + step] for x in draws)) for i in starts])
 
     def _quantiles(self, values: np.ndarray) -> np.ndarray:
         ordered = np.sort(values.T)
@@ -104,10 +110,10 @@ class Intervals:
         count = len(self._dfs)
         # Factors this far apart show what a function depends on even where it is cut off at zero.
         probes = 10 ** np.random.default_rng(0).uniform(-4, 4, (count, _PROBES, 1))
-        base = function(*self._scaled(probes))
+        base = self._evaluate(function, self._scaled(probes))
 
         def moves(factors: np.ndarray) -> bool:
-            moved = function(*self._scaled(probes * factors[:, None, None]))
+            moved = self._evaluate(function, self._scaled(probes * factors[:, None, None]))
             return not np.allclose(moved, base, rtol=1e-6, atol=0)
 
         used = [index for index, row in enumerate(np.eye(count)) if moves(1 + row)]

@@ -97,6 +97,8 @@ def _read(data: Any, response: list[str], group: str | None, options: Options) -
     responses = [table.name(column) for column in response]
     values = np.column_stack([table.numbers(name) for name in responses])
     require_values(values, responses)
+    for index in np.flatnonzero(np.nanmin(values, 0) == np.nanmax(values, 0)):
+        raise InputError(f"Column {quote(responses[index])} is constant. Leave it out.")
     if group is None:
         groups = Factor("row", np.arange(len(table)), tuple(map(str, range(1, len(table) + 1))))
     else:
@@ -172,7 +174,7 @@ def _describe(
 ) -> Description:
     responses, group, sizes = rows.responses, rows.groups.name, rows.sizes
     (mean, effect_cov, error_cov), rank = fitted.fit.params, int(fitted.fit.rank)
-    choice = ranks.choose(fitted.model, fitted.stats, rank, group, options)
+    choice = ranks.choose(fitted.model, fitted.stats, sizes.mean(), rank, group, options)
     equal, observations = sizes.min() == sizes.max(), int(np.isfinite(rows.values).sum())
     notes = list(rows.notes)
     if rows.absent or not equal:

@@ -73,6 +73,9 @@ def run_test(
     usual = BOOTSTRAP_DRAWS if best.law in refits else SIMULATED_DRAWS
     if options.draws is None and 0 < best.draws < usual:
         note = f"Drawing was slow, and stopped at its time limit. {_CURE} more."
+        if rest and (best.draws + 1) * (1 - options.confidence_level) < 1:
+            # So few draws could not reject whatever the data.
+            best, rest = rest[0], [best, *rest[1:]]
     return Outcome(
         name,
         float(best.statistic),

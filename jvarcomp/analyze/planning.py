@@ -88,4 +88,4 @@ def _draw(axes: Any, curves: Mapping[Any, Mapping[Any, Any]], level: float, xlab
         axes.xaxis.set_minor_formatter("")
         axes.locator_params(axis="x", subs=(1, 2, 5) if max(keys) < 300 * min(keys) else (1,))
     axes.set_xlabel(plots.plain(xlabel))
-    axes.legend(frameon=False)
+    axes.figure.legend(frameon=False, loc="outside lower center", ncols=3)

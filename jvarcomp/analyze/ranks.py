@@ -1,6 +1,7 @@
 """The rank of the one-way model's effect covariance: its tests, and what a report says of it."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from jvarcomp.analyze.description import Section, labelled
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.outcomes import BOOTSTRAP_SECONDS, Outcome, Skipped, run_test
+from jvarcomp.contract import Bootstrap, HypothesisTest, Model, Simulated
 from jvarcomp.models.oneway import OneWay, OneWayParams
 from jvarcomp.montecarlo.simulate import simulate
+from jvarcomp.pytree import leaf
 
 _ENVELOPE_DRAWS = 4000
 
@@ -22,14 +25,48 @@ class Choice(NamedTuple):
     conclusion: str
 
 
-def choose(model: Any, stats: Any, fitted: int, group: str, options: Options) -> Choice:
-    """Test ranks 0, 1, ... of a `OneWay`, complete or not, until one stands."""
+class _Unbalanced(HypothesisTest):
+    """A rank test on incomplete data. Its second law is that of a like, balanced design.
+
+    The naive chi-square is too conservative to stand in for a bootstrap that would be slow.
+    """
+
+    own: HypothesisTest = leaf()
+    balanced: HypothesisTest = leaf()
+
+    @property
+    def null(self) -> Model:
+        return self.own.null
+
+    def statistic(self, stats: Any) -> Any:
+        return self.own.statistic(stats)
+
+    def laws(self) -> dict[str, Any]:
+        return {"bootstrap": Bootstrap(), "balanced": self.balanced.laws()["simulated"]}
+
+    def pivotal_law(self, params: Any = None) -> Simulated:
+        return self.own.pivotal_law(params)
+
+
+def rank_test(model: Any, replicates: float, rank: int, most: int) -> HypothesisTest:
+    """The test for a `OneWay`, complete or not, whose groups average this many `replicates`."""
+    test = model.rank_test(rank, most)
+    if isinstance(model, OneWay):
+        return test
+    like = model.model.replace(replicates=math.ceil(replicates))
+    return _Unbalanced(test.model, test, like.rank_test(rank, most))
+
+
+def choose(
+    model: Any, stats: Any, replicates: float, fitted: int, group: str, options: Options
+) -> Choice:
+    """Test ranks 0, 1, ... until one stands, and compare it with the `fitted` rank."""
     layout: OneWay = getattr(model, "model", model)
     level, most = 1 - options.confidence_level, layout.largest_rank
     if not most:
         reason = "With one replicate it needs at least 2 responses and 3 groups."
         return Choice([Skipped("the rank", reason)], None, "")
-    beside = ["limit" if layout is model else "chi-square"]
+    beside = ["limit" if layout is model else "balanced"]
     tests: list[Outcome | Skipped] = []
     shown = min(most, layout.groups - 1)
     chosen, why = shown, f"as every lower rank is rejected at {level:.3g}"
@@ -37,9 +74,11 @@ def choose(model: Any, stats: Any, fitted: int, group: str, options: Options) ->
         name = (
             f"rank {rank} against rank {most}" if layout.responses > 1 else f"no {group} variance"
         )
-        build = functools.partial(model.rank_test, rank, most)
+        build = functools.partial(rank_test, model, replicates, rank, most)
         tests.append(
-            last := run_test(name, build, stats, options, beside, BOOTSTRAP_SECONDS / shown)
+            last := run_test(
+                name, build, stats, options, beside, BOOTSTRAP_SECONDS / min(shown, 2 + rank)
+            )
         )
         if isinstance(last, Skipped):
             return Choice(tests, None, "")
@@ -58,7 +97,7 @@ def choose(model: Any, stats: Any, fitted: int, group: str, options: Options) ->
 
 def _on_laws(tests: list[Any]) -> str:
     if tests[0].law != "simulated":
-        return "The chi-square law ignores the boundary, and is conservative with many groups."
+        return "The balanced law is approximate: it is that of complete groups of the mean size."
     exact = "is exact"
     if len(tests) > 1:
         exact += " for rank 0. For a higher rank it takes the true roots to be large"

@@ -1,0 +1,136 @@
+import json
+import math
+from html.parser import HTMLParser
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jvarcomp as jv
+from jvarcomp.analyze import outcomes, render
+from jvarcomp.analyze.options import Options
+from jvarcomp.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.laws import ChiSquare
+from jvarcomp.montecarlo.rates import Rate
+
+pytestmark = pytest.mark.xdist_group("oneway front end")
+
+LABELS = ["<script>alert(1)</script>", r"$\frac{$", "\x1b[2Jwipe", "_hidden", "a&b", "two\nlines"]
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    """Markup in every name, a group called residual, and no variance between the groups."""
+    values = np.random.default_rng(0).normal(size=(6, 8))
+    values -= 0.99 * values.mean(1, keepdims=True)
+    frame = {"residual": np.repeat(LABELS, 8), "<b>$x^$": values.ravel()}
+    return jv.analyze.oneway(pd.DataFrame(frame), "<b>$x^$", "residual")
+
+
+def test_labels_stay_text_in_html(awkward):
+    tags, texts, parser = set(), [], HTMLParser()
+    parser.handle_starttag, parser.handle_data = lambda tag, _: tags.add(tag), texts.append
+    parser.feed(awkward._repr_html_())
+    assert tags == {"div", "h3", "h4", "p", "table", "thead", "tbody", "tr", "th", "td"}
+    assert {LABELS[0], "a&b", "<b>$x^$"} <= set(texts)
+
+
+def test_labels_cannot_steer_a_terminal(awkward):
+    assert all(line.isprintable() for line in str(awkward).split("\n"))
+    assert r"\x1b[2Jwipe" in str(awkward)
+
+
+def test_labels_stay_text_in_plots(awkward, tmp_path):
+    groups = awkward.plot(tmp_path / "plot.png").axes[1]
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert r"\$\frac{\$" in [label.get_text() for label in groups.get_xticklabels()]
+
+
+def test_json_is_strict_and_keeps_labels(awkward):
+    whole = json.loads(awkward.to_json(), parse_constant=pytest.fail)
+    assert list(whole["components"]) == ["residual (term)", "residual"]
+    assert whole["components"]["residual (term)"] == [[0.0]]
+    assert set(whole["predicted"]["residual"]) == set(LABELS)
+    assert (whole["status"], whole["tests"][0]["pvalue"]) == ("boundary", 1)
+    assert render.as_json({"x": np.array([np.nan, np.inf, 1])}) == {"x": [None, None, 1]}
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(0.0, "0"), (9.99996, "10.00"), (123456.7, "123457"), (2e-7, "2.000e-07"), (math.nan, "")],
+)
+def test_numbers_keep_four_digits(value, text):
+    assert render.number(value) == text
+
+
+def test_long_tables_are_cut_in_text_and_say_so():
+    block = render.Block("Title", pd.DataFrame({"n": range(1000)}))
+    assert "980 more rows" in render.as_text([block])
+    assert render.as_html([block]).count("<tr>") == 1001
+
+
+class Square(HypothesisTest):
+    """The square of a standard normal, tested by a bootstrap that needs no search."""
+
+    other_law: bool = True
+
+    @property
+    def null(self):
+        return self
+
+    def fit(self, stats):
+        return jv.Fit(0.0, 0, 0, 0)
+
+    def statistic(self, stats):
+        return np.float64(stats) ** 2
+
+    def laws(self):
+        return {"bootstrap": Bootstrap()} | ({"chi-square": ChiSquare(1)} if self.other_law else {})
+
+    def pivotal_law(self, params=None):
+        return Simulated(jax.tree_util.Partial(draw_square))
+
+
+def draw_square(key):
+    return jax.random.normal(key) ** 2
+
+
+def run(seconds, other_law=True, **options):
+    test = Square(None, other_law)
+    return outcomes.run_test("x", lambda: test, 1.5, Options(**options), ["chi-square"], seconds)
+
+
+def test_a_slow_bootstrap_gives_way_unless_draws_are_set():
+    assert (run(0).law, run(0).pvalue) == ("chi-square", pytest.approx(2 * stats.norm.sf(1.5)))
+    assert "--draws" in run(0).note and "--draws" in run(0, other_law=False).reason
+    waited = run(0, draws=640)
+    assert (waited.law, waited.draws, waited.note) == ("bootstrap", 640, "")
+
+
+def test_a_bootstrap_stops_at_its_time_limit(monkeypatch):
+    monkeypatch.setattr(outcomes, "_FEWEST_REFITS", 0)
+    stopped = run(0)
+    assert stopped.law == "bootstrap" and stopped.draws < 999 and "time limit" in stopped.note
+    assert run(0, confidence_level=0.999).law == "chi-square"
+
+
+def rates(*values):
+    return [Rate(value, 0.01, 0) for value in values]
+
+
+def test_calibration_curves_follow_their_keys(tmp_path):
+    sizes = {n: dict(zip("ab", rates(1 / n, 0.05), strict=True)) for n in (50, 5, 10)}
+    (axes,) = jv.analyze.plot_calibration(sizes, tmp_path / "plot.pdf").axes
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[5, 0.2], [10, 0.1], [50, 0.02]])
+    (axes,) = jv.analyze.plot_calibration(sizes[5], tmp_path / "plot.pdf").axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["a", "b"]
+
+
+def test_power_is_plotted_from_a_dict(tmp_path):
+    curve = dict(zip([0, 0.5], rates(0.05, 0.7), strict=True))
+    (axes,) = jv.analyze.plot_power({"$one": curve}, tmp_path / "plot.svg").axes
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[0, 0.05], [0.5, 0.7]])
+    with pytest.raises(TypeError, match="dict of results"):
+        jv.analyze.plot_power(curve[0])
