@@ -36,6 +36,10 @@ REPEATED = option(
 )
 SUBJECT = option("--subject", "S", "the column of subjects; a wide table may have none")
 GROUP = option("--group", "G", "the column of groups")
+SUBJECT_MODELS = [
+    option("--errors", "KIND", "independent (the default), or unstructured"),
+    option("--form", "NAME", "make every test constrained, or relaxed"),
+]
 
 COMMANDS = {
     "oneway": Command(
@@ -67,6 +71,8 @@ COMMANDS = {
             SUBJECT,
             option("--occasion", "T", "the column of occasions; leave it out for a wide table"),
             GROUP,
+            option("--rank", "M", "a bound on the rank of the subjects' covariance", type=int),
+            *SUBJECT_MODELS,
         ],
     ),
     "growth": Command(
@@ -81,6 +87,9 @@ COMMANDS = {
             option("--random-terms", "R", "how many leading coefficients are random", type=int),
             GROUP,
             option("--covariate", "C...", "subjects' covariates, with a free effect at each time"),
+            option("--origin", "T0", "the time of the intercept (default 0)", type=float),
+            option("--free-baseline", None, "only the differences from the first group are curves"),
+            *SUBJECT_MODELS,
         ],
     ),
     "twoway": Command(
