@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     rows: Factor
     columns: Factor
     labels: list[str]
-    values: np.ndarray
+    values: Any
 
 
 class Fitted(NamedTuple):

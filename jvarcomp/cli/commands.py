@@ -105,7 +105,7 @@ COMMANDS = {
     ),
     "relationship": Command(
         "linear relations between variables that are all measured with error",
-        "rootstock --response girth4 ext4 --point rootstock",
+        "rootstock --response ext4 girth4 --point rootstock",
         [
             RESPONSES,
             option("--point", "P", "the column that says which rows measure the same point"),

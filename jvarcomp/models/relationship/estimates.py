@@ -38,7 +38,7 @@ def coefficients(model: Relationship, stats: RelationshipStats) -> Coefficients:
     flat, dimension, dtype = model._flat(stats), model.dimension, stats.within.dtype
     slopes, metric = flat.slopes(), model._metric(stats.within)
     misfit = total(diagonal(gram(flat.distances())))
-    df, inflation, scale = pure_df(model), float(model.spread_df), 1.0
+    df, inflation, scale = pure_df(model), float(model.spread_df), jnp.ones((), dtype)
     if model.errors == "free":
         inflation *= 1 + model.spread_df / df
     elif model.errors == "spherical":
@@ -57,8 +57,8 @@ def coefficients(model: Relationship, stats: RelationshipStats) -> Coefficients:
     if model.has_intercept:
         unit = unit.at[0, 0].add(jnp.asarray(1 / model.design.weights.sum(), dtype))
     errors = jnp.sqrt(jnp.outer(diagonal(residual_cov), diagonal(unit)))
-    results = slopes, flat.intercepts(slopes), errors[:, 1:], errors[:, 0]
-    results += jnp.kron(residual_cov, unit), scale * metric
+    results = [slopes, flat.intercepts(slopes), errors[:, 1:], errors[:, 0]]
+    results += [jnp.kron(residual_cov, unit), scale * metric]
     kept = (jnp.where(flat.valid, x, jnp.nan) for x in results)
     return Coefficients._make((*kept, jnp.asarray(df, dtype)))
 

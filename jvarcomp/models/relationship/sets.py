@@ -68,7 +68,7 @@ def confidence_set(model: Relationship, stats: RelationshipStats, level: float) 
 
 @compiled
 def _confidence_set(
-    model: Relationship, stats: RelationshipStats, critical: Array
+    model: Relationship, stats: RelationshipStats, critical: float
 ) -> ConfidenceSet:
     points, within = model._check_stats(stats)
     scatter = gram(model.design.whiten(points - model._centre(points)[None]))
@@ -88,7 +88,7 @@ def _confidence_set(
     return ConfidenceSet._make((*ends, jnp.stack(quadrics)))
 
 
-def _unreplicated_quadric(scatter: Array, metric: Array, critical: Array) -> Array:
+def _unreplicated_quadric(scatter: Array, metric: Array, critical: float) -> Array:
     """Relations near the estimate whose residuals are uncorrelated with the fitted positions.
 
     Those near a worst-fitting direction pass that test too, and are left out.

@@ -51,7 +51,7 @@ def scatter(model: TwoWay, rows: Array) -> Array:
 
 def rounding(model: TwoWay, means: Array) -> Array:
     """For each column, the most scatter that rounding in `separate` could make of nothing."""
-    sizes = model.sizes.astype(means.dtype)[None]
+    sizes = jnp.asarray(model.sizes[None], means.dtype)
     return (16 * jnp.finfo(means.dtype).eps) ** 2 * tall.matmul(sizes, means * means)[0]
 
 

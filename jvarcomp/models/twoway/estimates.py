@@ -22,10 +22,10 @@ class Contrasts(NamedTuple):
     for a contrast wholly within or wholly outside `row_design`, and Satterthwaite's otherwise.
     """
 
-    estimate: Array
-    error: Array
-    scale: Array
-    df: Array
+    estimate: Any
+    error: Any
+    scale: Any
+    df: Any
 
 
 def contrasts(model: TwoWay, stats: TwoWayStats, rows: Any, columns: Any) -> Contrasts:

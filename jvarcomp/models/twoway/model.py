@@ -151,7 +151,7 @@ class TwoWay(Model):
     @compiled
     def sample_stats(self, key: Array, params: TwoWayParams) -> TwoWayStats:
         mean, cov = self._check_params(params)
-        shifts, within = designs.draw_noise(key, mean.dtype, *mean.shape, self.error_df)
+        shifts, within = designs.draw_noise(key, mean.dtype, self.rows, self.columns, self.error_df)
         root = square_root(cov)
         means = mean + tall.matmul(shifts, root.T) / self._root_sizes(mean.dtype)
         return TwoWayStats(means, random.wishart(root, within))

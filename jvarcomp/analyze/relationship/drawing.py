@@ -18,7 +18,7 @@ class Scene(NamedTuple):
 
     responses: list[str]
     rows: np.ndarray
-    observed: np.ndarray
+    observed: Any
     fitted: np.ndarray
     centre: np.ndarray
     slopes: np.ndarray
@@ -72,7 +72,7 @@ def _edge_on(scene: Scene, relation: int, axes: Any) -> None:
 def _region(scene: Scene, relation: int, axes: Any) -> None:
     """The pairs of the first two slopes that some choice of the others puts in the set."""
     quadric, estimate = scene.sets.quadric[relation], scene.slopes[relation, :2]
-    kept, others = [0, 1, -1], np.arange(2, len(quadric) - 1)
+    kept, others = np.array([0, 1, -1]), np.arange(2, len(quadric) - 1)
     rest, cross = quadric[np.ix_(others, others)], quadric[np.ix_(others, kept)]
     shadow = -np.eye(3)
     if (np.linalg.eigvalsh(rest) > 0).all():

@@ -1,0 +1,132 @@
+"""A table's rows as a relationship's design, with what is wrong put in the user's words."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jvarcomp.analyze.degenerate import require_fit, require_values
+from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.reading import Factor, InputError, Table
+from jvarcomp.analyze.reading.errors import counted, listing, quote
+from jvarcomp.contract import Fit, Status
+from jvarcomp.models.relationship import Relationship, RelationshipStats
+from jvarcomp.models.relationship.layouts import connected_parts
+
+
+class Layout(NamedTuple):
+    """The complete rows, sorted by point: `values` is (rows, responses)."""
+
+    table: Table
+    responses: list[str]
+    values: Any
+    points: Factor
+    blocks: Factor | None
+
+
+def read(
+    data: Any, response: list[str], point: str | None, block: str | None, options: Options
+) -> Layout:
+    if len(response) < 2:
+        raise InputError("A relation links two or more responses. Name at least two columns.")
+    if block is not None and point is None:
+        raise InputError("Blocks compare points, so they need a point column. Name it.")
+    table = options.read(data, [*response, point, block])
+    responses = [table.name(column) for column in response]
+    values = np.column_stack([table.numbers(name) for name in responses])
+    require_values(values, responses)
+    if point is None:
+        points = Factor("row", np.arange(len(table)), tuple(map(str, range(1, len(table) + 1))))
+    else:
+        points = table.labels(str(point))
+    blocks = None if block is None else table.labels(str(block))
+    complete = np.isfinite(values).all(1)
+    if not complete.any():
+        raise InputError(f"No row has all of {listing(responses)}. Use fewer responses.")
+    if not complete.all():
+        table.note(
+            f"Left out {counted((~complete).sum(), 'row')} with a missing value (the first is "
+            f"{table.place(complete.argmin())}): this model uses only complete rows."
+        )
+    rows = np.flatnonzero(complete)[np.argsort(points.codes[complete], kind="stable")]
+    return Layout(table, responses, values[rows], points.take(rows), blocks and blocks.take(rows))
+
+
+def count_relations(relations: int, responses: list[str]) -> int:
+    if relations not in range(1, len(responses)):
+        raise InputError(
+            f"The number of relations must be at least 1 and fewer than the {len(responses)} "
+            f"responses, not {relations!r}."
+        )
+    return int(relations)
+
+
+def error_model(ratio: Any, variance: Any, responses: list[str]) -> tuple[str, np.ndarray | None]:
+    """The kind of errors, and their covariance if it is known, or known but for its scale."""
+    if ratio is None and variance is None:
+        return "free", None
+    if ratio is not None and variance is not None:
+        raise InputError("Give the error ratio or the error variances, not both.")
+    known = ratio is None
+    name, columns = ("variance", responses) if known else ("ratio", responses[1:])
+    given = np.ravel(np.asarray(variance if known else ratio, float))
+    if len(given) != len(columns) or not ((given > 1e-200) & (given < 1e200)).all():
+        raise InputError(
+            f"The error {name} must be {counted(len(columns), 'positive number')}, for "
+            f"{listing(columns)}, not {', '.join(f'{x:g}' for x in given)}."
+        )
+    return ("known", np.diag(given)) if known else ("spherical", np.diag([1, *given]))
+
+
+def design(layout: Layout, errors: str, through_origin: bool) -> dict[str, Any]:
+    points, blocks = layout.points, layout.blocks
+    if errors == "free" and len(points.levels) == len(points.codes):
+        raise InputError(
+            "No point is measured twice, so the errors' covariance cannot be estimated. Name a "
+            "column that marks replicates (--point), or give the ratio of the error variances "
+            "(--error-ratio, or error_ratio in Python) for Deming regression."
+        )
+    if blocks is None:
+        return {"replicates": tuple(np.bincount(points.codes).tolist())}
+    if through_origin:
+        raise InputError("Blocks absorb the intercepts, so leave out the option through-origin.")
+    if (apart := connected_parts(points.codes, blocks.codes) > 0).any():
+        raise InputError(
+            f"The block design is disconnected: no chain of levels of {quote(blocks.name)} links "
+            f"{quote(points.name)} = {quote(points.levels[0])} to "
+            f"{quote(points.levels[apart.argmax()])}. Analyse each part alone, or check the labels."
+        )
+    return {"treatments": points.codes, "blocks": blocks.codes}
+
+
+def within_blocks(layout: Layout, rows: np.ndarray) -> np.ndarray:
+    if layout.blocks is None:
+        return rows
+    return rows - pd.DataFrame(rows).groupby(layout.blocks.codes).transform("mean").to_numpy()
+
+
+def require_relations(
+    layout: Layout, model: Relationship, stats: RelationshipStats, fit: Fit
+) -> None:
+    for name, column in zip(layout.responses[: model.dimension], layout.values.T, strict=False):
+        if model.intercept and np.ptp(column) == 0:
+            raise InputError(
+                f"Column {quote(name)} is constant, so it can have no slope. Leave it out."
+            )
+    if int(fit.status) != Status.DEGENERATE:
+        return
+    within, codes = np.asarray(stats.within), layout.points.codes
+    errors = within_blocks(layout, layout.values - np.asarray(stats.points)[codes])
+    # Rounding is all that is left of a column that the design explains.
+    errors *= abs(errors).max(0) > 1e-13 * abs(layout.values).max(0)
+    scale = np.sqrt(within.diagonal())
+    if model.errors == "free" and not (
+        errors.any(0).all() and np.linalg.eigvalsh(within / scale / scale[:, None])[0] > 1e-12
+    ):
+        require_fit(fit, errors, layout.responses, "within points")
+    first = listing(layout.responses[: model.dimension])
+    raise InputError(
+        f"The points do not determine {counted(model.relations, 'relation')} with any error left "
+        f"over: they lie on them exactly, or vary too little in {first}. Check for a constant or "
+        "repeated column, name the responses in another order, or ask for more relations."
+    )
