@@ -45,7 +45,7 @@ def strata_intervals(model: MultiWay, stats: MultiWayStats, options: Options) ->
     multiples = np.array([source.multiples for source, _ in own])
     weights = np.linalg.inv(multiples > 0).round() / multiples.diagonal()[:, None]
 
-    def components(*squares: np.ndarray) -> list[np.ndarray]:
+    def components(*squares: np.ndarray) -> list[Any]:
         return [sum(w * x for w, x in zip(row, squares, strict=True) if w) for row in weights]
 
     return from_strata([(s, source.df) for source, s in own], components, options)

@@ -141,7 +141,7 @@ def _unbalanced(study: Study, layout: MultiWay, options: Options) -> Analysis:
     row, response = np.nonzero(~np.isnan(values))
     observed, data = (*(x[row] for x in crossing.places.values()), response), values[row, response]
     shown = {f"components.{x}": name for x, name in crossing.names.items()}
-    model = missing.incomplete(layout, observed, responses, shown, drop_aliased=True)
+    model: Any = missing.incomplete(layout, observed, responses, shown, drop_aliased=True)
     stats = model.reduce(data)
     fit = jax.device_get(model.fit(stats))
     require_fit(fit, values - np.nanmax(values, 0), responses, "once the terms are fitted")

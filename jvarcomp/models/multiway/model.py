@@ -136,7 +136,7 @@ class MultiWay(Model):
         return self._coding.cells(mean) + effects
 
     @compiled
-    def reduce(self, data: Array) -> MultiWayStats:
+    def reduce(self, data: Any) -> MultiWayStats:
         rotated, design = spectral.rotate(self._data(data)), self.layout
         members = [np.isin(design.strata, x.strata) for x in design.random_sources]
         # A large mean's square may overflow, and must not reach the other strata.
@@ -230,7 +230,7 @@ class MultiWay(Model):
         return summaries.anova(self.layout, *self._stats(stats))
 
     @compiled
-    def predict(self, params: MultiWayParams, data: Array) -> dict[str, Array]:
+    def predict(self, params: MultiWayParams, data: Any) -> dict[str, Array]:
         """Each random term's best linear predictions, (its factors in order, responses).
 
         They are about `params.mean`, so at a fit they are the BLUPs.
@@ -324,7 +324,7 @@ class MultiWay(Model):
 
 
 @compiled
-def _prediction_cov(model: MultiWay, params: MultiWayParams, weights: Array) -> dict[str, Array]:
+def _prediction_cov(model: MultiWay, params: MultiWayParams, weights: Any) -> dict[str, Array]:
     return summaries.prediction_cov(model.layout, model._params(params)[1], weights)
 
 

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jvarcomp.kernels import columns
 from jvarcomp.kernels.columns import total
-from jvarcomp.kernels.elementary import log
 from jvarcomp.kernels.lanes import stage, with_lanes
 from jvarcomp.kernels.semidefinite import MAX_STEPS, Progress
 
@@ -18,8 +17,8 @@ def maximise(
     multiples: np.ndarray, weights: np.ndarray, squares: Array, starts: Array
 ) -> tuple[Array, Array]:
     """The best variances reached from `starts` (starts, terms), and whether they converged."""
-    constants = (x.astype(squares.dtype) for x in (multiples, weights))
-    on_lanes = functools.partial(_on_lanes, *constants)
+    dtype = squares.dtype
+    on_lanes = functools.partial(_on_lanes, multiples.astype(dtype), weights.astype(dtype))
 
     def single(squares: Array, starts: Array) -> Any:
         return tuple(x[..., 0] for x in on_lanes(squares[..., None], starts[..., None]))
@@ -36,7 +35,8 @@ def _on_lanes(
     squares = jnp.tile(squares / unit, (1, tries))
     first = (starts / unit[None]).swapaxes(0, 1).reshape(count, tries * lanes)
     weights, pairs = weights[:, None], multiples[:, None] * multiples[..., None]
-    may_vanish = (np.arange(count) < count - 1)[:, None]
+    # The residual variance is never barred.
+    room = np.where(np.arange(count) < count - 1, 0, np.inf).astype(squares.dtype)[:, None]
     identity = np.eye(count, dtype=squares.dtype)[..., None]
 
     def combine(table: np.ndarray, rows: Array) -> Array:
@@ -47,28 +47,35 @@ def _on_lanes(
     @stage
     def evaluate(variances: Array, squares: Array) -> Array:
         spread = combine(multiples.T, variances)
-        return -total(weights * log(spread) + squares / spread) / 2
+        return -total(weights * jnp.log(spread) + squares / spread) / 2
 
     @stage
-    def system(
-        variances: Array, precision: Array, squares: Array, held: Array, exact: Array
-    ) -> Any:
+    def derivatives(variances: Array, precision: Array, squares: Array, exact: Array) -> Any:
         ratios = squares * precision
-        slopes = combine(multiples, (ratios - weights) * precision) / 2
-        stiffness = combine(multiples**2, weights * precision**2) / 2
-        barred = may_vanish & (variances * stiffness + slopes <= 0)
+        slopes = combine(multiples / 2, (ratios - weights) * precision)
+        stiffness = combine(multiples**2 / 2, weights * precision**2)
         curvature = jnp.where(exact[None], ratios - weights / 2, weights / 2) * precision**2
-        return slopes, barred, barred | (held & (variances == 0)), combine(pairs, curvature)
+        return slopes, variances * stiffness + slopes + room, curvature
+
+    invert = stage(lambda variances: 1 / combine(multiples.T, variances))
+
+    @stage
+    def hessian(curvature: Array, out: Array) -> Array:
+        return jnp.where(out[None] | out[:, None], identity, combine(pairs, curvature))
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         variances, progress, held, failed, steps = state
-        exact, precision = progress.newton & ~failed, 1 / combine(multiples.T, variances)
-        slopes, barred, out, matrix = system(variances, precision, squares, held, exact)
-        move, gain = _solve(jnp.where(out[None] | out[:, None], identity, matrix), slopes, out)
+        exact = progress.newton & ~failed
+        slopes, margin, curvature = derivatives(variances, invert(variances), squares, exact)
+        barred = margin <= 0
+        out = barred | (held & (variances == 0))
+        matrix = hessian(curvature, out)
+        move, gain = _solve(matrix, slopes, out)
         gain -= total(jnp.where(out, variances * slopes, 0))
         aim = variances + progress.length[None] * jnp.where(out, -variances, move)
         trial = jnp.maximum(aim, 0)
-        new, accept = progress.judge(evaluate(trial, squares), gain, exact, (out == barred).all(0))
+        free = ~total(out != barred)
+        new, accept = stage(Progress.judge)(progress, evaluate(trial, squares), gain, exact, free)
         # An indefinite Hessian costs one turn, which is cheaper than always solving twice.
         indefinite = exact & jnp.isnan(gain)
         new = new._replace(length=jnp.where(indefinite, progress.length, new.length))
