@@ -68,7 +68,7 @@ def from_likelihood(
             found[:, block.places] = block.coordinates(stratum) - found @ row.T
             matrices = np.tensordot(found[:, block.places], block.basis, 1)
             moved[block.leaf] = matrices if matrices.ndim == 3 else matrices[:, None, None]
-        return components(tree.unflatten(moved))
+        return components(jax.tree.unflatten(tree, moved))
 
     return Intervals(squares, dfs, solve, options, approximate=True)
 

@@ -46,8 +46,8 @@ def require_fit(fit: Fit, residuals: np.ndarray, columns: Sequence[str], where: 
     lengths = np.linalg.norm(rows, axis=0)
     triangle = np.eye(len(columns))
     if len(rows) > len(columns) and lengths.all():
-        triangle = np.linalg.qr(rows / lengths, mode="r")
-    for index in np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)[:1]:
+        triangle = np.asarray(np.linalg.qr(rows / lengths, mode="r"))
+    for index in np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)[:1].tolist():
         weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
         others = listing([columns[i] for i in np.flatnonzero(np.abs(weights) > _COLLINEAR**0.5)])
         raise InputError(

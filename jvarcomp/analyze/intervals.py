@@ -101,7 +101,7 @@ class Intervals:
         for part in self._parts:
             size = len(part[0])
             own = (x if x.shape[1] in (1, size) else x.mean(1, keepdims=True) for x in factors)
-            diagonal = sum(x * y.diagonal() for x, y in zip(own, part, strict=True))
+            diagonal: Any = sum(x * y.diagonal() for x, y in zip(own, part, strict=True))
             components.append(np.broadcast_to(diagonal[..., None], (*diagonal.shape, size)))
         return components
 

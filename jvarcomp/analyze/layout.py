@@ -30,7 +30,7 @@ def blocks(result: "Result", description: Description) -> Iterator[Block]:
     yield _heading(result, description)
     yield from _components(result, description)
     if len(result.fixed):
-        yield Block("Fixed effects", _brief(result.fixed).rename(columns={"error": "std. error"}))
+        yield Block("Fixed effects", _fixed(_brief(result.fixed)))
     if description.tests or description.conclusion:
         yield _tests(description.tests, description.conclusion)
     for _, title, frame, note in description.sections:
@@ -74,6 +74,17 @@ def _brief(table: pd.DataFrame) -> pd.DataFrame:
     table = table.reset_index(drop=True).rename(columns={"interval": "method"})
     alone = "response" in table and table.response.nunique() == 1
     return table.drop(columns="response") if alone else table
+
+
+def _fixed(table: pd.DataFrame) -> pd.DataFrame:
+    """With more digits where the usual four would be coarser than a standard error."""
+    ratios = (table.estimate.abs() / table.error).replace(np.inf, 0).fillna(0)
+    if ratios.max() > 300:
+        digits = np.ceil(np.log10(ratios.clip(100, 1e13))).astype(int) + 2
+        for name in {"estimate", "lower", "upper"} & set(table):
+            cells = [Figure(number(*x)) for x in zip(table[name], digits, strict=True)]
+            table[name] = pd.Series(cells, dtype=object)
+    return table.rename(columns={"error": "std. error"})
 
 
 def _components(result: "Result", description: Description) -> Iterator[Block]:
@@ -161,7 +172,7 @@ def _tests(tests: Sequence[Outcome | Skipped], conclusion: str) -> Block:
         "hypothesis": [test.name for test in done],
         "statistic": [Figure(f"{test.statistic:z.3f}") for test in done],
         "p-value": [
-            Figure(f"<={test.pvalue:.2g}") if is_least(test) else tail(test.pvalue) for test in done
+            Figure(f"<={test.pvalue:.3g}") if is_least(test) else tail(test.pvalue) for test in done
         ],
         "law": [test.law for test in done],
     }

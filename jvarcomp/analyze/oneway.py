@@ -106,7 +106,7 @@ def _read(data: Any, response: list[str], group: str | None, options: Options) -
     kept = np.flatnonzero(~np.isnan(values).all(1))
     kept = kept[np.argsort(groups.codes[kept], kind="stable")]
     seen = np.bincount(groups.codes[kept], minlength=len(groups.levels)) > 0
-    levels = np.array(groups.levels, object)
+    levels: Any = np.array(groups.levels, object)
     if not seen.all():
         table.note(f"In {quote(groups.name)}, there are no values for {listing(levels[~seen])}.")
     if seen.sum() < 2:
@@ -118,7 +118,7 @@ def _read(data: Any, response: list[str], group: str | None, options: Options) -
 
 
 def _balanced(model: OneWay, rows: Rows, options: Options) -> Fitted:
-    data = rows.values.reshape(model.groups, model.replicates, -1)
+    data: Any = rows.values.reshape(model.groups, model.replicates, -1)
     stats = model.reduce(data)
     fit = _fit(model, stats, rows)
     _, effect_cov, error_cov = fit.params
@@ -140,7 +140,8 @@ def _unbalanced(layout: OneWay, rows: Rows, options: Options) -> Fitted:
 
     # Indices, and not a mask: one large group must not pad all the others.
     row, response = np.nonzero(~np.isnan(rows.values))
-    group, data = rows.groups.codes[row], rows.values[row, response]
+    data: Any = rows.values[row, response]
+    group = rows.groups.codes[row]
     observed = group, row - (np.cumsum(rows.sizes) - rows.sizes)[group], response
     model = missing.incomplete(layout, observed, rows.responses, {"effect_cov": rows.groups.name})
     stats = model.reduce(data)

@@ -46,7 +46,7 @@ class Options:
         set_field("method", str(self.method).lower())
         set_field("seed", checks.count("seed", self.seed, 0, 2**63 - 1))
         if self.draws is not None:
-            whole = isinstance(self.draws, float) and self.draws.is_integer()
+            whole = isinstance(self.draws, float) and self.draws % 1 == 0
             draws = int(self.draws) if whole else self.draws
             set_field("draws", checks.count("draws", draws, 1, MOST_DRAWS))
         level = self.confidence_level
@@ -77,7 +77,7 @@ class Options:
 
     def key(self, stream: int = 0) -> jax.Array:
         """A random key for each `stream`, made without compiling anything."""
-        words = np.random.SeedSequence([self.seed, stream]).generate_state(2)
+        words: Any = np.random.SeedSequence([self.seed, stream]).generate_state(2)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 

@@ -11,7 +11,7 @@ from jvarcomp.montecarlo.null import BOOTSTRAP_DRAWS, SIMULATED_DRAWS, pvalue
 BOOTSTRAP_SECONDS = 4.0
 """How long an analysis spends on its bootstraps, unless the user gives the draws."""
 
-_SIMULATED_SECONDS = 10.0
+_SIMULATED_SECONDS = 4.0
 _FEWEST_REFITS = 64
 _CURE = "Set draws (--draws) to wait for"
 
