@@ -4,26 +4,22 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
-from jvarcomp.analyze import intervals, plots, subjects
+from jvarcomp.analyze import curves, plots, subjects
+from jvarcomp.analyze.curves import Study
 from jvarcomp.analyze.degenerate import require_fit, require_values
 from jvarcomp.analyze.description import (
     Component,
-    Derived,
     Description,
     Panel,
-    fixed_effects,
     labelled,
-    share,
 )
 from jvarcomp.analyze.options import Options, analysis, names
 from jvarcomp.analyze.polynomials import Powers
-from jvarcomp.analyze.ratios import with_limits
 from jvarcomp.analyze.reading import InputError, per_subject
 from jvarcomp.analyze.reading.errors import counted, listing, quote
 from jvarcomp.analyze.result import Result
@@ -31,21 +27,6 @@ from jvarcomp.analyze.subjects import Layout
 from jvarcomp.contract import Fit, Status
 from jvarcomp.models import checks
 from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
-
-
-class Study(NamedTuple):
-    """The table, and the model of it with nothing missing. A free baseline is a covariate."""
-
-    layout: Layout
-    powers: Powers
-    whole: GrowthCurve
-    covariates: list[str]
-    free_baseline: bool
-
-    @property
-    def to_user(self) -> np.ndarray:
-        """Takes the model's random coefficients to the user's."""
-        return self.powers.to_user[: self.whole.random_terms, : self.whole.random_terms]
 
 
 @analysis
@@ -125,9 +106,9 @@ def _between(layout: Layout, names: list[str], free_baseline: bool) -> tuple[np.
                 f"Column {quote(name)} has no value for {layout.subjects.name} "
                 f"{quote(layout.subjects.levels[index])}. Fill it in, or delete that subject."
             )
+        before = np.linalg.qr(design)[0]
         design = np.column_stack([design, column])
-        pivots = np.append(np.linalg.qr(design, mode="r").diagonal(), np.zeros(design.shape[1]))
-        if abs(pivots[design.shape[1] - 1]) <= 1e-9 * np.linalg.norm(column):
+        if np.linalg.norm(column - before @ (column @ before)) <= 1e-9 * np.linalg.norm(column):
             raise InputError(
                 f"Covariate {quote(name)} is constant within groups, or a combination of them and "
                 "the covariates before it. Leave it out or, for a free mean at each time, use "
@@ -183,133 +164,31 @@ def _describe(study: Study, form: str | None, options: Options) -> Description:
         design=layout.design() | design | ({"covariates": covariates} if covariates else {}),
         observations=layout.observations,
         components=components,
-        intervals=_intervals(study, model, stats, fit, options),
-        derived=_derived(study, labels),
-        fixed=_fixed(study, model, params, options),
+        intervals=curves.component_intervals(study, model, stats, fit, options),
+        derived=curves.derived(study, labels),
+        fixed=curves.fixed(study, model, params, options),
         predicted=predicted,
         tests=tests,
         conclusion=conclusion,
         boundary=_boundary(name, int(fit.rank), size),
         notes=[*layout.notes(), *powers.notes()],
         panels=[
-            _curves(study, params, means),
+            _panel(study, params, means, layout.axis(options)),
             *subjects.residual_panels(layout, fitted[..., None], free),
         ],
         extras={"rank": int(fit.rank), "origin": powers.origin},
     )
 
 
-def _within_groups(study: Study) -> np.ndarray:
-    layout, whole = study.layout, study.whole
-    if study.covariates and layout.complete:
-        basis = np.linalg.qr(np.hstack([whole.between_design, whole.covariates]))[0]
-        return layout.values[..., 0] - basis @ (basis.T @ layout.values[..., 0])
-    return subjects.within_groups(layout)
-
-
 def _require_fit(study: Study, fit: Fit) -> None:
     if study.whole.errors == "unstructured":
-        require_fit(fit, _within_groups(study), study.layout.moments, "within groups")
+        require_fit(fit, curves.residuals(study), study.layout.moments, "within groups")
     if fit.status == Status.DEGENERATE:
         raise InputError(
             f"The values of {quote(study.layout.responses[0])} lie exactly on the subjects' "
             "curves, so the error variance would be zero. Check that they are measurements, or "
             "lower the degree or the number of random terms."
         )
-
-
-def _own_variance(study: Study) -> np.ndarray:
-    """What errors of unit variance add to the covariance of a subject's own coefficients."""
-    design = study.whole.within_design[:, : study.whole.random_terms]
-    half = study.to_user @ np.linalg.inv(np.linalg.qr(design, mode="r"))
-    return half @ half.T
-
-
-def _intervals(
-    study: Study, model: Any, stats: Any, fit: Fit, options: Options
-) -> intervals.Intervals | None:
-    whole, turn = study.whole, study.to_user
-    if not study.layout.complete:
-        from jvarcomp.analyze import missing
-
-        def components(params: GrowthCurveParams) -> list[np.ndarray]:
-            effects = [turn @ params.effect_cov @ turn.T] if len(turn) else []
-            return [*effects, params.error_cov]
-
-        return missing.intervals(model, stats, fit, components, options)
-    if whole.errors == "unstructured":
-        rows = _within_groups(study)
-        return intervals.from_strata([(rows.T @ rows, whole.subject_df)], lambda x: [x], options)
-    *_, effect_cov, variance = jax.device_get(whole.unbiased(stats))
-    errors = variance * whole.error_df, whole.error_df
-    if not whole.random_terms:
-        return intervals.from_strata([errors], lambda x: [x], options)
-    noise = _own_variance(study)
-    own = (turn @ effect_cov @ turn.T + variance * noise) * whole.subject_df, whole.subject_df
-    return intervals.from_strata([own, errors], lambda x, y: [x - y * noise, y], options)
-
-
-def _derived(study: Study, labels: list[str]) -> list[Derived]:
-    if not labels:
-        return []
-    noise, responses = _own_variance(study), study.layout.responses
-    derived = [Derived("intraclass correlation", lambda x, y: share(x, x, y), responses)]
-    name = "reliability" if study.layout.complete else "reliability with no time missed"
-    return [
-        *derived * (len(labels) == 1),
-        Derived(name, lambda x, y: share(x, x, y * noise), labels),
-    ]
-
-
-def _fixed(study: Study, model: Any, params: GrowthCurveParams, options: Options) -> pd.DataFrame:
-    """Each group's curve, its difference from the first's, and the effects at each time."""
-    layout, powers, whole, covariates, free_baseline = study
-    (first, *others), terms = layout.groups.levels, powers.labels(layout.occasions.name)
-    curves, rows = [f"{level} - {first}: " for level in others], np.eye(whole.groups)
-    if not free_baseline:
-        curves = [f"{level}: " * bool(others) for level in layout.groups.levels] + curves
-        rows = np.vstack([rows, rows[1:] - rows[0]])
-    cov, effect_variances = _covariances(study, model, params)
-    turn = powers.to_user
-    variance = np.einsum("ig,gahb,ih,ja,jb->ij", rows, cov, rows, turn, turn, optimize=True)
-    labels = [curve + term for curve in curves for term in terms]
-    labels += [f"{x} at {y}" for x in [first] * free_baseline + covariates for y in layout.moments]
-    estimate = np.append(rows @ params.coefficients @ turn.T, params.covariate_effects)
-    error = np.sqrt(np.append(variance, effect_variances))
-    fixed = fixed_effects(labels, layout.responses, estimate, error)
-
-    # A coefficient that is not random varies with the errors alone.
-    (outer, inner), df = whole.weights, whole.subject_df
-    within = np.tile(np.arange(whole.terms) >= whole.random_terms, len(rows))
-    within = np.append(within, np.full(effect_variances.size, not whole.random_terms))
-    if whole.errors == "unstructured":
-        within[:], df = False, df - (whole.occasions - whole.terms)
-    absent = layout.values.size - layout.observations
-    left = max(whole.error_df - absent, 1)
-    inflation = np.where(within, (left + inner - whole.error_df) / left, outer / df)
-    return with_limits(fixed, error * np.sqrt(inflation), np.where(within, left, df), options)
-
-
-def _covariances(study: Study, model: Any, params: GrowthCurveParams) -> tuple[np.ndarray, ...]:
-    """The covariance of the coefficients, and the variances of the covariates' effects."""
-    whole, size = study.whole, params.coefficients.size
-    if not study.layout.complete:
-        cov = np.asarray(model.mean_covariance(params))
-        return cov[:size, :size].reshape(params.coefficients.shape * 2), cov.diagonal()[size:]
-    cov, design = np.asarray(whole.coefficient_covariance(params)), whole.within_design
-    if whole.errors == "unstructured":
-        own = params.error_cov.diagonal()
-    else:
-        random = design[:, : whole.random_terms]
-        own = np.einsum("ta,ab,tb->t", random, params.effect_cov, random) + params.error_cov
-    # The effects regress what the curves leave, and the curves are independent of that regression.
-    basis, triangle = np.linalg.qr(whole.covariates)
-    weights = np.linalg.solve(triangle, basis.T)
-    overlap = weights @ whole.between_design
-    carried = np.einsum(
-        "cg,gahb,ch,ta,tb->ct", overlap, cov, overlap, design, design, optimize=True
-    )
-    return cov, np.outer((weights**2).sum(1), own) + carried
 
 
 def _boundary(name: str, rank: int, size: int) -> str:
@@ -324,7 +203,7 @@ def _boundary(name: str, rank: int, size: int) -> str:
     )
 
 
-def _curves(study: Study, params: GrowthCurveParams, means: np.ndarray) -> Panel:
+def _panel(study: Study, params: GrowthCurveParams, means: np.ndarray, axis: str) -> Panel:
     """Each group's curve. With free effects there is only its fitted mean at each time."""
     layout, grid = study.layout, None
     if study.whole.covariates.size:
@@ -341,6 +220,6 @@ def _curves(study: Study, params: GrowthCurveParams, means: np.ndarray) -> Panel
         layout.groups.codes,
         dict(zip(layout.groups.levels, lines, strict=True)),
         grid=grid,
-        xlabel=layout.occasions.name,
+        xlabel=axis,
         ylabel=layout.responses[0],
     )

@@ -61,7 +61,8 @@ def profile(
     codes = (layout.groups.codes - 1) % len(layout.groups.levels)
     order = np.argsort(codes, kind="stable")
     values = layout.values[order]
-    whole = Profile(np.bincount(codes).tolist(), *values.shape[1:], rank, errors, options.method)
+    _, count, size = values.shape
+    whole = Profile(tuple(np.bincount(codes)), count, size, rank, errors, options.method)
     model = subjects.observe(layout, whole, values)
     stats = jax.device_get(model.reduce(values))
     fit = jax.device_get(model.fit(stats))

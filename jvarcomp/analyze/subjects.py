@@ -13,7 +13,9 @@ from jvarcomp.analyze.description import Panel
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.outcomes import Outcome, Skipped, run_tests
 from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, repeated_measures
+from jvarcomp.analyze.reading.arrays import strings
 from jvarcomp.analyze.reading.errors import quote
+from jvarcomp.analyze.reading.ordering import parse_dates
 from jvarcomp.models import checks
 
 MOST_MEASURES = 2000
@@ -55,6 +57,12 @@ class Layout(NamedTuple):
         if len(self.responses) == 1:
             return self.moments
         return [f"{name} at {moment}" for moment in self.moments for name in self.responses]
+
+    def axis(self, options: Options) -> str:
+        """What the times count."""
+        name, _, levels = self.occasions
+        dated = parse_dates(strings(levels), options.dates) is not None
+        return f"days from {levels[0]}" if dated else name
 
     def design(self) -> dict[str, Any]:
         facts = {

@@ -102,7 +102,8 @@ class NestedTest(HypothesisTest):
     def _deviance(self, model: Any, stats: Any) -> Array:
         """The least relaxed deviance of a row, less its constant."""
         if model.errors == "unstructured":
-            best = repeated.maximise_unstructured(*model._split(stats), 1, 1)
+            residual, contrasts = model._split(stats)
+            best = repeated.maximise_unstructured(residual, contrasts, 1, 1)
             value = -2 * best.loglik - len(best.covariance) * (1 + LOG_TWO_PI)
             return jnp.where(best.valid, value, jnp.nan)
         value = jnp.zeros((), stats[0].dtype)

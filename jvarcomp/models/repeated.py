@@ -4,8 +4,8 @@ Both rotate a subject's measurements so that the groups differ only in the leadi
 The others, the *contrasts*, then carry information about the covariance alone.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -129,6 +129,8 @@ class Span(Domain):
 @dataclass(frozen=True)
 class Variance(Multiple):
     """Positive numbers: the multiples of the scalar `matrix`."""
+
+    matrix: Any = field(default_factory=lambda: np.ones(()))
 
     def labels(self) -> list[str]:
         return [""]

@@ -119,7 +119,7 @@ class GrowthCurve(GrowthDesign):
             curves if len(self.constraints) else Real((self.groups, self.terms)),
             Real((self._covariates, self.occasions)),
             Covariance(size, size) if size else Real((0, 0)),
-            free if self.errors == "unstructured" else repeated.Variance(np.ones(())),
+            free if self.errors == "unstructured" else repeated.Variance(),
         )
 
     def guess(self, stats: GrowthCurveStats) -> GrowthCurveParams:

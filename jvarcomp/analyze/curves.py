@@ -1,0 +1,138 @@
+"""A growth curve fit in the user's basis: its intervals, reliabilities and fixed effects."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jvarcomp.analyze import intervals, subjects
+from jvarcomp.analyze.description import (
+    Derived,
+    fixed_effects,
+    share,
+)
+from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.polynomials import Powers
+from jvarcomp.analyze.ratios import with_limits
+from jvarcomp.analyze.subjects import Layout
+from jvarcomp.contract import Fit
+from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
+
+
+class Study(NamedTuple):
+    """The table, and the model of it with nothing missing. A free baseline is a covariate."""
+
+    layout: Layout
+    powers: Powers
+    whole: GrowthCurve
+    covariates: list[str]
+    free_baseline: bool
+
+    @property
+    def to_user(self) -> np.ndarray:
+        """Takes the model's random coefficients to the user's."""
+        return self.powers.to_user[: self.whole.random_terms, : self.whole.random_terms]
+
+
+def residuals(study: Study) -> np.ndarray:
+    """Each subject's values, less what its group and covariates explain at each time."""
+    layout, whole = study.layout, study.whole
+    if study.covariates and layout.complete:
+        basis = np.linalg.qr(np.hstack([whole.between_design, whole.covariates]))[0]
+        return layout.values[..., 0] - basis @ (basis.T @ layout.values[..., 0])
+    return subjects.within_groups(layout)
+
+
+def _own_variance(study: Study) -> np.ndarray:
+    """What errors of unit variance add to the covariance of a subject's own coefficients."""
+    design = study.whole.within_design[:, : study.whole.random_terms]
+    half = study.to_user @ np.linalg.inv(np.linalg.qr(design, mode="r"))
+    return half @ half.T
+
+
+def component_intervals(
+    study: Study, model: Any, stats: Any, fit: Fit, options: Options
+) -> intervals.Intervals | None:
+    whole, turn = study.whole, study.to_user
+    if not study.layout.complete:
+        from jvarcomp.analyze import missing
+
+        def components(params: GrowthCurveParams) -> list[np.ndarray]:
+            effects = [turn @ params.effect_cov @ turn.T] if len(turn) else []
+            return [*effects, params.error_cov]
+
+        return missing.intervals(model, stats, fit, components, options)
+    if whole.errors == "unstructured":
+        rows = residuals(study)
+        return intervals.from_strata([(rows.T @ rows, whole.subject_df)], lambda x: [x], options)
+    *_, effect_cov, variance = jax.device_get(whole.unbiased(stats))
+    errors = variance * whole.error_df, whole.error_df
+    if not whole.random_terms:
+        return intervals.from_strata([errors], lambda x: [x], options)
+    noise = _own_variance(study)
+    own = (turn @ effect_cov @ turn.T + variance * noise) * whole.subject_df, whole.subject_df
+    return intervals.from_strata([own, errors], lambda x, y: [x - y * noise, y], options)
+
+
+def derived(study: Study, labels: list[str]) -> list[Derived]:
+    if not labels:
+        return []
+    noise, responses = _own_variance(study), study.layout.responses
+    lone = [Derived("intraclass correlation", lambda x, y: share(x, x, y), responses)]
+    name = "reliability" if study.layout.complete else "reliability with no time missed"
+    return [
+        *lone * (len(labels) == 1),
+        Derived(name, lambda x, y: share(x, x, y * noise), labels),
+    ]
+
+
+def fixed(study: Study, model: Any, params: GrowthCurveParams, options: Options) -> pd.DataFrame:
+    """Each group's curve, its difference from the first's, and the effects at each time."""
+    layout, powers, whole, covariates, free_baseline = study
+    (first, *others), terms = layout.groups.levels, powers.labels(layout.occasions.name)
+    curves, rows = [f"{level} - {first}: " for level in others], np.eye(whole.groups)
+    if not free_baseline:
+        curves = [f"{level}: " * bool(others) for level in layout.groups.levels] + curves
+        rows = np.vstack([rows, rows[1:] - rows[0]])
+    cov, effect_variances = _covariances(study, model, params)
+    turn = powers.to_user
+    variance = np.einsum("ig,gahb,ih,ja,jb->ij", rows, cov, rows, turn, turn, optimize=True)
+    labels = [curve + term for curve in curves for term in terms]
+    labels += [f"{x} at {y}" for x in [first] * free_baseline + covariates for y in layout.moments]
+    estimate = np.append(rows @ params.coefficients @ turn.T, params.covariate_effects)
+    error = np.sqrt(np.append(variance, effect_variances))
+    table = fixed_effects(labels, layout.responses, estimate, error)
+
+    # A coefficient that is not random varies with the errors alone.
+    (outer, inner), df = whole.weights, whole.subject_df
+    within = np.tile(np.arange(whole.terms) >= whole.random_terms, len(rows))
+    within = np.append(within, np.full(effect_variances.size, not whole.random_terms))
+    if whole.errors == "unstructured":
+        within[:], df = False, df - (whole.occasions - whole.terms)
+    absent = layout.values.size - layout.observations
+    left = max(whole.error_df - absent, 1)
+    inflation = np.where(within, (left + inner - whole.error_df) / left, outer / df)
+    return with_limits(table, error * np.sqrt(inflation), np.where(within, left, df), options)
+
+
+def _covariances(study: Study, model: Any, params: GrowthCurveParams) -> tuple[np.ndarray, ...]:
+    """The covariance of the coefficients, and the variances of the covariates' effects."""
+    whole, size = study.whole, params.coefficients.size
+    if not study.layout.complete:
+        cov = np.asarray(model.mean_covariance(params))
+        return cov[:size, :size].reshape(params.coefficients.shape * 2), cov.diagonal()[size:]
+    cov, design = np.asarray(whole.coefficient_covariance(params)), whole.within_design
+    if whole.errors == "unstructured":
+        own = params.error_cov.diagonal()
+    else:
+        random = design[:, : whole.random_terms]
+        own = np.einsum("ta,ab,tb->t", random, params.effect_cov, random) + params.error_cov
+    # The effects regress what the curves leave, and the curves are independent of that regression.
+    basis, triangle = np.linalg.qr(whole.covariates)
+    weights = np.linalg.solve(triangle, basis.T)
+    overlap = weights @ whole.between_design
+    carried = np.einsum(
+        "cg,gahb,ch,ta,tb->ct", overlap, cov, overlap, design, design, optimize=True
+    )
+    return cov, np.outer((weights**2).sum(1), own) + carried
