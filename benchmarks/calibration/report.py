@@ -1,6 +1,7 @@
 """The tables and the figure of the calibration study."""
 
 import itertools
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,8 +88,9 @@ def detail(family: Family, lines: list[Line]) -> str:
 def draw(lines: list[Line]) -> Figure:
     groups = _by_law(lines)
     models = list(dict.fromkeys(line.family.model for line in lines))
-    figure = Figure(figsize=(12, 3.3 * -(-len(groups) // 4)), layout="constrained")
-    panels = figure.subplots(-(-len(groups) // 4), 4, sharey=True, squeeze=False).ravel()
+    rows = math.ceil(len(groups) / 3)
+    figure = Figure(figsize=(10, 3 * rows), layout="constrained")
+    panels = figure.subplots(rows, 3, sharey=True, squeeze=False).ravel()
     handles = {}
     for axes, (law, group) in itertools.zip_longest(panels, groups.items(), fillvalue=("", [])):
         axes.set_visible(bool(group))
