@@ -4,14 +4,19 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jvarcomp.analyze.description import Section, variances
 from jvarcomp.analyze.intervals import Intervals, from_strata
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.outcomes import Outcome, Skipped, run_test, run_tests
+from jvarcomp.models.multiway.hypotheses import compare
 from jvarcomp.models.multiway.model import MultiWay, MultiWayStats
+
+_MOST_BOOTSTRAPS = 4
 
 Names = Mapping[str, str]
 """The user's name for each of the model's terms."""
@@ -61,13 +66,18 @@ def tests(
     builders = {
         f"no {shown.get(x, x)} effect": functools.partial(model.fixed_test, x) for x in fixed
     } | {f"no {shown[x]} variance": functools.partial(model.random_test, x) for x in layout.random}
-    found = run_tests(builders, stats, options, ["chi-square"] * (layout is not model))
+    quick = _approximate(layout, stats, builders) if layout is model and not options.draws else {}
+    rest = {name: build for name, build in builders.items() if name not in quick}
+    done = quick | {
+        x.name: x for x in run_tests(rest, stats, options, ["chi-square"] * (layout is not model))
+    }
+    found = [done[name] for name in builders]
     if layout is not model:
         lines = ["Statistics are likelihood ratios" + ", by ML for fixed terms" * bool(fixed) + "."]
         lines.append("The chi-square law ignores that a variance cannot be negative.")
     else:
         lines = ["Statistics are F ratios." if layout.responses == 1 else "Exact laws are Wilks's."]
-        if any(isinstance(x, Outcome) and x.law == "bootstrap" for x in found):
+        if any(isinstance(x, Outcome) and x.law != "exact" for x in found):
             lines.append("A term with no one error stratum is compared with a sum of mean squares.")
     chosen, level = [], 1 - options.confidence_level
     for term, first in zip(layout.random, found[len(fixed) :], strict=True):
@@ -80,6 +90,28 @@ def tests(
     if chosen:
         lines.append(f"Ranks chosen, the first not rejected at {level:.3g}: {', '.join(chosen)}.")
     return found, " ".join(lines)
+
+
+def _approximate(
+    model: MultiWay, stats: MultiWayStats, builders: Mapping[str, Callable[[], Any]]
+) -> dict[str, Outcome | Skipped]:
+    """Satterthwaite's tests in place of bootstraps, if too many would each compile a fit."""
+    sources = [x.name for x in model.layout.fixed_sources[1:]] + list(model.random)
+    compared = {name: compare(model, term) for name, term in zip(builders, sources, strict=True)}
+    inexact = {name: x.sides for name, x in compared.items() if not x.exact}
+    if len(inexact) <= _MOST_BOOTSTRAPS:
+        return {}
+    note = "So many bootstraps would be slow. Set draws (--draws) to run them."
+    if model.responses > 1:
+        return {name: Skipped(name, note) for name in inexact}
+    anova = jax.device_get(model.anova(stats))
+    found: dict[str, Outcome | Skipped] = {}
+    for name, sides in inexact.items():
+        parts = sides * anova.scatter.ravel()
+        above, below = sums = parts.sum(1)
+        tail = special.fdtrc(*sums**2 / (parts**2 / anova.df).sum(1), above / below)
+        found[name] = Outcome(name, above / below, float(tail), "satterthwaite", note=note)
+    return found
 
 
 def _ranks(

@@ -5,6 +5,7 @@ to, with each step projected back. So ranks and zeros are exact. Every step is t
 coordinates whitened at the current point, so units and scales do not matter.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ MAX_STEPS = 400
 
 _CLOSE = 1e-3
 _CLOSE_STEPS = 12
+_MOST_ROWS_TOGETHER = 16
 
 
 class Surface(Pytree):
@@ -117,7 +119,10 @@ def maximise(surface: Surface, starts: Array, bounds: Sequence[int]) -> Summit:
     """
     frozen, starts = lax.stop_gradient((surface, starts))
     with jax.default_matmul_precision("highest"):
-        factors, ranks, progress = jax.vmap(lambda x: _climb(frozen, x, np.array(bounds)))(starts)
+        climb = functools.partial(_climb, frozen, bounds=np.array(bounds))
+        # Large searches take turns: side by side, their curvatures would fill the memory.
+        together = starts.shape[1] * starts.shape[2] <= _MOST_ROWS_TOGETHER
+        factors, ranks, progress = jax.vmap(climb)(starts) if together else lax.map(climb, starts)
         best = progress.best()
         matrices = factors[best] @ factors[best].mT
     return Summit(implicit(surface, matrices, ranks[best]), ranks[best], progress.converged[best])

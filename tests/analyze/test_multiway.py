@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jvarcomp as jv
 from jvarcomp.analyze import InputError
 from jvarcomp.analyze.crossing import Crossing
 from jvarcomp.analyze.reading import read_table
 from jvarcomp.cli import main
+from tests.cases.multiway import sharing
 from tests.models.test_multiway import CASES
 
 
@@ -85,6 +87,29 @@ def test_two_responses_get_ranks_and_a_sentence_on_the_boundary():
     text = " ".join(str(result).split())
     assert "the effects of B vary in only 1 of 2 directions" in text
     assert "not rejected at 0.05: A 2, B 1." in text
+
+
+def test_four_crossed_factors_meet_the_first_order_conditions_and_get_quick_tests():
+    levels, rng = np.indices((4, 3, 3, 2)).reshape(4, -1), np.random.default_rng(0)
+    y = rng.normal(size=72) + levels[0] + rng.normal(size=(4, 3))[levels[0], levels[1]]
+    frame = dict(zip("abcd", levels, strict=True)) | {"y": y}
+    result = jv.analyze.multiway(frame, "y", "a*b*c + a*b*d", method="reml")
+    model, variances = result.model, np.ravel(list(result.components.values()))
+    blocks = np.array([sharing(model, term) for term in model.terms])
+    precision = np.linalg.inv(np.tensordot(variances, blocks, 1))
+    left = precision - np.outer(precision.sum(0), precision.sum(0)) / precision.sum()
+    score = (blocks @ (left @ y)) @ (left @ y) - np.sum(blocks * left, (1, 2))
+    assert 0 < np.count_nonzero(variances) < len(variances)
+    assert_allclose(score[variances > 0], 0, atol=1e-8)
+    assert (score[variances == 0] < 0).all()
+    lines, tests = result.tables["anova"].set_index("source"), result.tests.set_index("name")
+    above, below = (lines.loc[x] for x in (["d", "a:b:d"], ["a:d", "b:d"]))
+    sums = [x["mean square"].sum() for x in (above, below)]
+    dfs = [
+        s**2 / sum(x["mean square"] ** 2 / x.df) for s, x in zip(sums, (above, below), strict=True)
+    ]
+    assert tests.law["no d variance"] == "satterthwaite"
+    assert_allclose(tests.pvalue["no d variance"], stats.f.sf(sums[0] / sums[1], *dfs))
 
 
 def test_penicillin_with_a_fifth_of_the_values_removed():

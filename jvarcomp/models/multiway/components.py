@@ -92,6 +92,11 @@ class Classes(semidefinite.Surface):
     def curvatures(self, matrices: Array, bases: Array) -> tuple[Array, Array]:
         count, size, _ = bases.shape
         _, inverse, whitened = self._whiten(matrices)
+        if size == 1:
+            slopes = self.table.astype(bases.dtype) * (inverse[:, 0] * bases[None, :, 0, 0]) ** 2
+            weights = (self._weights / 2, whitened.ravel() - self._weights / 2)
+            expected, observed = (slopes.T @ (x[:, None] * slopes) for x in weights)
+            return expected, observed
         loadings = np.sqrt(self.table).astype(bases.dtype).repeat(size, 1)[:, None]
         sides = loadings * (inverse @ jnp.concatenate(bases, 1)[None])
         shape = (len(sides), count, size, count, size)
