@@ -94,7 +94,7 @@ def whole(counts: np.ndarray) -> Any:
 
 
 def footprint(rows: int) -> tuple[float, int]:
-    """In a new process: the seconds to build and fit, and the bytes beyond a small fit's."""
+    """In a new process: the seconds to build and fit, and the peak bytes beyond a small fit's."""
     jax.config.update("jax_enable_x64", True)
     clock(whole(sizes(1000)))
     before = peak_memory()

@@ -125,14 +125,16 @@ def compare(rng: np.random.Generator, pattern: Pattern, count: int) -> tuple[dic
     fits = [models[i % 2].fit(jv.IncompleteStats(x)) for i, x in enumerate(samples)]
     theirs = run_r(LME4, samples=samples, columns=pattern.columns, formula=pattern.formula)
     gaps = np.array([float(fit.loglik) for fit in fits]) - theirs
+    failed = np.equal(theirs, -1e300)
     status = np.array([int(fit.status) for fit in fits])
     counts = {
         "problems": count,
         "on the boundary": np.sum(status == jv.Status.BOUNDARY),
         "not converged": np.sum(status > jv.Status.BOUNDARY),
         "ours lower": np.sum(~(gaps >= -TOLERANCE)),
-        "lme4's lower": np.sum(gaps > TOLERANCE),
-        "by over 0.01": np.sum(gaps > 0.01),
+        "lme4's lower": np.sum((gaps > TOLERANCE) & ~failed),
+        "by over 0.01": np.sum((gaps > 0.01) & ~failed),
+        "lme4 failed": np.sum(failed),
     }
     return counts, max(0, -gaps.min())
 

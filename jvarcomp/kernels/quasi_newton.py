@@ -31,7 +31,7 @@ class _State(NamedTuple):
     length: Array
     least: Array
     idle: Array
-    count: Array
+    trials: Array
 
 
 def descend(
@@ -55,10 +55,10 @@ def descend(
         return jnp.sqrt(jnp.sum(point.gradient**2 / curvature))
 
     def advance(state: _State) -> _State:
-        old, inverse, step, length, least, idle, count = state
+        old, inverse, step, length, least, idle, trials = state
         new = objective(old.place + step)
         before, after = jnp.sum(old.gradient * step), jnp.sum(new.gradient * step)
-        first, gained = count == 0, new.value < old.value - noise
+        first, gained = trials == 0, new.value < old.value - noise
         level = (new.value <= old.value + noise) & (after < -0.9 * before)
         accept = first | ((gained | level) & jnp.isfinite(after))
 
@@ -74,14 +74,14 @@ def descend(
         progress = accept & (gained | (slope(point) < 0.9 * least))
         least = jnp.where(progress, slope(point), least)
         idle = jnp.where(progress, 0, idle + 1)
-        return _State(point, inverse, length * direction, length, least, idle, count + 1)
+        return _State(point, inverse, length * direction, length, least, idle, trials + 1)
 
     def going(state: _State) -> Array:
         point = state.point
-        stalled = (state.idle > 8 + size) | (state.count > 50 + 10 * size)
+        stalled = (state.idle > 8 + size) | (state.trials > 50 + 10 * size)
         inside = (abs(point.place).max() < REACH) & jnp.isfinite(point.value + slope(point))
         return ~skip & (
-            (state.count == 0) | (inside & ~stalled & ~enough(point.value, slope(point)))
+            (state.trials == 0) | (inside & ~stalled & ~enough(point.value, slope(point)))
         )
 
     one, zero = jnp.ones((), curvature.dtype), jnp.zeros((), jnp.int32)

@@ -30,6 +30,10 @@ def product(left: Array, right: Array) -> Array:
     """The matrix products of two stacks."""
     if left.shape[-1] == 1:
         return left * right
+    small = 2 < left.shape[-2] == left.shape[-1] <= MAX_SIZE and right.shape[-1] <= 2 * MAX_SIZE
+    if small and left.ndim > 2:
+        # A product of stacks would spend longer transposing them than multiplying.
+        return (left[..., None] * right[..., None, :, :]).sum(-2)
     return jnp.matmul(left, right, precision="highest")
 
 
@@ -50,7 +54,7 @@ def invert(stack: Array) -> tuple[Array, Array]:
         logs = log(jnp.diagonal(factor, axis1=1, axis2=2))
         return cho_solve((factor, True), identity), 2 * logs.sum(1)
 
-    def sweep(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+    def sweep(carry: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], None]:
         matrix, logs = carry
         here = (np.arange(size) == index)[None]
         row = lax.dynamic_index_in_dim(matrix, index, 1, keepdims=False)

@@ -92,14 +92,13 @@ def truth(module, model):
 
 
 ONEWAY = jv.OneWay(7, 5, 3, rank=2, method="reml")
-PROFILE = jv.Profile((5, 3, 6, 4), 3, 2, errors="unstructured")
 GROWTH = growth.MODEL.replace(method="reml")
 TWOWAY = jv.TwoWay(4, (5, 7, 4, 6), 3, method="reml")
-CROSSED = jv.MultiWay({"a": 6, "b": 4, "c": 3}, "a + b", "c", responses=2)
+CROSSED = jv.MultiWay({"a": 6, "b": 4, "c": 3}, "a + b", "c")
 
 CASES = [
     case("oneway", ONEWAY, jv.OneWayParams(np.arange(3.0), covariance(1, 3, 2), covariance(2, 3))),
     case("growth", GROWTH, truth(growth, GROWTH), thorough=True),
-    case("twoway", TWOWAY, truth(two_way, TWOWAY)),
-    case("multiway", CROSSED, truth(multiway, CROSSED), np.nonzero(holes(CROSSED)), thorough=True),
+    case("twoway", TWOWAY, two_way.truth(TWOWAY)),
+    case("multiway", CROSSED, multiway.truth(CROSSED), np.nonzero(holes(CROSSED)), thorough=True),
 ]

@@ -16,7 +16,7 @@ KEY = jax.random.key(3)
 
 
 def with_truth(module, model):
-    return model, module.truth(model) if hasattr(module, "truth") else truth(module, model)
+    return model, truth(module, model)
 
 
 def one_way(model, error_cov):
@@ -96,7 +96,7 @@ def test_sparsely_crossed_factors_have_the_dense_density():
 
 
 @pytest.mark.parametrize(
-    "name", ["oneway", "oneway-shape", "profile", "growth", "twoway", "nested"]
+    "name", ["oneway", "oneway-shape", "profile", "growth", "twoway", "nested", "crossed"]
 )
 def test_with_nothing_missing_it_is_the_closed_form(name):
     whole, params = MODELS[name]
@@ -196,10 +196,10 @@ def test_a_huge_variance_ratio_keeps_its_digits(ratio):
 def test_data_with_no_error_or_with_a_hole_is_degenerate():
     for values in (np.full(len(GROUP), 0.1), 0.1 * GROUP, np.where(GROUP == 2, np.nan, GROUP)):
         assert LOPSIDED.fit(jv.IncompleteStats(values)).status == jv.Status.DEGENERATE
-    model, _, data = setup("oneway")
-    for last in (0.3, 2 * data[..., 0]):
-        values = np.nan_to_num(data)
-        values[..., 2] = last if np.isscalar(last) else 2 * values[..., 0]
+    model = setup("oneway")[0]
+    values = draw(*MODELS["oneway"])
+    for last in (0.3, 2 * values[..., 0]):
+        values[..., 2] = last
         assert fitted(model, values).status == jv.Status.DEGENERATE
 
 

@@ -20,13 +20,13 @@ def axes(model: Any) -> dict[str, int]:
     """The names and lengths of the axes of the model's complete data."""
     match model:
         case OneWay():
-            names = ("groups", "replicates", "responses")
+            names = ["groups", "replicates", "responses"]
         case Profile():
-            names = ("subjects", "occasions", "responses")
+            names = ["subjects", "occasions", "responses"]
         case GrowthCurve():
-            names = ("subjects", "occasions")  # type: ignore[assignment]
+            names = ["subjects", "occasions"]
         case TwoWay():
-            names = ("subjects", "columns")  # type: ignore[assignment]
+            names = ["subjects", "columns"]
         case MultiWay():
             return {f"levels of {x}": n for x, n in model.factors} | {"responses": model.responses}
         case _:
@@ -111,16 +111,14 @@ def _growth(model: GrowthCurve, index: Index) -> Description:
         restricted=np.repeat([model.method == "reml", model.method != "ml"], counts),
         orthonormal=model.method == "residual",
     )
-    return (
-        common
-        if free
-        else common._replace(
-            entry=np.zeros_like(row),
-            entries=("the response",),
-            kind=classify(common.kind, occasion)[0],
-            terms=(Term.of("effect_cov", model.random_terms, subject),),
-            loading=(model.within_design[:, : model.random_terms], occasion),
-        )
+    if free:
+        return common
+    return common._replace(
+        entry=np.zeros_like(row),
+        entries=("the response",),
+        kind=classify(common.kind, occasion)[0],
+        terms=(Term.of("effect_cov", model.random_terms, subject),),
+        loading=(model.within_design[:, : model.random_terms], occasion),
     )
 
 

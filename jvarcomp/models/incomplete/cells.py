@@ -1,5 +1,6 @@
 """Any number of terms and responses: rows are pooled, and then the terms are integrated out."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -72,7 +73,9 @@ class Cells(NamedTuple):
     def assemble(self, effects: Sequence[Array], errors: Array) -> Array:
         """The values that these effects and errors add up to."""
         if effects:
-            errors += pick(sum(map(pick, effects, self.levels)), self.pooling.cell)
+            errors += pick(
+                functools.reduce(jnp.add, map(pick, effects, self.levels)), self.pooling.cell
+            )
         return pick(errors.ravel(), self.slot)
 
     def reduce(self, values: Array, means: Means) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ class PatternError(ValueError):
     """
 
     def __init__(
-        self, message: str, kind: str = "", responses: tuple = (), terms: tuple[str, ...] = ()
+        self, message: str, kind: str = "", responses: Any = (), terms: tuple[str, ...] = ()
     ) -> None:
         super().__init__(message)
         self.kind, self.responses, self.terms = kind, tuple(map(int, responses)), terms

@@ -161,7 +161,7 @@ class Elimination(Pytree):
         self, pooled: list[_Pooled], covs: list[Array], columns: Array
     ) -> tuple[Array, Array]:
         """`Z' V^-1 Z` and `Z' V^-1 columns` for the crossed terms, with `V` as in `_squares`."""
-        size, (cells, terms), weights = sum(self.sizes), self.codes.shape, pooled[0].children
+        size, terms, weights = sum(self.sizes), len(self.sizes), pooled[0].children
         width = weights.shape[1]
         matrix = jnp.zeros((size, size, width, width), weights.dtype)
         matrix = matrix.at[self.codes[:, :, None], self.codes[:, None]].add(weights[:, None, None])

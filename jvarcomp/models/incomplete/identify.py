@@ -80,10 +80,11 @@ def check_components(description: Description, means: Means) -> None:
         levels.append((description.errors, row))
     # Without terms, a covariance is known once its variances are. Complete rows are all alike.
     entries = range(1 if terms and len(row) == width * len(description.kind) else width)
-    pairs = itertools.combinations_with_replacement(entries, 2) if terms else zip(entries, entries)
-    for pair in pairs if levels else ():
-        masks = {i: (description.entry == i).astype(float) for i in pair}
-        check([(x, sharing(level, *map(masks.get, pair))) for x, level in levels], tuple(masks))
+    for first, second in itertools.combinations_with_replacement(entries, 2):
+        if levels and (terms or first == second):
+            masks = {i: (description.entry == i).astype(float) for i in (first, second)}
+            operators = [(x, sharing(level, masks[first], masks[second])) for x, level in levels]
+            check(operators, tuple(masks))
 
 
 def _dependent(images: np.ndarray, names: list[str]) -> tuple[str, ...]:

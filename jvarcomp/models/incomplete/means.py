@@ -33,7 +33,7 @@ class Basis(NamedTuple):
 
         Gram and Schmidt's method keeps exact zeros, so responses in different units never mix.
         """
-        roots, kept = np.sqrt(weights), []
+        roots, kept = np.sqrt(weights), list[int]()
         vectors, forward = np.zeros((room, len(matrix))), np.zeros((room, len(order)))
         for index in order:
             column, count = matrix[:, index] * roots, len(kept)

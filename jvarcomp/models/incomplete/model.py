@@ -67,9 +67,10 @@ class Incomplete(Model):
         self._set(observed=given, _translation=translation)
         if translation.aliased and not self.drop_aliased:
             names = tuple(adapters.empty_cells(model, index)) or self.aliased
+            listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
             raise PatternError(
-                f"the observed values cannot identify {', '.join(names[:5])}{', ...' * (len(names) > 5)}"
-                ": observe the groups, occasions or cells that are empty, or simplify the means, "
+                f"the observed values cannot identify {listed}: observe the groups, occasions or "
+                "cells that are empty, simplify the means, "
                 "or set drop_aliased to hold such effects at zero",
                 "fixed",
                 terms=names,

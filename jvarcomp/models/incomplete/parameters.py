@@ -50,12 +50,12 @@ class Translation(Pytree):
             kept = np.setdiff1d(start + np.arange(domain.size), self.aliased) - start
             domains[name] = Subset(domain, kept) if len(kept) < domain.size else domain
             start += domain.size
-        return jax.tree.structure(model.space()).unflatten(domains.values())
+        return jax.tree.unflatten(jax.tree.structure(model.space()), domains.values())
 
     def enter(self, model: Any, params: Any, dtype: Any) -> tuple[Array, Covariances]:
         """The means' coordinates, and the components."""
         space = model.space()
-        if jax.tree.structure(params) != jax.tree.structure(space):
+        if type(params) is not type(space) or _named(params).keys() != _named(space).keys():
             raise TypeError(f"expected {type(space).__name__} with {', '.join(_named(space))}")
         domains, values = _named(space), _named(params)
         for name, domain in domains.items():
@@ -77,7 +77,7 @@ class Translation(Pytree):
                 values[name] = scale.reshape(domain.matrix.shape) if single else domain.build(scale)
             elif name not in values:
                 values[name] = jnp.zeros((domain.dimension,) * 2, centre.dtype)
-        return jax.tree.structure(space).unflatten([values[name] for name in _named(space)])
+        return jax.tree.unflatten(jax.tree.structure(space), [values[x] for x in _named(space)])
 
     def effects(self, effects: list[Array]) -> list[Array]:
         """Predicted effects in the model's own basis."""

@@ -102,9 +102,8 @@ class Problem(Pytree):
         zeros, centre = (
             jnp.zeros(len(x), covs[0].dtype) for x in (self.means.code, self.means.free)
         )
-        _, matrix, _ = self.layout.products(
-            self._spread(covs), self.layout.reduce(zeros, self.means), centre
-        )
+        data: Any = self.layout.reduce(zeros, self.means)
+        _, matrix, _ = self.layout.products(self._spread(covs), data, centre)
         return padded_inverse(matrix[None, :-1, :-1], self.means.free[None])[0][0]
 
     def guess(self, values: Array) -> tuple[Array, Covariances]:

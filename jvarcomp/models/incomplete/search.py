@@ -80,7 +80,7 @@ def search(
             def objective(place: Array) -> Point:
                 covs, pull = jax.vjp(functools.partial(locate, components, charts), place)
                 (value, means), slopes = jax.value_and_grad(criterion, has_aux=True)(covs, centre)
-                return Point(place, value, *pull(slopes), (covs, slopes, means))
+                return Point(place, value, pull(slopes)[0], (covs, slopes, means))
 
             blank = point._replace(place=jnp.zeros_like(point.place))
             moved = descend(objective, blank, curvature(components, charts), noise, enough, ended)

@@ -32,16 +32,17 @@ def starts(
         # With no replicates the terms take up everything.
         errors = jnp.where(layout.spare.max() > 1, errors, total / 4)
     errors += jnp.finfo(total.dtype).eps * total
-    points, count = [(*covs, errors)], 1
+    points = [(*covs, errors)]
     if covs and not (isinstance(layout, Cells) and sum(layout.elimination.sizes) > _MANY_CROSSED):
-        points, count = [*points, (*map(jnp.zeros_like, covs), total)], 2
+        points.append((*map(jnp.zeros_like, covs), total))
     stacks = [jnp.stack(x) for x in zip(*points, strict=True)]
+    count: Any = len(points)
     if count > 1 and size > 1:
         bounded = [(rank > 0) & (rank < size) for rank in bounds]
         parts = [jnp.where(x, _directions(y), y[None]) for x, y in zip(bounded, covs, strict=True)]
         parts.append((errors + sum(covs))[None] - sum(parts))
         stacks = [jnp.concatenate(x) for x in zip(stacks, parts, strict=True)]
-        count = jnp.where(jnp.stack(bounded).any(), len(stacks[0]), 2)
+        count = 2 + len(parts[0]) * jnp.stack(bounded).any()
     if shape is not None:
         stacks[-1] = jnp.mean(_variances(stacks[-1]) / diagonal(shape)[None], 1)[:, None, None]
     elif size > 1:
