@@ -38,6 +38,16 @@ class _Block(NamedTuple):
         return matrix[..., *np.tril_indices(self.size)]
 
 
+class _Stratum(NamedTuple):
+    """`rows` of the triangular map, and degrees of freedom for variances and for correlations."""
+
+    block: _Block
+    rows: np.ndarray
+    square: np.ndarray
+    dfs: np.ndarray
+    pair_df: float
+
+
 def from_likelihood(
     model: Model,
     stats: Any,
@@ -60,7 +70,7 @@ def from_likelihood(
         strata = _eliminate(blocks, values, score, information)
     except np.linalg.LinAlgError:
         return None
-    order, rows, squares, dfs = zip(*strata, strict=True)
+    order, rows, squares, dfs, pair_dfs = zip(*strata, strict=True)
 
     def solve(*expected: np.ndarray) -> Sequence[np.ndarray]:
         found, moved = np.zeros((len(expected[0]), len(values))), list(leaves)
@@ -70,7 +80,7 @@ def from_likelihood(
             moved[block.leaf] = matrices if matrices.ndim == 3 else matrices[:, None, None]
         return components(jax.tree.unflatten(tree, moved))
 
-    return Intervals(squares, dfs, solve, options, approximate=True)
+    return Intervals(squares, dfs, solve, options, approximate=True, pair_dfs=pair_dfs)
 
 
 def _blocks(model: Model, leaves: list[np.ndarray]) -> tuple[list[_Block], np.ndarray]:
@@ -129,10 +139,10 @@ def _derivatives(
 
 def _eliminate(
     blocks: list[_Block], values: np.ndarray, score: np.ndarray, information: np.ndarray
-) -> list[tuple[_Block, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each stratum's block, its rows of the triangular map, its mean square and its df."""
+) -> list[_Stratum]:
+    """The strata, outermost first."""
 
-    def stratum(block: _Block) -> tuple[_Block, np.ndarray, np.ndarray, np.ndarray]:
+    def stratum(block: _Block) -> _Stratum:
         own = information[np.ix_(block.places, block.places)]
         units = np.sqrt(np.abs(np.outer(own.diagonal(), own.diagonal())))
         half = np.linalg.inv(np.linalg.cholesky(own / units))
@@ -145,14 +155,32 @@ def _eliminate(
         square = square if (square.diagonal() > 0).all() else expected
         if not (np.isfinite(square).all() and (dfs > 0).all()):
             raise np.linalg.LinAlgError
-        return block, rows, square, dfs
+        pair_df = _pair_df(block, expected, variance) if block.size > 1 else dfs[0]
+        return _Stratum(block, rows, square, dfs, pair_df)
 
     strata = []
     while blocks:
         # An outer stratum contains the inner ones' components, and has fewer degrees of freedom.
-        strata.append(min(map(stratum, blocks), key=lambda found: found[3].mean()))
+        strata.append(min(map(stratum, blocks), key=lambda found: found.dfs.mean()))
         block, rows = strata[-1][:2]
         score = score - rows.T @ score[block.places]
         information = information - rows.T @ information[block.places]
         blocks = [other for other in blocks if other is not block]
     return strata
+
+
+def _pair_df(block: _Block, expected: np.ndarray, variance: np.ndarray) -> float:
+    """The df at which Fisher's z of the correlations has, on average, its variance 1 / df.
+
+    Two responses are observed together less often than either is observed.
+    """
+    place = block.matrix(np.arange(len(variance))).astype(int)
+    i, j = np.tril_indices(block.size, -1)
+    places = np.stack([place[i, j], place[i, i], place[j, j]], 1)
+    scale = np.sqrt(expected[i, i] * expected[j, j])
+    r = expected[i, j] / scale
+    slopes = np.stack([1 / scale, -r / 2 / expected[i, i], -r / 2 / expected[j, j]], 1)
+    spread = np.einsum(
+        "ka,kab,kb->k", slopes, variance[places[:, :, None], places[:, None]], slopes
+    )
+    return float(1 / np.mean(spread / (1 - r**2) ** 2))

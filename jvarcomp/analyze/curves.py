@@ -76,15 +76,14 @@ def component_intervals(
 
 
 def derived(study: Study, labels: list[str]) -> list[Derived]:
-    if not labels:
-        return []
-    noise, responses = _own_variance(study), study.layout.responses
-    lone = [Derived("intraclass correlation", lambda x, y: share(x, x, y), responses)]
-    name = "reliability" if study.layout.complete else "reliability with no time missed"
-    return [
-        *lone * (len(labels) == 1),
-        Derived(name, lambda x, y: share(x, x, y * noise), labels),
-    ]
+    """With times missed, the reliability differs between subjects and is not given."""
+    found, noise = [], _own_variance(study)
+    if len(labels) == 1:
+        responses = study.layout.responses
+        found.append(Derived("intraclass correlation", lambda x, y: share(x, x, y), responses))
+    if labels and study.layout.complete:
+        found.append(Derived("reliability", lambda x, y: share(x, x, y * noise), labels))
+    return found
 
 
 def fixed(study: Study, model: Any, params: GrowthCurveParams, options: Options) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Finding the column to blame when data cannot be fitted."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -49,7 +50,7 @@ def require_fit(fit: Fit, residuals: np.ndarray, columns: Sequence[str], where: 
         triangle = np.asarray(np.linalg.qr(rows / lengths, mode="r"))
     for index in np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)[:1].tolist():
         weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
-        others = listing([columns[i] for i in np.flatnonzero(np.abs(weights) > _COLLINEAR**0.5)])
+        others = listing(list(itertools.compress(columns, np.abs(weights) > _COLLINEAR**0.5)))
         raise InputError(
             f"Column {quote(columns[index])} is a linear combination of {others} {where}, so the "
             "error covariance would be singular. Leave out one of these columns."

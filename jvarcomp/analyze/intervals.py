@@ -35,7 +35,8 @@ class Interval(NamedTuple):
 class Intervals:
     """Intervals from strata, as `from_strata` describes them.
 
-    If they are only `approximate`, each response of a stratum may have its own degrees of freedom.
+    If they are only `approximate`, each response of a stratum may have its own degrees of freedom,
+    and its correlations may have `pair_dfs`.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Intervals:
         components: Callable[..., Sequence[np.ndarray]],
         options: Options,
         approximate: bool = False,
+        pair_dfs: Sequence[float] | None = None,
     ) -> None:
         self.level, self.seed, self.approximate = (
             options.confidence_level,
@@ -53,7 +55,7 @@ class Intervals:
         )
         self._tails = np.array([1 - self.level, 1 + self.level]) / 2
         self._squares, self._dfs = squares, [np.atleast_1d(np.asarray(df, float)) for df in dfs]
-        self._components = components
+        self._components, self._pair_dfs = components, pair_dfs or [x.mean() for x in self._dfs]
         # For each component, what each stratum adds to it: (strata, p, p).
         alone = np.eye(len(squares))[:, :, None, None]
         self._parts = list(
@@ -134,19 +136,19 @@ class Intervals:
 
     @functools.cached_property
     def _matrix_draws(self) -> Sequence[np.ndarray]:
-        return self._joint_draws(0)
+        return self._joint_draws([x.mean() for x in self._dfs], 0)
 
     @functools.cached_property
     def _correlation_draws(self) -> Sequence[np.ndarray]:
         # With two degrees of freedom fewer, one stratum's interval excludes a correlation of
         # zero just when the exact t test rejects it.
-        return self._joint_draws(2)
+        return self._joint_draws(self._pair_dfs, 2)
 
-    def _joint_draws(self, fewer: int) -> Sequence[np.ndarray]:
+    def _joint_draws(self, dfs: Sequence[float], fewer: int) -> Sequence[np.ndarray]:
         """Inverse Wishart draws. With none `fewer`, each combination's variance has its pivot."""
         rng, pivots = np.random.default_rng(self.seed), []
-        for square, dfs in zip(self._squares, self._dfs, strict=True):
-            size, df = len(square), dfs.mean()
+        for square, df in zip(self._squares, dfs, strict=True):
+            size = len(square)
             left = df if size == 1 else max(df - fewer, min(df, 0.5))
             spread = np.sqrt(square.diagonal())
             unit = np.where(spread > 0, spread, 1)

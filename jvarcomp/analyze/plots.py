@@ -109,7 +109,7 @@ def residual_quantiles(residuals: np.ndarray, labels: Sequence[str], axes: Any) 
     for label, column in zip(labels, _standardised(residuals, labels), strict=True):
         column = np.sort(column[np.isfinite(column)])
         normal = special.ndtri((np.arange(len(column)) + 0.5) / len(column))
-        shown = _thinned(column)
+        shown = _thinned(column, extremes=200)
         axes.plot(normal[shown], column[shown], ".", alpha=0.7, label=plain(label))
     axes.axline((0, 0), slope=1, color="0.3", linewidth=1)
     axes.set(title="Normality of residuals", xlabel="normal quantile")
@@ -190,10 +190,10 @@ def _standardised(values: np.ndarray, labels: Sequence[str]) -> np.ndarray:
     return columns / np.where(spread > 0, spread, 1)
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
+def _thinned(values: np.ndarray, extremes: int = 20) -> np.ndarray:
     """The indices of evenly spaced values, and of the most extreme."""
     even = np.linspace(0, len(values) - 1, _MOST_POINTS).astype(int)
-    return np.union1d(even, np.argsort(-np.abs(values))[: _MOST_POINTS // 10])
+    return np.union1d(even, np.argsort(-np.abs(values))[:extremes])
 
 
 def _label_ticks(axes: Any, places: np.ndarray, labels: Any, most: int) -> None:

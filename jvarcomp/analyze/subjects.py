@@ -83,6 +83,13 @@ class Layout(NamedTuple):
         from jvarcomp.analyze import missing
 
         present = self.observations
+        if self.times is not None and 2 * present < self.values.size:
+            # Each subject has its own schedule, so the empty cells were never meant to be filled.
+            return [
+                *self.table.notes,
+                f"The {present:,} values fall at {len(self.times):,} different times. The fit uses "
+                "their exact likelihood, and assumes that any others are missing at random.",
+            ]
         return [*self.table.notes, *missing.notes(self.values.size - present, present)]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jvarcomp as jv
 from jvarcomp import cli
@@ -112,6 +113,18 @@ def test_a_fifth_of_the_values_removed():
     assert (result.estimates.lower < result.estimates.upper).all()
     assert "21 of 108 values are missing" in result.notes[-1]
     assert all("needs complete data" in reason for reason in result.skipped.values())
+
+
+def test_times_that_differ_between_subjects():
+    """Against the dense density at the estimates, which are reported from an origin."""
+    times = DENTAL.age + np.arange(108) // 4 / 30
+    result = growth(DENTAL.assign(age=times), group=None, random_terms=1, origin=11)
+    intercept, slope = result.fixed.estimate
+    effect, error = np.ravel(list(result.components.values()))
+    misses = (DENTAL.distance - intercept - slope * (times - 11)).to_numpy().reshape(27, 4)
+    dense = stats.multivariate_normal(cov=effect + error * np.eye(4)).logpdf(misses).sum()
+    assert_allclose(result.loglik, dense, rtol=1e-10)
+    assert "108 different times" in result.notes[-1]
 
 
 @pytest.mark.parametrize(

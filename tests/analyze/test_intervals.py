@@ -87,4 +87,6 @@ def test_the_likelihood_recovers_the_strata_of_a_balanced_design(errors):
     theirs = strata_intervals(model, jax.device_get(summary), Options())
     for function in (effect, lambda a, e: share(e, a, e)):
         np.testing.assert_allclose(ours(function)[:2], theirs(function)[:2], rtol=0.01)
+    pair = [x(lambda a, e: correlations(a), correlation=True)[:2] for x in (ours, theirs)]
+    np.testing.assert_allclose(*pair, atol=0.02)
     assert set(ours(effect).method) == {"approximate"}
