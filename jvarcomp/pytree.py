@@ -45,7 +45,8 @@ class Pytree:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def __eq__(self, other: object) -> bool:
-        mine, theirs = jax.tree.flatten(self), jax.tree.flatten(other)
+        mine: Any = jax.tree.flatten(self)
+        theirs = jax.tree.flatten(other)
         return mine[1] == theirs[1] and all(map(np.array_equal, mine[0], theirs[0]))
 
     def __hash__(self) -> int:

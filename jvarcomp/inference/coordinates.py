@@ -47,7 +47,8 @@ def constrain(model: Model, vector: Array) -> tuple[Any, Array]:
     domains, tree = jax.tree.flatten(model.space())
     pieces = jax.tree.leaves(_split(model, vector))
     pairs = [domain.constrain(piece) for domain, piece in zip(domains, pieces, strict=True)]
-    return tree.unflatten([value for value, _ in pairs]), sum(jacobian for _, jacobian in pairs)
+    values, jacobians = zip(*pairs, strict=True)
+    return jax.tree.unflatten(tree, values), jnp.stack(jacobians).sum()
 
 
 def combine(model: Model, *, means: Any, covariances: Any) -> Any:
@@ -74,4 +75,5 @@ def _split(model: Model, vector: Array) -> Any:
     ends = np.cumsum([domain.size for domain in domains])
     if jnp.shape(vector) != (ends[-1],):
         raise ValueError(f"this model's vector has shape ({ends[-1]},), not {jnp.shape(vector)}")
-    return tree.unflatten(jnp.split(jnp.asarray(vector, jnp.result_type(float, vector)), ends[:-1]))
+    vector = jnp.asarray(vector, jnp.result_type(float, vector))
+    return jax.tree.unflatten(tree, jnp.split(vector, ends[:-1]))

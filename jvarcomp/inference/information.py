@@ -88,7 +88,7 @@ def split_loglik(model: Model, centre: Any, stats: Any) -> Callable[[Any], Array
     """
     if model.as_ml() is model:
         return lambda params: model.loglik(params, stats)
-    return lambda params: sum(_halves(model, centre, params, stats))
+    return lambda params: jnp.add(*_halves(model, centre, params, stats))
 
 
 def curvature(model: Model, centre: Any) -> Callable[[Any], Array]:

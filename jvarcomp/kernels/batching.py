@@ -22,7 +22,8 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         results, tree = jax.tree.flatten(jitted(*arguments))
-        return tree.unflatten([set_xla_metadata(results[0], inlineable="false"), *results[1:]])
+        results[0] = set_xla_metadata(results[0], inlineable="false")
+        return jax.tree.unflatten(tree, results)
 
     return call
 
@@ -85,7 +86,7 @@ def blockwise(function: Callable[..., Any], width: int) -> Callable[..., Any]:
 
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        single = jax.jit(lambda *arrays: function(*tree.unflatten(arrays)))
+        single = jax.jit(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)))
         return with_batch_rule(single, functools.partial(_in_blocks, single, width))(*leaves)
 
     return call

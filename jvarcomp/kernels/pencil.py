@@ -71,7 +71,7 @@ def _by_one_rotation(matrix: Array, factor: Array) -> tuple[Array, Array]:
     half_gap, tiny = (top - bottom) / 2, jnp.finfo(matrix.dtype).tiny
     tangent = cross / (jnp.sqrt(half_gap * half_gap + cross * cross + tiny) + abs(half_gap))
     cosine = jax.lax.rsqrt(1 + tangent * tangent)
-    x, y = (cosine * jnp.where(half_gap < 0, *pair) for pair in ((tangent, 1), (1, tangent)))
+    x, y = (cosine * jnp.where(half_gap < 0, a, b) for a, b in ((tangent, 1), (1, tangent)))
     roots = [jnp.maximum(top, bottom) + tangent * cross, jnp.minimum(top, bottom) - tangent * cross]
     basis = factor[:, :1] * jnp.stack([x, -y])[None] + factor[:, 1:] * jnp.stack([y, x])[None]
     return jnp.maximum(jnp.stack(roots), 0), basis

@@ -46,7 +46,8 @@ def chi_square_ratio(dfs: Sequence[tuple[float, float]]) -> Variates:
 
 def bartlett(df: int, size: int) -> Variates:
     """The lower triangular factor of a standard Wishart matrix, singular if `df < size`."""
-    laws, places = [], np.full((size, size), -1)
+    laws: list[tuple[Any, bool]] = []
+    places = np.full((size, size), -1)
     for column in range(min(df, size)):
         places[column:, column] = len(laws) + np.arange(size - column)
         laws.append((quantiles.log_chi_square(df - column) / 2, True))

@@ -112,7 +112,7 @@ def spherical_split(
     # Each root is compared with the variance that pooling all the later ones would give.
     later = total(jnp.where(index[:, None] > index, roots[:, None], 0))
     weights = (residual_weight + outer_weight * (len(roots) - 1 - index)).astype(roots.dtype)
-    kept = (index < rank) & (roots * weights > residual + outer_weight * later)
+    kept = (roots * weights > residual + outer_weight * later) & (index < rank)
     weight = residual_weight + outer_weight * total((~kept).astype(roots.dtype))
     variance = (residual + outer_weight * total(jnp.where(kept, 0, roots))) / weight
     deviance = outer_weight * total(log(jnp.where(kept, roots, 1))) + weight * log(variance)
