@@ -118,7 +118,7 @@ class NestedTest(HypothesisTest):
 
     def _require_relaxed(self) -> None:
         for model in (self.model, self.null):
-            model.require_subjects(self._random(model), "the relaxed test")
+            repeated.require_subjects(model, self._random(model), "the relaxed test")
 
     # What each kind of model supplies.
 

@@ -27,6 +27,15 @@ class Structured(NamedTuple):
     valid: Array
 
 
+def require_subjects(model: Any, df: int, purpose: str) -> None:
+    """Refuse `purpose` unless the model's subjects leave this many degrees of freedom."""
+    if model.subject_df < df:
+        raise ValueError(
+            f"{purpose} needs at least {model.subjects - model.subject_df + df} subjects in "
+            f"this design, and there are {model.subjects}"
+        )
+
+
 def varies(errors: Array, scale: Array) -> Array:
     """Whether a sum of squares is more than rounding leaves of data whose own is `scale`."""
     return errors > (16 * jnp.finfo(errors.dtype).eps) ** 2 * scale

@@ -89,9 +89,9 @@ class GrowthDesign(Model):
         why = "it cannot exceed the terms, and must be below the occasions"
         if self.errors == "unstructured":
             most, why = 0, "unstructured errors absorb the random coefficients"
-            self.require_subjects(self.occasions, "an unstructured covariance")
+            repeated.require_subjects(self, self.occasions, "an unstructured covariance")
         self._set(random_terms=checks.count("random_terms", self.random_terms, 0, most, why))
-        self.require_subjects(1, "the variation between subjects")
+        repeated.require_subjects(self, 1, "the variation between subjects")
 
     def replace(self, **changes: Any) -> Self:
         if not changes.keys() <= {"random_terms", "errors", "method"}:
@@ -138,14 +138,6 @@ class GrowthDesign(Model):
     def efficiency_ratio(self) -> float:
         """The variance of the unstructured coefficients over the structured ones'."""
         return repeated.inflation(self.subject_df, self.occasions - self.terms)
-
-    def require_subjects(self, df: int, purpose: str) -> None:
-        """Refuse `purpose` unless the subjects leave this many degrees of freedom."""
-        if self.subject_df < df:
-            raise ValueError(
-                f"{purpose} needs at least {self.subjects - self.subject_df + df} subjects in "
-                f"this design, and there are {self.subjects}"
-            )
 
     @property
     def _covariates(self) -> int:

@@ -66,8 +66,8 @@ class ProfileDesign(Model):
             why = "it cannot exceed the responses, and unstructured errors leave no subject effect"
             self._set(rank=checks.count("rank", self.rank, 0, most, why))
         if self.errors == "unstructured":
-            self.require_subjects(self._width, "an unstructured covariance")
-        self.require_subjects(1, "the variation between subjects")
+            repeated.require_subjects(self, self._width, "an unstructured covariance")
+        repeated.require_subjects(self, 1, "the variation between subjects")
         if self.error_df < self.responses:
             raise ValueError(
                 f"the error covariance of {self.responses} responses needs as many degrees of "
@@ -108,14 +108,6 @@ class ProfileDesign(Model):
     def efficiency_ratio(self) -> float:
         """The variance of the unstructured shifts over the structured ones', if both apply."""
         return repeated.inflation(self.subject_df, self._width - self.responses)
-
-    def require_subjects(self, df: int, purpose: str) -> None:
-        """Refuse `purpose` unless the subjects leave this many degrees of freedom."""
-        if self.subject_df < df:
-            raise ValueError(
-                f"{purpose} needs at least {self.subjects - self.subject_df + df} subjects in "
-                f"this design, and there are {self.subjects}"
-            )
 
     @property
     def _width(self) -> int:
