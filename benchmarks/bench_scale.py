@@ -5,32 +5,26 @@ holds to one core from before JAX starts, so XLA's own threads cannot borrow a s
 `python -m benchmarks.bench_scale` streams a billion draws on whatever devices JAX finds.
 """
 
-import contextlib
 import json
 import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 
 import jvarcomp as jv
-from benchmarks.harness import Row, agree, clock
+from benchmarks.harness import Row, agree, clock, peak_memory
 
-_DRAWS, _ROUNDS = 3_000_000, 10
+_DRAWS, _ROUNDS = 6_000_000, 10
 
 
-def stream(responses: int, draws: int) -> tuple[float, float, float | None]:
+def stream(responses: int, draws: int) -> tuple[float, float, float]:
     """The seconds that a streamed null takes, its 95% point, and the peak megabytes so far."""
     test = jv.OneWay(20, 4, responses).rank_test()
     seconds, null = clock(lambda: jv.null_distribution(jax.random.key(0), test, draws, stream=True))
-    peak = None
-    # `ru_maxrss` will not do: a process inherits it from its parent.
-    with contextlib.suppress(OSError):
-        peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-    return seconds, float(null.quantile(0.95)), peak
+    return seconds, float(null.quantile(0.95)), peak_memory() / 2**20
 
 
 def worker(cores: list[int], devices: int) -> subprocess.Popen:
@@ -99,7 +93,7 @@ def main() -> None:
     print(f"JAX {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}")
     for draws in (10**6, 10**7, 10**8, 10**9):
         seconds, quantile, held = stream(2, draws)
-        peak = f", peak host memory {held:.0f} MB" if held else ""
+        peak = f", peak host memory {held:.0f} MB"
         compiling = " with compilation" * (draws == 10**6)
         print(f"{draws:>13,} draws: {seconds:.2f} s{compiling}, 95% point {quantile:.4f}{peak}")
 

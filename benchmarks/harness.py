@@ -37,7 +37,7 @@ def clock(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def race(entrants: dict[str, Callable[[], Any]], rounds: int = 7) -> tuple[dict, dict, dict]:
+def race(entrants: dict[str, Callable[[], Any]], rounds: int = 15) -> tuple[dict, dict, dict]:
     """Each entrant's best time, its first call's excess over that, and its result.
 
     They take turns, so that a busy spell on the machine slows them all.

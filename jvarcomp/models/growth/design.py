@@ -1,7 +1,6 @@
 """The sizes of a growth curve model, and its parameters in orthonormal coordinates."""
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -232,15 +231,16 @@ class GrowthDesign(Model):
         """Parameters in the user's basis, from their values in orthonormal coordinates."""
         frame, count, size = self._cast(curves), self._covariates, self.random_terms
         times, subjects, curves = frame.times, frame.subjects, curves[:, : self.terms]
-        product: Callable[..., Array] = fused.matmul if self._is_scalar else matmul
         if len(self.constraints):
             curves = matmul(gram(frame.fitted), curves)
-        coefficients = product(subjects.inverse[count:, count:], curves, times.inverse.T)
+        coefficients = fused.matmul(subjects.inverse[count:, count:], curves, times.inverse.T)
         curves = jnp.pad(curves, ((0, 0), (0, self.occasions - self.terms)))
         rows = jnp.concatenate([stats.projections[:count], curves])
-        effects = product(subjects.inverse[:count], rows, times.vectors.T)
+        effects = fused.matmul(subjects.inverse[:count], rows, times.vectors.T)
         back = times.inverse[:size, :size]
-        return GrowthCurveParams(coefficients, effects, product(back, excess, back.T), error_cov)
+        return GrowthCurveParams(
+            coefficients, effects, fused.matmul(back, excess, back.T), error_cov
+        )
 
     def _maximise(self, stats: GrowthCurveStats) -> Any:
         if self.errors == "unstructured":

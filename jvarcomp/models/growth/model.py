@@ -41,6 +41,9 @@ class GrowthCurve(GrowthDesign):
         constraints: rows for which `constraints @ coefficients` is zero.
     """
 
+    # Its many small kernels gain more from a wide block than they lose to the threads.
+    _block_entries = 10_000
+
     @compiled
     def sample(self, key: Array, params: GrowthCurveParams) -> Array:
         params = self._params(params)

@@ -69,9 +69,6 @@ class TwoWay(Model):
     row_basis: Any = leaf(init=False, repr=False)
     column_rotation: Any = leaf(init=False, repr=False)
 
-    # Its many small kernels gain more from a wide block than they lose to the threads.
-    _block_entries = 10_000
-
     def __post_init__(self) -> None:
         rows = checks.count("rows", self.rows, 1)
         columns = checks.count("columns", self.columns, 1)
