@@ -16,6 +16,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.contract import Model
 from jvarcomp.kernels.compiled import compiled
 from jvarcomp.kernels.domains import Covariance
+from jvarcomp.kernels.effort import hasty
 
 MOST_PARAMETERS = 300
 
@@ -106,6 +107,7 @@ def _symmetric_basis(size: int) -> np.ndarray:
     return basis
 
 
+@hasty
 @compiled
 def _slopes(model: Model, stats: Any, params: Any, direction: Any) -> tuple[Any, Any]:
     """The gradient, and its derivative along a direction: one small program for all of them."""

@@ -25,7 +25,7 @@ class Options:
     method: "ml" or "reml".
     seed: fixes the random numbers of simulated p-values and intervals.
     draws: for each simulated p-value. By default 100,000, or for a bootstrap as many of 9,999
-        as a few seconds allow.
+        as a few seconds allow. 0 runs no bootstrap.
     verify: check the fit against a numerical optimum and the first-order conditions.
     confidence_level: of the intervals. Sequential tests use one minus this level.
     encoding, decimal, dates, sheet: how to read a file that is ambiguous.
@@ -48,7 +48,7 @@ class Options:
         if self.draws is not None:
             whole = isinstance(self.draws, float) and self.draws % 1 == 0
             draws = int(self.draws) if whole else self.draws
-            set_field("draws", checks.count("draws", draws, 1, MOST_DRAWS))
+            set_field("draws", checks.count("draws", draws, 0, MOST_DRAWS))
         level = self.confidence_level
         if not (isinstance(level, numbers.Real) and 0.5 <= float(level) <= 0.999):
             raise ValueError(f"the confidence level must be between 0.5 and 0.999, not {level!r}")

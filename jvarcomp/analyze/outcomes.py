@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.contract import Bootstrap, HypothesisTest
 from jvarcomp.montecarlo.null import BOOTSTRAP_DRAWS, SIMULATED_DRAWS, pvalue
+from jvarcomp.montecarlo.progress import announce
 
 BOOTSTRAP_SECONDS = 4.0
 """How long an analysis spends on its bootstraps, unless the user gives the draws."""
 
 _SIMULATED_SECONDS = 4.0
 _FEWEST_REFITS = 64
+_WAITING = "Compiling and running a bootstrap (--draws 0 skips it) ..."
 _CURE = "Set draws (--draws) to wait for"
 
 
@@ -49,7 +51,7 @@ def run_test(
 
     If `build` raises a `ValueError`, the test is skipped with that message as the reason.
     Unless the user gave the draws, a bootstrap stops after `seconds`. If even a few refits would
-    take longer, the next law takes its place.
+    take longer, or the draws are 0, the next law takes its place.
     """
     try:
         test = build()
@@ -58,8 +60,7 @@ def run_test(
         return Skipped(name, sentence(error))
     note, refits = "", {law for law in laws if isinstance(laws[law], Bootstrap)}
     usable = [law for index, law in enumerate(laws) if not index or law in beside]
-    if options.draws is None and refits & set(usable) and _is_slow(test, stats, seconds):
-        note = f"A bootstrap of these data would be slow, and was not run. {_CURE} it."
+    if refits & set(usable) and (note := _excuse(test, stats, options.draws, seconds)):
         others = [law for law in laws if law not in refits]
         usable = [law for index, law in enumerate(others) if not index or law in beside]
         if not usable:
@@ -67,11 +68,13 @@ def run_test(
 
     def run(law: str) -> Any:
         limit = None if options.draws else seconds if law in refits else _SIMULATED_SECONDS
-        return pvalue(test, stats, key=options.key(), law=law, draws=options.draws, seconds=limit)
+        with announce(_WAITING * (law in refits and not options.draws)):
+            draws = options.draws or None
+            return pvalue(test, stats, key=options.key(), law=law, draws=draws, seconds=limit)
 
     best, *rest = map(run, usable)
     usual = BOOTSTRAP_DRAWS if best.law in refits else SIMULATED_DRAWS
-    if options.draws is None and 0 < best.draws < usual:
+    if not options.draws and 0 < best.draws < usual:
         note = f"Drawing was slow, and stopped at its time limit. {_CURE} more."
         if rest and (best.draws + 1) * (1 - options.confidence_level) < 1:
             # So few draws could not reject whatever the data.
@@ -100,6 +103,15 @@ def run_tests(
         run_test(name, build, stats, options, beside, BOOTSTRAP_SECONDS / len(builders))
         for name, build in builders.items()
     ]
+
+
+def _excuse(test: HypothesisTest, stats: Any, draws: int | None, seconds: float) -> str:
+    """Why no bootstrap is run, if none is."""
+    if draws == 0:
+        return "No bootstrap was run, as draws is 0. A law that stands in for one is approximate."
+    if draws is None and _is_slow(test, stats, seconds):
+        return f"A bootstrap of these data would be slow, and was not run. {_CURE} it."
+    return ""
 
 
 def _is_slow(test: HypothesisTest, stats: Any, seconds: float) -> bool:

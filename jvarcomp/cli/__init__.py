@@ -1,7 +1,7 @@
 """The command line: arguments in, text or JSON out. Nothing heavy is imported before it is used."""
 
 import argparse
-import contextlib
+import gc
 import io
 import os
 import sys
@@ -63,7 +63,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     try:
         options = vars(parser().parse_args(arguments))
-        with cache.compiled_code() if arguments is None else contextlib.nullcontext():
+        if arguments is not None:
+            return _run(**options)
+        # Importing and tracing make millions of objects, and hardly any of them become garbage.
+        gc.set_threshold(500_000, 50, 100)
+        with cache.compiled_code():
             return _run(**options)
     except KeyboardInterrupt:
         return 130

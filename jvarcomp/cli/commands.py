@@ -123,7 +123,10 @@ COMMON = {
         option("--method", "NAME", "ml (the default) or reml"),
         option("--seed", "N", "fixes the random numbers (default 0)", type=int),
         option(
-            "--draws", "N", "for each simulated p-value; lifts the time limit", type=whole_number
+            "--draws",
+            "N",
+            "for each simulated p-value; lifts the time limit; 0 runs no bootstrap",
+            type=whole_number,
         ),
         option("--confidence-level", "P", "of the intervals (default 0.95)", type=float),
         option("--verify", None, "check the fit against a numerical optimum"),

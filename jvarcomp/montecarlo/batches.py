@@ -14,16 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jvarcomp.kernels import random
+from jvarcomp.kernels import effort, random
 
 AXIS = "replicates"
-
-_OPTIONS: dict[str, Any] = {
-    # Where the processor has wider vectors than XLA's default, they are a third faster.
-    "xla_cpu_prefer_vector_width": 512,
-    # Each core has a chunk of its own, so sharing out a kernel as well only costs time.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 
 
 def index_words(index: int) -> np.ndarray:
@@ -49,8 +42,22 @@ def inline(function: Any, words: Array, width: int, draws: int) -> Any:
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:draws], results)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6), compiler_options=_OPTIONS)
-def chunk(
+@functools.cache
+def chunk(brief: bool) -> Any:
+    """`_chunk`, jitted. A `brief` run gives up some speed to compile sooner."""
+    options = effort.cpu_options(
+        # Where the processor has wider vectors than XLA's default, they are a third faster.
+        xla_cpu_prefer_vector_width=512,
+        # Each core has a chunk of its own, so sharing out a kernel as well only costs time.
+        xla_disable_hlo_passes="cpu-parallel-task-assigner",
+        # Higher levels take longer, and gain nothing on these kernels.
+        xla_backend_optimization_level=1,
+        **({"xla_cpu_use_fusion_emitters": False} if brief else {}),
+    )
+    return jax.jit(_chunk, static_argnums=(4, 5, 6), compiler_options=options)
+
+
+def _chunk(
     function: Any,
     words: Array,
     first: Array,

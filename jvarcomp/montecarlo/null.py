@@ -17,9 +17,6 @@ from jvarcomp.pytree import Pytree, leaf
 SIMULATED_DRAWS = 100_000
 BOOTSTRAP_DRAWS = 9_999
 
-# The clock is read between batches, and a bootstrap may refit slowly.
-_TIMED_BATCH = 64
-
 
 class NullDistribution(Pytree):
     """Simulated values of a statistic under its null hypothesis. Degenerate ones are NaN."""
@@ -147,7 +144,7 @@ def pvalue(
         tail, error, missing = _tail(values, statistic)
         return PValue(statistic, tail, error, missing, name, replicates.draws)
     if seconds is not None and params is not None:
-        replicates.width = min(replicates.width, _TIMED_BATCH)
+        replicates.hurry()
     observed = np.asarray(statistic)
     threshold = _threshold(np, observed)
 

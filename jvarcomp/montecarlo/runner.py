@@ -24,6 +24,7 @@ from jvarcomp.montecarlo.progress import progress
 _BATCH_BYTES = 2**24
 _CHUNK_BYTES = 2**22
 _BATCHES_IN_CHUNK = 256
+_BRIEF_WIDTH = 64
 # Compiled code cannot be interrupted, so this is about how long Ctrl-C may have to wait.
 _CHUNK_SECONDS = 0.1
 
@@ -59,6 +60,7 @@ class Replicates:
         captures = len(traced.jaxpr.in_avals) > len(jax.tree.leaves(function)) + 2
         self.is_traced = captures or is_traced(function, self.words, jnp.zeros(()))
         largest, enough = _largest_array(traced.jaxpr.jaxpr), 1 << (self.draws - 1).bit_length()
+        self._brief = False
         self._scale = 1 if jax.default_backend() == "cpu" else 64
         if batch_size is None:
             fitting = max(1, self._scale * _BATCH_BYTES // largest)
@@ -67,6 +69,10 @@ class Replicates:
             self.width = min(positive("batch_size", batch_size), max(1024, enough))
         cure = "pass a smaller batch_size"
         machines.require_memory(2 * self.width * largest, f"a batch of {self.width:,}", cure)
+
+    def hurry(self) -> None:
+        """Prepare for a few seconds of slow replicates. The clock is read between batches."""
+        self.width, self._brief = min(self.width, _BRIEF_WIDTH), True
 
     def stack(self, cure: str = "ask for fewer draws") -> Any:
         """Every replicate, along a new first axis. `cure` is the advice if they would not fit."""
@@ -153,7 +159,8 @@ class Replicates:
         else:
             inputs = jax.device_put(inputs)
         example = batches.index_words(0), np.int32(1)
-        chunk = batches.chunk.lower(*inputs, *example, self.width, room, mesh).compile()
+        lowered = batches.chunk(self._brief).lower(*inputs, *example, self.width, room, mesh)
+        chunk = lowered.compile()
         x64 = jax.config.read("jax_enable_x64")
 
         def compute(first: int, count: int, size: int) -> Any:

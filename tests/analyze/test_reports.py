@@ -109,6 +109,20 @@ def test_a_slow_bootstrap_gives_way_unless_draws_are_set():
     assert (waited.law, waited.draws, waited.note) == ("bootstrap", 640, "")
 
 
+def test_no_draws_means_no_bootstrap():
+    outcome = run(100, draws=0)
+    assert (outcome.law, run(100).law) == ("chi-square", "bootstrap")
+    assert "approximate" in outcome.note and "draws is 0" in run(100, False, draws=0).reason
+
+
+def test_a_terminal_is_told_of_the_wait(monkeypatch, capsys):
+    run(100)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    run(100)
+    assert "running a bootstrap" in capsys.readouterr().err
+
+
 def test_a_bootstrap_stops_at_its_time_limit(monkeypatch):
     monkeypatch.setattr(outcomes, "_FEWEST_REFITS", 0)
     stopped = run(0)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jvarcomp.contract import Fit, Model
 from jvarcomp.kernels.compiled import as_arrays, compiled
+from jvarcomp.kernels.effort import hasty
 from jvarcomp.models import checks
 from jvarcomp.models.growth import GrowthCurve
 from jvarcomp.models.incomplete import adapters, identify, observed
@@ -150,6 +151,7 @@ class Incomplete(Model):
         values = self._values(stats)
         return self._translation.leave(self.model, *cast(self._problem, values.dtype).guess(values))
 
+    @hasty
     @compiled
     def predict(self, params: Any, data: Array) -> Any:
         """The best linear predictions, shaped as the model's own. An unseen level has no effect.
@@ -181,6 +183,7 @@ class Incomplete(Model):
             effects = [padded(i, *shape) for i, shape in enumerate(sizes)]
         return dict(zip(model.random, effects, strict=True))
 
+    @hasty
     @compiled
     def mean_covariance(self, params: Any) -> Array:
         """The covariance of the estimated fixed effects, given the covariances in `params`.
@@ -221,6 +224,7 @@ class Incomplete(Model):
         dtype = jnp.result_type(float, *jax.tree.leaves(params), *others)
         return cast(self._problem, dtype), *self._translation.enter(self.model, params, dtype)
 
+    @hasty
     @compiled
     def _conclude(self, solution: Solution) -> Fit:
         ranks, terms = solution.ranks, self._problem.components[:-1]

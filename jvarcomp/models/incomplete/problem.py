@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jvarcomp.kernels.compiled import compiled_in_blocks
-from jvarcomp.kernels.hasty import hasty
+from jvarcomp.kernels.effort import hasty
 from jvarcomp.kernels.linalg import diagonal, square_root
 from jvarcomp.kernels.stacks import padded_inverse, product
 from jvarcomp.models.incomplete.cells import Cells
