@@ -3,6 +3,8 @@
 These are unrolled into elementwise operations, so they suit small matrices only.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +16,14 @@ def total(array: Array, axis: int = 0) -> Array:
     """A sum that fuses with its neighbours, which XLA's reduction does not."""
     first, *rest = jnp.unstack(array, axis=axis)
     return sum(rest, first)
+
+
+def dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """The inner product of vectors given entry by entry. XLA would store a whole product first."""
+    if len(first) == 1:
+        return first[0] * second[0]
+    half = len(first) // 2  # Halving keeps the dependency chain short.
+    return dot(first[:half], second[:half]) + dot(first[half:], second[half:])
 
 
 @stage

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels.lanes import stage, with_lanes
+from jvarcomp.kernels.lanes import MAX_SIZE, stage, with_lanes
 
 
 def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
@@ -25,19 +25,37 @@ def vector_log(x: Array) -> Array:
     """The natural logarithm. XLA's float64 one calls libm an element at a time."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    # x = 2^exponent * mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    exponent, mantissa = _split(x)
     s = (mantissa - 1) / (mantissa + 1)
     series = polynomial([2 / n for n in range(1, 22, 2)], s * s)
-    value = exponent.astype(x.dtype) * math.log(2) + s * series
+    value = exponent * math.log(2) + s * series
     limit = lax.select(x == 0, lax.full_like(x, -np.inf), lax.full_like(x, np.nan))
     return lax.select(x > 0, lax.select(x < np.inf, value, x), limit)
 
 
+def _split(x: Array) -> tuple[Array, Array]:
+    """A positive float64 as 2^exponent times a mantissa between sqrt(1/2) and sqrt(2)."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    return exponent.astype(x.dtype), lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
+
+
+def _log_of_mantissas(factors: Array) -> Array:
+    if factors.dtype != jnp.float64 or not 1 < len(factors) <= MAX_SIZE:
+        return vector_log(factors).sum(0)
+    powers, product = 0.0, 1.0
+    for x in jnp.unstack(factors):
+        exponent, mantissa = _split(x)
+        powers += exponent
+        product *= lax.select((x > 0) & (x < np.inf), mantissa, x)
+    return powers * math.log(2) + vector_log(product)
+
+
 log = jax.jit(with_lanes(jnp.log, stage(vector_log)))
 """The natural logarithm, which under `vmap` is `vector_log` on lanes."""
+
+log_product = jax.jit(with_lanes(lambda x: jnp.log(x).sum(0), stage(_log_of_mantissas)))
+"""The sum of a non-negative vector's logarithms. On lanes it takes one, and cannot overflow."""
 
 
 def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels.columns import total
+from jvarcomp.kernels.columns import dot
 from jvarcomp.kernels.lanes import stage, with_lanes
 
 _MAX_SWEEPS = 40
@@ -31,7 +31,7 @@ def _by_rotations(matrix: Array) -> tuple[Array, Array]:
         columns = _sweep(columns)
     else:
         columns, _ = lax.while_loop(_unfinished, lambda s: (_sweep(s[0]), s[1] + 1), (columns, 0))
-    squares = [total(column * column) for column in columns]
+    squares = [dot(x, x) for x in map(jnp.unstack, columns)]
     units = [x * lax.rsqrt(square)[None] for x, square in zip(columns, squares, strict=True)]
     return jnp.stack(squares), jnp.stack(units, 1)
 
@@ -42,16 +42,16 @@ _left_singular = with_lanes(_by_lapack, _by_rotations)
 def _sweep(columns: list[Array]) -> list[Array]:
     columns = list(columns)
     for i, j in itertools.combinations(range(len(columns)), 2):
-        columns[i], columns[j] = _rotate(columns[i], columns[j], _tangent(columns[i], columns[j]))
+        columns[i], columns[j] = _rotate(columns[i], columns[j])
     return columns
 
 
-@stage
 def _tangent(first: Array, second: Array) -> Array:
     """The rotation that makes two columns orthogonal with the longer first, so sweeps sort."""
     precision = jnp.finfo(first.dtype)
-    cross = total(first * second)
-    half_gap = total((first - second) * (first + second)) / 2
+    left, right = jnp.unstack(first), jnp.unstack(second)
+    cross = dot(left, right)
+    half_gap = dot([*map(jnp.subtract, left, right)], [*map(jnp.add, left, right)]) / 2
     side = jnp.sqrt(half_gap * half_gap + cross * cross) + abs(half_gap) + np.sqrt(precision.tiny)
     least = side * precision.eps**2  # An exact swap would have an infinite tangent.
     divisor = jnp.where(half_gap < 0, jnp.where(abs(cross) < least, least, cross), side)
@@ -59,7 +59,8 @@ def _tangent(first: Array, second: Array) -> Array:
 
 
 @stage
-def _rotate(first: Array, second: Array, tangent: Array) -> tuple[Array, Array]:
+def _rotate(first: Array, second: Array) -> tuple[Array, Array]:
+    tangent = _tangent(first, second)
     cosine, tangent = lax.rsqrt(1 + tangent * tangent)[None], tangent[None]
     return cosine * (first + tangent * second), cosine * (second - tangent * first)
 
@@ -67,10 +68,11 @@ def _rotate(first: Array, second: Array, tangent: Array) -> tuple[Array, Array]:
 def _unfinished(state: tuple[list[Array], int]) -> Array:
     columns, sweeps = state
     tolerance = 4 * len(columns) * jnp.finfo(columns[0].dtype).eps
-    squares = [total(column * column) for column in columns]
+    entries = [jnp.unstack(column) for column in columns]
+    squares = [dot(x, x) for x in entries]
     wrong = jnp.zeros_like(squares[0], bool)
     for i, j in itertools.combinations(range(len(columns)), 2):
-        cross = total(columns[i] * columns[j])
+        cross = dot(entries[i], entries[j])
         wrong |= cross * cross > tolerance**2 * squares[i] * squares[j]
         if j == i + 1:
             wrong |= squares[j] > squares[i] * (1 + tolerance)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jvarcomp.kernels import columns
-from jvarcomp.kernels.elementary import log
+from jvarcomp.kernels.elementary import log_product
 from jvarcomp.kernels.lanes import MAX_SIZE, stage, tuned, with_lanes
 
 _cholesky = tuned(jnp.linalg.cholesky, columns.cholesky)
@@ -69,7 +69,7 @@ def diagonal(matrix: Array) -> Array:
 
 def log_det(factor: Array) -> Array:
     """The log-determinant of the matrix whose Cholesky factor this is."""
-    return 2 * total(log(diagonal(factor)))
+    return 2 * log_product(diagonal(factor))
 
 
 def is_definite(matrix: Array, factor: Array) -> Array:

@@ -85,8 +85,8 @@ def _chase(
 ) -> tuple[tuple[Array, Array, Array], Array]:
     """Move the bulge down one row. Cosine and sine are those of the rotation, squared."""
     tiny = jnp.finfo(gamma.dtype).tiny
-    radius = pivot + (coupling + tiny)
-    cosine, sine = pivot / radius, (coupling + tiny) / radius
+    scale = 1 / (pivot + (coupling + tiny))
+    cosine, sine = pivot * scale, (coupling + tiny) * scale
     gamma = cosine * (entry - shift) - sine * gamma
     pivot = jnp.where(cosine > np.sqrt(tiny), gamma * gamma / cosine, old_cosine * coupling)
     return (gamma, pivot, cosine), sine

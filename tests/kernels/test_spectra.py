@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
+from jvarcomp.kernels import elementary
 from jvarcomp.kernels import linalg as kernels
 from jvarcomp.kernels.pencil import decompose
 from jvarcomp.kernels.tridiagonal import bidiagonal_roots
@@ -85,3 +86,14 @@ def test_square_roots_of_singular_matrices_in_any_units():
     root = np.asarray(jax.jit(kernels.square_root)(matrix * scale))
     assert_allclose(root @ root.T, matrix * scale, rtol=1e-12)
     assert np.isnan(jax.jit(kernels.square_root)(matrix - 0.01 * np.eye(4))).all()
+
+
+@pytest.mark.parametrize("size", [1, 3, 8, 11])
+def test_a_batched_log_product_never_overflows(size):
+    rng = np.random.default_rng(size)
+    factors = 10.0 ** rng.uniform(-300, 300, (50, size))
+    factors[:2] = [[1e300], [1e-300]]
+    factors[2:5, -1] = 0, np.inf, np.nan
+    with np.errstate(all="ignore"):
+        expected = np.log(factors).sum(1)
+    assert_allclose(jax.vmap(elementary.log_product)(factors), expected, rtol=1e-14, atol=1e-12)
