@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jvarcomp.kernels import columns
-from jvarcomp.kernels.lanes import MAX_SIZE, stage, with_lanes
+from jvarcomp.kernels.lanes import MAX_SIZE, with_lanes
 from jvarcomp.kernels.linalg import linear_matmul
 
 _MOST_ROWS = 4 * MAX_SIZE
@@ -23,7 +23,6 @@ def _stored_if_long(left: Array, right: Array) -> Array:
     return (_product if len(right) <= 2 else columns.matmul)(left, right)
 
 
-@stage
 def _squares(rows: Array) -> Array:
     return functools.reduce(operator.add, (row[:, None] * row[None] for row in rows))
 

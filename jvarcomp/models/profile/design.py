@@ -9,6 +9,7 @@ from jax import Array
 from scipy.linalg import helmert
 
 from jvarcomp.contract import Model
+from jvarcomp.kernels import fused
 from jvarcomp.kernels.linalg import diagonal, gram, total
 from jvarcomp.models import checks, repeated, strata
 
@@ -163,7 +164,7 @@ class ProfileDesign(Model):
     def _average(self, values: Array) -> Array:
         """The average over subjects of values that are given for each group."""
         shares = self._sizes(values.dtype).reshape(-1, *[1] * (values.ndim - 1)) / self.subjects
-        return values[-1] + total(shares * (values - values[-1:]))
+        return values[-1] + fused.total(shares * (values - values[-1:]))
 
     def _levels(self, means: Array) -> Array:
         """How far each group lies above the last, on average over occasions."""
