@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jvarcomp.kernels import columns
-from jvarcomp.kernels.lanes import MAX_SIZE, with_lanes
+from jvarcomp.kernels.lanes import MAX_SIZE, stage, with_lanes
 from jvarcomp.kernels.linalg import linear_matmul
 
 _MOST_ROWS = 4 * MAX_SIZE
@@ -28,7 +28,10 @@ def _squares(rows: Array) -> Array:
 
 
 _matmul = jax.jit(with_lanes(linear_matmul, _stored_if_long))
-_gram = jax.jit(with_lanes(lambda rows: linear_matmul(rows.T, rows), _squares))
+_gram, _fused_gram = (
+    jax.jit(with_lanes(lambda rows: linear_matmul(rows.T, rows), lanes))
+    for lanes in (stage(_squares), _squares)
+)
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -36,9 +39,11 @@ def matmul(left: Array, right: Array) -> Array:
     return (_matmul if _fits(left) and _fits(right) else linear_matmul)(left, right)
 
 
-def gram(rows: Array) -> Array:
-    """The sums of squares and products of the columns."""
-    return _gram(rows) if _fits(rows) and rows.shape[1] <= MAX_SIZE else linear_matmul(rows.T, rows)
+def gram(rows: Array, *, fuse: bool = False) -> Array:
+    """The sums of squares and products of the columns. `fuse` pays when they are used once."""
+    if not _fits(rows) or rows.shape[1] > MAX_SIZE:
+        return linear_matmul(rows.T, rows)
+    return (_fused_gram if fuse else _gram)(rows)
 
 
 def _fits(matrix: Array) -> bool:

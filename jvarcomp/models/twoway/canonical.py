@@ -46,7 +46,7 @@ def part(model: TwoWay, means: Array, role: str) -> Array:
 
 def scatter(model: TwoWay, rows: Array) -> Array:
     """Sums of squares and products over the subjects, of a vector for each row."""
-    return tall.gram(rows * model._root_sizes(rows.dtype))
+    return tall.gram(rows * model._root_sizes(rows.dtype), fuse=True)
 
 
 def rounding(model: TwoWay, means: Array) -> Array:
