@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jvarcomp.kernels import fused
 from jvarcomp.kernels.lanes import MAX_SIZE, stage, with_lanes
 
 
@@ -42,7 +43,7 @@ def _split(x: Array) -> tuple[Array, Array]:
 
 def _log_of_mantissas(factors: Array) -> Array:
     if factors.dtype != jnp.float64 or not 1 < len(factors) <= MAX_SIZE:
-        return vector_log(factors).sum(0)
+        return fused.total(vector_log(factors))
     powers, product = jnp.zeros_like(factors[0]), jnp.ones_like(factors[0])
     for x in jnp.unstack(factors):
         exponent, mantissa = _split(x)

@@ -9,6 +9,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jvarcomp.kernels.columns import dot
 from jvarcomp.kernels.lanes import MAX_SIZE
 
 
@@ -23,7 +24,8 @@ def squares(array: Array) -> Array:
     """The sum of the squares of all entries."""
     if not 0 < array.size <= 4 * MAX_SIZE:
         return jnp.sum(array**2)
-    return functools.reduce(jnp.add, (x * x for x in jnp.unstack(array.ravel())))
+    entries = jnp.unstack(array.ravel())
+    return dot(entries, entries)
 
 
 def trace(matrix: Array) -> Array:

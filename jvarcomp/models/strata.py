@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels.elementary import log
+from jvarcomp.kernels.elementary import log, log_product
 from jvarcomp.kernels.linalg import cholesky, diagonal, is_definite, log_det, solve_lower, total
 from jvarcomp.kernels.pencil import Spectrum, decompose
 
@@ -115,5 +115,5 @@ def spherical_split(
     kept = (roots * weights > residual + outer_weight * later) & (index < rank)
     weight = residual_weight + outer_weight * total((~kept).astype(roots.dtype))
     variance = (residual + outer_weight * total(jnp.where(kept, 0, roots))) / weight
-    deviance = outer_weight * total(log(jnp.where(kept, roots, 1))) + weight * log(variance)
+    deviance = outer_weight * log_product(jnp.where(kept, roots, 1)) + weight * log(variance)
     return kept, variance, deviance

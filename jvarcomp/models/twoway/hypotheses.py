@@ -10,7 +10,7 @@ from jax import Array
 from jvarcomp.contract import HypothesisTest
 from jvarcomp.kernels import tall
 from jvarcomp.kernels.compiled import compiled_in_blocks
-from jvarcomp.kernels.elementary import log
+from jvarcomp.kernels.elementary import log_product
 from jvarcomp.kernels.linalg import cholesky, diagonal, matmul, total
 from jvarcomp.models.twoway import canonical
 from jvarcomp.models.wilks import FStatistic, Wilks
@@ -83,7 +83,7 @@ class TwoWayTest(HypothesisTest):
             error, hypothesis = error + outside, inside
         factor = cholesky(error)
         ratios = diagonal(cholesky(error + hypothesis)) / diagonal(factor)
-        value = 2 * model.subjects * total(log(ratios[-self.degrees[0] :]))
+        value = 2 * model.subjects * log_product(ratios[-self.degrees[0] :])
         # Rotation turns a column with no variance into rounding error, which must not count.
         floor = 16 * model.columns * jnp.finfo(means.dtype).eps
         noise = floor * diagonal(within) + canonical.rounding(model, means)
