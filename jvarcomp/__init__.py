@@ -9,7 +9,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "contract": ("Fit", "HypothesisTest", "Model", "Status"),
+    "core.contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "models.oneway": ("OneWay", "OneWayParams", "OneWayStats"),
     "models.multiway.model": ("MultiWay", "MultiWayParams", "MultiWayStats"),
     "models.profile": ("Profile", "ProfileParams", "ProfileStats"),

@@ -8,7 +8,8 @@ from pathlib import Path
 import jvarcomp as jv
 
 ROOT = Path(jv.__file__).parent
-LAYERS = ["cli", "analyze", "montecarlo", "inference", "models", "laws", "kernels", "contract"]
+LAYERS = ["cli", "analyze", "montecarlo", "inference", "models", "mixed", "laws", "optimise"]
+LAYERS += ["sampling", "linalg", "core"]
 
 FRESH = """
 import sys, warnings, jax, numpy as np
@@ -42,7 +43,7 @@ def imports(path):
 
 
 def test_imports_point_down():
-    for depth, layer in enumerate(LAYERS[:-1]):
+    for depth, layer in enumerate(LAYERS):
         banned = LAYERS[:depth] + ["models"] * (layer in ("montecarlo", "inference"))
         for path in (ROOT / layer).rglob("*.py"):
             for top, *rest in imports(path):

@@ -14,7 +14,7 @@ import jax
 import jvarcomp as jv
 from benchmarks.calibration import report
 from benchmarks.calibration.cases import DRAWS, FAMILIES, Case
-from jvarcomp.contract import Bootstrap
+from jvarcomp.core.contract import Bootstrap
 from jvarcomp.montecarlo.checkpoint import Checkpoint, fingerprint
 
 ROOT = Path(__file__).parents[2]

@@ -13,10 +13,10 @@ import numpy as np
 
 from jvarcomp.analyze.intervals import Intervals
 from jvarcomp.analyze.options import Options
-from jvarcomp.contract import Model
-from jvarcomp.kernels.compiled import compiled
-from jvarcomp.kernels.domains import Covariance
-from jvarcomp.kernels.effort import hasty
+from jvarcomp.core.compilation import compiled
+from jvarcomp.core.compiler_options import hasty
+from jvarcomp.core.contract import Model
+from jvarcomp.core.domains import Covariance
 
 MOST_PARAMETERS = 300
 

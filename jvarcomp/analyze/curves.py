@@ -16,7 +16,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.polynomials import Powers
 from jvarcomp.analyze.ratios import with_limits
 from jvarcomp.analyze.subjects import Layout
-from jvarcomp.contract import Fit
+from jvarcomp.core.contract import Fit
 from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
 
 

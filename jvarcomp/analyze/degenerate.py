@@ -7,7 +7,7 @@ import numpy as np
 
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import listing, quote
-from jvarcomp.contract import Fit, Status
+from jvarcomp.core.contract import Fit, Status
 
 _COLLINEAR = 1e-6
 _RANGE = 1e-100, 1e100

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jvarcomp.analyze.intervals import Intervals
 from jvarcomp.analyze.outcomes import Outcome, Skipped
-from jvarcomp.contract import Fit, Model
+from jvarcomp.core.contract import Fit, Model
 
 Panel = Callable[[Any], None]
 """Draws on one matplotlib `Axes`."""

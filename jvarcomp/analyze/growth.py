@@ -24,8 +24,8 @@ from jvarcomp.analyze.reading import InputError, per_subject
 from jvarcomp.analyze.reading.errors import counted, listing, quote
 from jvarcomp.analyze.result import Result
 from jvarcomp.analyze.subjects import Layout
-from jvarcomp.contract import Fit, Status
-from jvarcomp.models import checks
+from jvarcomp.core import checks
+from jvarcomp.core.contract import Fit, Status
 from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
 
 

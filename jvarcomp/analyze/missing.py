@@ -26,7 +26,7 @@ from jvarcomp.analyze.intervals import Intervals
 from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote
-from jvarcomp.contract import Fit, Model
+from jvarcomp.core.contract import Fit, Model
 from jvarcomp.models.incomplete import Incomplete, PatternError
 
 

@@ -26,7 +26,7 @@ from jvarcomp.analyze.options import Options, analysis, names
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import listing, quote
 from jvarcomp.analyze.result import Result
-from jvarcomp.contract import Fit, Model, Status
+from jvarcomp.core.contract import Fit, Model, Status
 from jvarcomp.models.multiway import terms
 from jvarcomp.models.multiway.model import MultiWay, MultiWayParams, MultiWayStats
 

@@ -23,8 +23,8 @@ from jvarcomp.analyze.options import Options, analysis, names
 from jvarcomp.analyze.reading import Factor, InputError
 from jvarcomp.analyze.reading.errors import listing, quote
 from jvarcomp.analyze.result import Result
-from jvarcomp.contract import Fit
-from jvarcomp.models import checks
+from jvarcomp.core import checks
+from jvarcomp.core.contract import Fit
 from jvarcomp.models.oneway import OneWay, OneWayStats
 
 

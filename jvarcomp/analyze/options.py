@@ -12,7 +12,7 @@ import numpy as np
 
 from jvarcomp.analyze.reading import InputError, Table, read_table
 from jvarcomp.analyze.reading.errors import quote
-from jvarcomp.models import checks
+from jvarcomp.core import checks
 
 T = TypeVar("T")
 

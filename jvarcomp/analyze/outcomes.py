@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jvarcomp.analyze.options import Options, sentence
-from jvarcomp.contract import Bootstrap, HypothesisTest
+from jvarcomp.core.contract import Bootstrap, HypothesisTest
 from jvarcomp.montecarlo.null import BOOTSTRAP_DRAWS, SIMULATED_DRAWS, pvalue
 from jvarcomp.montecarlo.progress import announce
 

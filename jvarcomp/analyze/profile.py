@@ -24,7 +24,7 @@ from jvarcomp.analyze.options import Options, analysis, names
 from jvarcomp.analyze.ratios import with_limits
 from jvarcomp.analyze.result import Result
 from jvarcomp.analyze.subjects import Layout
-from jvarcomp.contract import Fit
+from jvarcomp.core.contract import Fit
 from jvarcomp.models.profile import Profile, ProfileParams
 
 _MOST_PANELS = 6

@@ -9,10 +9,10 @@ import numpy as np
 from jvarcomp.analyze.description import Section, labelled
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.outcomes import BOOTSTRAP_SECONDS, Outcome, Skipped, run_test
-from jvarcomp.contract import Bootstrap, HypothesisTest, Model, Simulated
+from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Simulated
+from jvarcomp.core.pytree import leaf
 from jvarcomp.models.oneway import OneWay, OneWayParams
 from jvarcomp.montecarlo.simulate import simulate
-from jvarcomp.pytree import leaf
 
 _ENVELOPE_DRAWS = 4000
 

@@ -15,7 +15,7 @@ from jvarcomp.analyze import estimates, layout, plots, render
 from jvarcomp.analyze.description import Description, fixed_effects, labelled
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.outcomes import Outcome, Skipped
-from jvarcomp.contract import Status
+from jvarcomp.core.contract import Status
 
 _TEST_COLUMNS = [field for field in Outcome._fields if field not in ("beside", "note")]
 

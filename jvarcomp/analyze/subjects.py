@@ -16,7 +16,7 @@ from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, rep
 from jvarcomp.analyze.reading.arrays import strings
 from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.analyze.reading.ordering import parse_dates
-from jvarcomp.models import checks
+from jvarcomp.core import checks
 
 MOST_MEASURES = 2000
 """Occasions times responses. The statistics hold the square of this many numbers."""

@@ -17,7 +17,7 @@ from jvarcomp.analyze.ratios import f_ratios, with_limits
 from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, repeated_measures
 from jvarcomp.analyze.reading.errors import counted, listing, quote
 from jvarcomp.analyze.result import Result
-from jvarcomp.contract import Fit, Status
+from jvarcomp.core.contract import Fit, Status
 from jvarcomp.models.twoway import TwoWay, TwoWayStats
 from jvarcomp.models.twoway.estimates import Contrasts
 

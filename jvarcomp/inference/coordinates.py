@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import Model
-from jvarcomp.kernels.compiled import compiled
+from jvarcomp.core.compilation import compiled
+from jvarcomp.core.contract import Model
 
 
 def names(model: Model) -> tuple[str, ...]:

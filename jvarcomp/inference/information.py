@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import Model
+from jvarcomp.core.compilation import compiled
+from jvarcomp.core.contract import Model
+from jvarcomp.core.pytree import Pytree, as_pytree, leaf
 from jvarcomp.inference import coordinates
-from jvarcomp.kernels.compiled import compiled
-from jvarcomp.kernels.linalg import cholesky, gram, solve_lower
-from jvarcomp.pytree import Pytree, as_pytree, leaf
+from jvarcomp.linalg.factors import cholesky, gram, solve_lower
 
 
 class Information(Pytree):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jvarcomp.contract import Fit, Model
+from jvarcomp.core.compilation import compiled
+from jvarcomp.core.contract import Fit, Model
 from jvarcomp.inference.information import curvature, split_loglik
-from jvarcomp.kernels.compiled import compiled
-from jvarcomp.kernels.linalg import cholesky, solve_lower
-from jvarcomp.kernels.optimise import minimise
+from jvarcomp.linalg.factors import cholesky, solve_lower
+from jvarcomp.optimise.lbfgs import minimise
 
 _STARTS = 3
 _STEPS = 2000

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jvarcomp.kernels import effort, random
+from jvarcomp.core import compiler_options
+from jvarcomp.sampling import variates
 
 AXIS = "replicates"
 
@@ -25,7 +26,7 @@ def index_words(index: int) -> np.ndarray:
 
 @jax.jit
 def one(function: Callable[[Array], Any], words: Array, index: Array) -> Any:
-    return function(random.replicate_key(words, index))
+    return function(variates.replicate_key(words, index))
 
 
 def _batch(function: Callable[[Array], Any], words: Array, first: Array, steps: Array) -> Any:
@@ -45,7 +46,7 @@ def inline(function: Any, words: Array, width: int, draws: int) -> Any:
 @functools.cache
 def chunk(brief: bool) -> Any:
     """`_chunk`, jitted. A `brief` run gives up some speed to compile sooner."""
-    options = effort.cpu_options(
+    options = compiler_options.cpu_options(
         # Where the processor has wider vectors than XLA's default, they are a third faster.
         xla_cpu_prefer_vector_width=512,
         # Each core has a chunk of its own, so sharing out a kernel as well only costs time.

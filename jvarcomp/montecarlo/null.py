@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import Bootstrap, HypothesisTest, Simulated
-from jvarcomp.kernels.compiled import as_arrays
+from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.montecarlo.runner import Replicates, is_traced
 from jvarcomp.montecarlo.summaries import histogram
-from jvarcomp.pytree import Pytree, leaf
 
 SIMULATED_DRAWS = 100_000
 BOOTSTRAP_DRAWS = 9_999

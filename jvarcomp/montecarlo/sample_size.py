@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jvarcomp.contract import HypothesisTest
+from jvarcomp.core.contract import HypothesisTest
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.runner import positive
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.contract import Fit, Model, Status
-from jvarcomp.kernels.compiled import as_arrays
+from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.contract import Fit, Model, Status
+from jvarcomp.core.pytree import Pytree, as_pytree, leaf
 from jvarcomp.montecarlo.runner import Replicates, is_traced
 from jvarcomp.montecarlo.summaries import summarise
-from jvarcomp.pytree import Pytree, as_pytree, leaf
 
 
 def simulate(

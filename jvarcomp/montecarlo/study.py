@@ -15,17 +15,17 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from jvarcomp.contract import Bootstrap, HypothesisTest, Model, Status
+from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Status
+from jvarcomp.core.pytree import Pytree, as_pytree, leaf
 from jvarcomp.inference import coordinates
 from jvarcomp.inference.information import standard_errors
-from jvarcomp.kernels import random
-from jvarcomp.kernels.compiled import as_arrays
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.checkpoint import Checkpoint
 from jvarcomp.montecarlo.progress import progress
 from jvarcomp.montecarlo.runner import Replicates, positive
 from jvarcomp.montecarlo.summaries import mean_and_error, power_sums
-from jvarcomp.pytree import Pytree, as_pytree, leaf
+from jvarcomp.sampling import variates
 
 COLUMNS = ("quantity", "measure", "value", "error", "draws", "left_out")
 SAVE_SECONDS = 1.0
@@ -68,7 +68,7 @@ def study(
     saved = None
     if checkpoint is not None:
         identity = {
-            "key": random.key_words(key),
+            "key": variates.key_words(key),
             "draws": draws,
             "level": level,
             "precision": [jnp.result_type(float, *jax.tree.leaves(x.params)).name for x in cells],

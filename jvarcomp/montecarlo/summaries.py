@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.montecarlo.runner import Replicates
-from jvarcomp.pytree import Pytree, leaf
 
 # The leading bits of a positive float64 number its bin: 1,024 bins to each doubling.
 _SHIFT = 42

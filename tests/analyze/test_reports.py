@@ -11,7 +11,7 @@ from scipy import stats
 import jvarcomp as jv
 from jvarcomp.analyze import outcomes, render
 from jvarcomp.analyze.options import Options
-from jvarcomp.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.laws import ChiSquare
 from jvarcomp.montecarlo.rates import Rate
 

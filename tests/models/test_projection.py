@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jvarcomp.models.projection import project
+from jvarcomp.models.shared.projection import project
 from tests.cases import covariance
 
 

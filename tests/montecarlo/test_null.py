@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats as exact
 
 import jvarcomp as jv
-from jvarcomp.contract import Simulated
+from jvarcomp.core.contract import Simulated
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.null import NullDistribution
 from tests.montecarlo.shared import (

@@ -15,7 +15,7 @@ from jvarcomp.analyze.ratios import f_ratios, with_limits
 from jvarcomp.analyze.reading.errors import counted
 from jvarcomp.analyze.relationship.drawing import Scene, panels
 from jvarcomp.analyze.relationship.rows import Layout, within_blocks
-from jvarcomp.contract import Fit
+from jvarcomp.core.contract import Fit
 from jvarcomp.models.relationship import Relationship, RelationshipStats, SetShape
 
 _SET_NOTES = {

@@ -9,9 +9,9 @@ from jvarcomp.analyze.degenerate import require_fit, require_values
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.reading import Factor, InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote
-from jvarcomp.contract import Fit, Status
+from jvarcomp.core.contract import Fit, Status
 from jvarcomp.models.relationship import Relationship, RelationshipStats
-from jvarcomp.models.relationship.layouts import connected_parts
+from jvarcomp.models.relationship.observation import connected_parts
 
 
 class Layout(NamedTuple):

@@ -9,20 +9,21 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jvarcomp.contract import Model
-from jvarcomp.kernels import fused
-from jvarcomp.kernels.elementary import log
-from jvarcomp.kernels.lanes import settle
-from jvarcomp.kernels.linalg import (
+from jvarcomp.core import checks
+from jvarcomp.core.contract import Model
+from jvarcomp.core.lanes import settle
+from jvarcomp.core.pytree import leaf
+from jvarcomp.linalg import fused
+from jvarcomp.linalg.elementary import log
+from jvarcomp.linalg.factors import (
     gram,
     matmul,
     square_root,
 )
-from jvarcomp.models import checks, repeated, strata
-from jvarcomp.models.growth import frames
-from jvarcomp.models.growth.frames import Frame
-from jvarcomp.models.repeated import Structured
-from jvarcomp.pytree import leaf
+from jvarcomp.models.growth import bases
+from jvarcomp.models.growth.bases import Frame
+from jvarcomp.models.shared import strata, within_subjects
+from jvarcomp.models.shared.within_subjects import Structured
 
 
 class GrowthCurveParams(NamedTuple):
@@ -64,7 +65,7 @@ class GrowthDesign(Model):
     _frame: Frame = leaf(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        matrix = frames.matrix
+        matrix = bases.matrix
         between = matrix("between_design", self.between_design, "subjects, groups")
         within = matrix("within_design", self.within_design, "occasions, terms")
         covariates, constraints = np.zeros((len(between), 0)), np.zeros((0, between.shape[1]))
@@ -79,7 +80,7 @@ class GrowthDesign(Model):
         why = "within_design has a row for each occasion and a column for each term"
         checks.count("the number of terms", self.terms, 1, self.occasions, why)
         self._check_options()
-        self._set(_frame=frames.frame(between, within, covariates, constraints))
+        self._set(_frame=bases.frame(between, within, covariates, constraints))
 
     def _check_options(self) -> None:
         checks.choice("errors", self.errors, ("independent", "unstructured"))
@@ -88,9 +89,9 @@ class GrowthDesign(Model):
         why = "it cannot exceed the terms, and must be below the occasions"
         if self.errors == "unstructured":
             most, why = 0, "unstructured errors absorb the random coefficients"
-            repeated.require_subjects(self, self.occasions, "an unstructured covariance")
+            within_subjects.require_subjects(self, self.occasions, "an unstructured covariance")
         self._set(random_terms=checks.count("random_terms", self.random_terms, 0, most, why))
-        repeated.require_subjects(self, 1, "the variation between subjects")
+        within_subjects.require_subjects(self, 1, "the variation between subjects")
 
     def replace(self, **changes: Any) -> Self:
         if not changes.keys() <= {"random_terms", "errors", "method"}:
@@ -136,7 +137,7 @@ class GrowthDesign(Model):
     @property
     def efficiency_ratio(self) -> float:
         """The variance of the unstructured coefficients over the structured ones'."""
-        return repeated.inflation(self.subject_df, self.occasions - self.terms)
+        return within_subjects.inflation(self.subject_df, self.occasions - self.terms)
 
     @property
     def _covariates(self) -> int:
@@ -222,7 +223,7 @@ class GrowthDesign(Model):
         (scatter, contrasts), size = self._split(stats), self.random_terms
         errors = fused.trace(scatter[size:, size:]) + fused.squares(contrasts)
         scale = fused.trace(stats.residual) + fused.squares(stats.projections)
-        errors = jnp.where(repeated.varies(errors, scale), errors, jnp.nan)
+        errors = jnp.where(within_subjects.varies(errors, scale), errors, jnp.nan)
         return scatter[:size, :size], settle(errors)
 
     def _estimates(
@@ -244,7 +245,9 @@ class GrowthDesign(Model):
 
     def _maximise(self, stats: GrowthCurveStats) -> Any:
         if self.errors == "unstructured":
-            return repeated.maximise_unstructured(*self._split(stats), self.weights[0], self._rows)
+            return within_subjects.maximise_unstructured(
+                *self._split(stats), self.weights[0], self._rows
+            )
         return self._maximise_strata(*self._strata(stats))
 
     def _maximise_strata(self, leading: Array, errors: Array) -> Structured:
@@ -253,7 +256,7 @@ class GrowthDesign(Model):
             loglik = -inner * (1 + strata.LOG_TWO_PI + log(errors / inner)) / 2
             return Structured(leading, errors / inner, loglik, jnp.zeros_like(loglik), errors > 0)
         if size == 1:
-            return repeated.maximise_scalar(settle(leading[0, 0]), errors, outer, inner)
+            return within_subjects.maximise_scalar(settle(leading[0, 0]), errors, outer, inner)
         shape = jnp.eye(size, dtype=errors.dtype)
         best = strata.maximise_spherical(leading, errors, outer, inner, size, shape)
         return Structured(best.excess, best.noise[0, 0], best.loglik, best.rank, best.valid)

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jvarcomp.kernels import random
-from jvarcomp.kernels.linalg import cholesky, diagonal, total
+from jvarcomp.linalg.factors import cholesky, diagonal, total
 from jvarcomp.models.growth.design import GrowthCurveParams, GrowthCurveStats
-from jvarcomp.models.nested import Determinant, NestedTest, gain
+from jvarcomp.models.shared.ratio_tests import Determinant, NestedTest, gain
+from jvarcomp.sampling import variates
 
 
 class GrowthTest(NestedTest):
@@ -43,14 +43,14 @@ class RandomTermsTest(GrowthTest):
         # Only the two strata are drawn, so the cost does not grow with the occasions.
         model, params = self.model, self.null._params(params)
         size, variance = model.random_terms, params.error_cov
-        factor, errors = random.draw(
+        factor, errors = variates.draw(
             key,
             variance.dtype,
-            random.bartlett(model.subject_df, size),
-            random.chi_square(model.error_df),
+            variates.bartlett(model.subject_df, size),
+            variates.chi_square(model.error_df),
         )
         root = cholesky(self.null._rotated_cov(params)[:size, :size])
-        return self._from_strata(random.wishart(root, factor), variance * errors)
+        return self._from_strata(variates.wishart(root, factor), variance * errors)
 
     @property
     def _is_one_variance(self) -> bool:

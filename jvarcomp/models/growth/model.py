@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import Fit
-from jvarcomp.kernels import random
-from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
-from jvarcomp.kernels.domains import Covariance, Real
-from jvarcomp.kernels.elementary import log
-from jvarcomp.kernels.linalg import (
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import compiled, compiled_in_blocks
+from jvarcomp.core.contract import Fit
+from jvarcomp.core.domains import Covariance, Real
+from jvarcomp.linalg.elementary import log
+from jvarcomp.linalg.factors import (
     cholesky,
     diagonal,
     gram,
@@ -20,10 +20,11 @@ from jvarcomp.kernels.linalg import (
     solve_lower,
     total,
 )
-from jvarcomp.models import checks, repeated, strata
-from jvarcomp.models.growth import frames
+from jvarcomp.models.growth import bases
 from jvarcomp.models.growth.design import GrowthCurveParams, GrowthCurveStats, GrowthDesign
 from jvarcomp.models.growth.hypotheses import GrowthTest, RandomTermsTest
+from jvarcomp.models.shared import strata, within_subjects
+from jvarcomp.sampling import variates
 
 
 class GrowthCurve(GrowthDesign):
@@ -64,13 +65,13 @@ class GrowthCurve(GrowthDesign):
     def sample_stats(self, key: Array, params: GrowthCurveParams) -> GrowthCurveStats:
         params = self._params(params)
         mean, root = self._projections(params), self._root(params)
-        noise, factor = random.draw(
+        noise, factor = variates.draw(
             key,
             mean.dtype,
-            random.normal(*mean.shape),
-            random.bartlett(self.subjects - len(mean), self.occasions),
+            variates.normal(*mean.shape),
+            variates.bartlett(self.subjects - len(mean), self.occasions),
         )
-        return GrowthCurveStats(mean + matmul(noise, root.T), random.wishart(root, factor))
+        return GrowthCurveStats(mean + matmul(noise, root.T), variates.wishart(root, factor))
 
     @compiled
     def loglik(self, params: GrowthCurveParams, stats: GrowthCurveStats) -> Array:
@@ -84,7 +85,7 @@ class GrowthCurve(GrowthDesign):
         (outer, inner), variance = self.weights, params.error_cov
         if self.errors == "unstructured":
             rotated, rows = self._rotated_cov(params), self._rows - outer
-            value = repeated.restricted_loglik(rotated, scatter, contrasts, outer, rows)
+            value = within_subjects.restricted_loglik(rotated, scatter, contrasts, outer, rows)
             return value + self._constant(value)
         errors = total(diagonal(scatter)[size:]) + jnp.sum(contrasts**2)
         value = -(inner * (strata.LOG_TWO_PI + log(variance)) + errors / variance) / 2
@@ -116,13 +117,13 @@ class GrowthCurve(GrowthDesign):
     _fit_in_blocks = compiled_in_blocks(_fit)
 
     def space(self) -> GrowthCurveParams:
-        size, curves = self.random_terms, repeated.Span(self._frame.allowed, self.terms)
+        size, curves = self.random_terms, within_subjects.Span(self._frame.allowed, self.terms)
         free = Covariance(self.occasions, self.occasions)
         return GrowthCurveParams(
             curves if len(self.constraints) else Real((self.groups, self.terms)),
             Real((self._covariates, self.occasions)),
             Covariance(size, size) if size else Real((0, 0)),
-            free if self.errors == "unstructured" else repeated.Variance(),
+            free if self.errors == "unstructured" else within_subjects.Variance(),
         )
 
     def guess(self, stats: GrowthCurveStats) -> GrowthCurveParams:
@@ -154,7 +155,7 @@ class GrowthCurve(GrowthDesign):
         """The exact covariance of the estimated coefficients, indexed as they are, twice over."""
         params, count = self._params(params), self._covariates
         frame = self._cast(params.error_cov)
-        given = repeated.conditional_covariance(self._rotated_cov(params), self.terms)
+        given = within_subjects.conditional_covariance(self._rotated_cov(params), self.terms)
         given *= self.efficiency_ratio if self.errors == "unstructured" else 1
         within = matmul(frame.times.inverse, given, frame.times.inverse.T)
         between = gram(matmul(frame.fitted, frame.subjects.inverse[count:, count:].T))
@@ -210,8 +211,8 @@ class GrowthCurve(GrowthDesign):
         """
         name = "no group effect" if constraints is None else "constraints on the curves"
         if constraints is None:
-            constraints = frames.common_curve(self.between_design, self.covariates)
-        rows = frames.matrix("constraints", np.atleast_2d(constraints), "constraints, groups")
+            constraints = bases.common_curve(self.between_design, self.covariates)
+        rows = bases.matrix("constraints", np.atleast_2d(constraints), "constraints, groups")
         if not len(rows):
             raise ValueError("the test has no degrees of freedom: it needs two or more groups")
         checks.array("constraints", rows, (len(rows), self.groups), "constraints, groups")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.kernels.stacks import padded_inverse, pick, pool, pooled_product, product
+from jvarcomp.linalg.stacks import padded_inverse, pick, pool, pooled_product, product
 from jvarcomp.models.incomplete.description import Description, check_size, classify
 from jvarcomp.models.incomplete.elimination import Elimination
 from jvarcomp.models.incomplete.means import Means

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels.linalg import cholesky, solve_lower
-from jvarcomp.kernels.stacks import product
-from jvarcomp.pytree import Pytree, leaf
+from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.linalg.factors import cholesky, solve_lower
+from jvarcomp.linalg.stacks import product
 
 Covariances = tuple[Array, ...]
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels.stacks import (
+from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.linalg.stacks import (
     padded_inverse,
     pick,
     pool,
@@ -28,7 +29,6 @@ from jvarcomp.models.incomplete.description import (
     is_nested,
     parents,
 )
-from jvarcomp.pytree import Pytree, leaf
 
 MAX_CROSSED = 6000
 """The most levels, times responses, in the terms outside the largest nested chain."""

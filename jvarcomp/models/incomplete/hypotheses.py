@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jvarcomp.contract import Bootstrap, HypothesisTest, Simulated
-from jvarcomp.kernels.compiled import compiled
+from jvarcomp.core.compilation import compiled
+from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.core.pytree import leaf
 from jvarcomp.laws import ChiSquare
 from jvarcomp.models.incomplete.charts import Covariances
 from jvarcomp.models.incomplete.description import PatternError
 from jvarcomp.models.incomplete.problem import Problem, cast
-from jvarcomp.pytree import leaf
 
 
 class LikelihoodRatio(HypothesisTest):

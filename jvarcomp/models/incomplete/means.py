@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from scipy.linalg import solve_triangular
 
-from jvarcomp.kernels.domains import Domain
-from jvarcomp.kernels.stacks import pick, pool, product
+from jvarcomp.core.domains import Domain
+from jvarcomp.linalg.stacks import pick, pool, product
 from jvarcomp.models.incomplete.description import Description, check_size, classify
 
 # A column closer than this to those before it, for its length, keeps under five digits.

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import Fit, Model
-from jvarcomp.kernels.compiled import as_arrays, compiled
-from jvarcomp.kernels.effort import hasty
-from jvarcomp.models import checks
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import as_arrays, compiled
+from jvarcomp.core.compiler_options import hasty
+from jvarcomp.core.contract import Fit, Model
+from jvarcomp.core.pytree import leaf
 from jvarcomp.models.growth import GrowthCurve
 from jvarcomp.models.incomplete import adapters, identify, observed
 from jvarcomp.models.incomplete.description import Description, PatternError
@@ -22,7 +23,6 @@ from jvarcomp.models.incomplete.parameters import Translation, count_means
 from jvarcomp.models.incomplete.problem import Problem, Solution, cast
 from jvarcomp.models.multiway.model import MultiWay
 from jvarcomp.models.twoway import TwoWay
-from jvarcomp.pytree import leaf
 
 
 class IncompleteStats(NamedTuple):

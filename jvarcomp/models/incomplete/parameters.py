@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.kernels.domains import Domain, Multiple
-from jvarcomp.models import checks
+from jvarcomp.core import checks
+from jvarcomp.core.domains import Domain, Multiple
+from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.models.incomplete.charts import Covariances
 from jvarcomp.models.incomplete.description import Description
 from jvarcomp.models.incomplete.means import Basis, Subset
-from jvarcomp.pytree import Pytree, leaf
 
 
 class Translation(Pytree):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels.stacks import pick, pool, pooled_product
+from jvarcomp.linalg.stacks import pick, pool, pooled_product
 from jvarcomp.models.incomplete.description import classify
 
 _MOST_PRODUCTS = 2**22

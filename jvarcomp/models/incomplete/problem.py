@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels.compiled import compiled_in_blocks
-from jvarcomp.kernels.effort import hasty
-from jvarcomp.kernels.linalg import diagonal, square_root
-from jvarcomp.kernels.stacks import padded_inverse, product
+from jvarcomp.core.compilation import compiled_in_blocks
+from jvarcomp.core.compiler_options import hasty
+from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.linalg.factors import diagonal, square_root
+from jvarcomp.linalg.stacks import padded_inverse, product
 from jvarcomp.models.incomplete.cells import Cells
 from jvarcomp.models.incomplete.charts import Component, Covariances, follow, locate
 from jvarcomp.models.incomplete.description import Description, is_nested, parents
@@ -24,8 +25,7 @@ from jvarcomp.models.incomplete.means import Means
 from jvarcomp.models.incomplete.search import Minimum, search
 from jvarcomp.models.incomplete.starts import starts
 from jvarcomp.models.incomplete.subjects import Subjects
-from jvarcomp.models.strata import LOG_TWO_PI
-from jvarcomp.pytree import Pytree, leaf
+from jvarcomp.models.shared.strata import LOG_TWO_PI
 
 
 class Solution(NamedTuple):

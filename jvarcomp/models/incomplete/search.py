@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jvarcomp.kernels.linalg import diagonal
-from jvarcomp.kernels.quasi_newton import Point, descend
+from jvarcomp.linalg.factors import diagonal
 from jvarcomp.models.incomplete.charts import (
     Chart,
     Component,
@@ -23,6 +22,7 @@ from jvarcomp.models.incomplete.charts import (
     locate,
     project,
 )
+from jvarcomp.optimise.quasi_newton import Point, descend
 
 _ROUNDS = 30
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.kernels.elementary import log
-from jvarcomp.kernels.stacks import invert, pick, pool, pooled_product, product
+from jvarcomp.linalg.elementary import log
+from jvarcomp.linalg.stacks import invert, pick, pool, pooled_product, product
 from jvarcomp.models.incomplete.description import Description, check_size, classify
 from jvarcomp.models.incomplete.means import Means
 from jvarcomp.models.incomplete.pooling import Pooling

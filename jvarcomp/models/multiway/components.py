@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels import semidefinite
-from jvarcomp.kernels.elementary import log
-from jvarcomp.kernels.lanes import MAX_SIZE
-from jvarcomp.kernels.linalg import total
-from jvarcomp.kernels.semidefinite import Summit
-from jvarcomp.models import strata
+from jvarcomp.core.lanes import MAX_SIZE
+from jvarcomp.core.pytree import leaf
+from jvarcomp.linalg.elementary import log
+from jvarcomp.linalg.factors import total
 from jvarcomp.models.multiway import scalar
-from jvarcomp.pytree import leaf
+from jvarcomp.models.shared import strata
+from jvarcomp.optimise import semidefinite
+from jvarcomp.optimise.semidefinite import Summit
 
 MAX_UNKNOWNS = 1000
 

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.contract import Bootstrap, HypothesisTest, Simulated
-from jvarcomp.kernels import ensembles
-from jvarcomp.kernels.compiled import compiled_in_blocks
-from jvarcomp.kernels.linalg import cholesky, diagonal, is_definite, log_det, solve_lower, total
-from jvarcomp.kernels.pencil import decompose
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import compiled_in_blocks
+from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.laws import FLaw, wilks
-from jvarcomp.models import checks, strata
+from jvarcomp.linalg.factors import cholesky, diagonal, is_definite, log_det, solve_lower, total
+from jvarcomp.linalg.spectra import decompose
 from jvarcomp.models.multiway.components import combine, own_rows
 from jvarcomp.models.multiway.model import MultiWay, MultiWayParams, MultiWayStats
+from jvarcomp.models.shared import strata
+from jvarcomp.sampling import ensembles
 
 
 class Comparison(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jvarcomp.models import checks
+from jvarcomp.core import checks
 from jvarcomp.models.multiway import terms
 
 RESIDUAL = "residual"

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import Fit, Model
-from jvarcomp.kernels import random as variates
-from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
-from jvarcomp.kernels.domains import Covariance, Real
-from jvarcomp.kernels.linalg import cholesky, diagonal, is_definite, square_root, total
-from jvarcomp.models import checks
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import compiled, compiled_in_blocks
+from jvarcomp.core.contract import Fit, Model
+from jvarcomp.core.domains import Covariance, Real
+from jvarcomp.linalg.factors import cholesky, diagonal, is_definite, square_root, total
 from jvarcomp.models.multiway import components, means, spectral, summaries, terms
 from jvarcomp.models.multiway.components import Classes, combine
 from jvarcomp.models.multiway.layout import RESIDUAL, Layout, layout, read_factors
+from jvarcomp.sampling import variates
 
 if TYPE_CHECKING:
     from jvarcomp.models.multiway.hypotheses import MeanSquareTest, TermRankTest

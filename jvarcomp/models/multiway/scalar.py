@@ -1,4 +1,4 @@
-"""The search of `kernels.semidefinite` for one response, with starts and problems on lanes."""
+"""The search of `optimise.semidefinite` for one response, with starts and problems on lanes."""
 
 import functools
 from typing import Any
@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels import columns
-from jvarcomp.kernels.columns import total
-from jvarcomp.kernels.lanes import stage, with_lanes
-from jvarcomp.kernels.semidefinite import MAX_STEPS, Progress
+from jvarcomp.core.lanes import stage, with_lanes
+from jvarcomp.linalg import unrolled
+from jvarcomp.linalg.unrolled import total
+from jvarcomp.optimise.semidefinite import MAX_STEPS, Progress
 
 
 def maximise(
@@ -96,7 +96,7 @@ def _on_lanes(
 
 def _solve(matrix: Array, slopes: Array, out: Array) -> tuple[Array, Array]:
     """The step in the directions that are not out, and the slope along it."""
-    factor = columns.cholesky(matrix)
-    half = columns.solve_lower(factor, jnp.where(out, 0, slopes)[:, None])
-    move = columns.solve_lower(factor.swapaxes(0, 1)[::-1, ::-1], half[::-1])[::-1]
+    factor = unrolled.cholesky(matrix)
+    half = unrolled.solve_lower(factor, jnp.where(out, 0, slopes)[:, None])
+    move = unrolled.solve_lower(factor.swapaxes(0, 1)[::-1, ::-1], half[::-1])[::-1]
     return move[:, 0], total(half[:, 0] ** 2)

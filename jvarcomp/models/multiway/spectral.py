@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels.compiled import compiled
-from jvarcomp.models import checks
-from jvarcomp.pytree import Pytree, leaf
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import compiled
+from jvarcomp.core.pytree import Pytree, leaf
 
 
 class Spectral(Pytree):

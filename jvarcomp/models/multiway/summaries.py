@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.models.multiway import means, spectral, terms
 from jvarcomp.models.multiway.components import combine
 from jvarcomp.models.multiway.layout import Layout
-from jvarcomp.pytree import Pytree, leaf
 
 
 class Anova(Pytree):

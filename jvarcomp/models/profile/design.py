@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from scipy.linalg import helmert
 
-from jvarcomp.contract import Model
-from jvarcomp.kernels import fused
-from jvarcomp.kernels.linalg import diagonal, gram, total
-from jvarcomp.models import checks, repeated, strata
+from jvarcomp.core import checks
+from jvarcomp.core.contract import Model
+from jvarcomp.linalg import fused
+from jvarcomp.linalg.factors import diagonal, gram, total
+from jvarcomp.models.shared import strata, within_subjects
 
 
 class ProfileParams(NamedTuple):
@@ -67,8 +68,8 @@ class ProfileDesign(Model):
             why = "it cannot exceed the responses, and unstructured errors leave no subject effect"
             self._set(rank=checks.count("rank", self.rank, 0, most, why))
         if self.errors == "unstructured":
-            repeated.require_subjects(self, self._width, "an unstructured covariance")
-        repeated.require_subjects(self, 1, "the variation between subjects")
+            within_subjects.require_subjects(self, self._width, "an unstructured covariance")
+        within_subjects.require_subjects(self, 1, "the variation between subjects")
         if self.error_df < self.responses:
             raise ValueError(
                 f"the error covariance of {self.responses} responses needs as many degrees of "
@@ -108,7 +109,7 @@ class ProfileDesign(Model):
     @property
     def efficiency_ratio(self) -> float:
         """The variance of the unstructured shifts over the structured ones', if both apply."""
-        return repeated.inflation(self.subject_df, self._width - self.responses)
+        return within_subjects.inflation(self.subject_df, self._width - self.responses)
 
     @property
     def _width(self) -> int:
@@ -205,12 +206,12 @@ class ProfileDesign(Model):
         levels = total(deviations.swapaxes(0, 1)) / self.occasions
         inner += gram((deviations - levels[:, None]).reshape(-1, self.responses))
         scale = diagonal(outer) + self.subjects * total(total(means**2))
-        inner = jnp.where(repeated.varies(diagonal(inner), scale)[None], inner, jnp.nan)
+        inner = jnp.where(within_subjects.varies(diagonal(inner), scale)[None], inner, jnp.nan)
         return outer if self.shifted else outer + self.occasions * gram(levels), inner
 
     def _maximise(self, stats: ProfileStats) -> Any:
         outer, inner = self.weights
         if self.errors == "unstructured":
             rows = inner // (self.occasions - 1)
-            return repeated.maximise_unstructured(*self._split(stats), outer, rows)
+            return within_subjects.maximise_unstructured(*self._split(stats), outer, rows)
         return strata.maximise_ordered(*self._strata(stats), outer, inner, self.rank_bound)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.contract import Simulated
-from jvarcomp.kernels import ensembles
-from jvarcomp.kernels.compiled import compiled
-from jvarcomp.kernels.linalg import total
+from jvarcomp.core.compilation import compiled
+from jvarcomp.core.contract import Simulated
 from jvarcomp.laws import boundary_power, one_sided_power
-from jvarcomp.models import strata
-from jvarcomp.models.nested import Determinant, NestedTest
+from jvarcomp.linalg.factors import total
 from jvarcomp.models.profile.design import ProfileParams, ProfileStats
+from jvarcomp.models.shared import strata
+from jvarcomp.models.shared.ratio_tests import Determinant, NestedTest
+from jvarcomp.sampling import ensembles
 
 
 class ProfileTest(NestedTest):

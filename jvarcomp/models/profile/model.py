@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jvarcomp.contract import Fit
-from jvarcomp.kernels import fused, random
-from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
-from jvarcomp.kernels.domains import Covariance, Real
-from jvarcomp.kernels.lanes import settle
-from jvarcomp.kernels.linalg import cholesky, gram, matmul, solve_lower, square_root
-from jvarcomp.models import checks, repeated, strata
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import compiled, compiled_in_blocks
+from jvarcomp.core.contract import Fit
+from jvarcomp.core.domains import Covariance, Real
+from jvarcomp.core.lanes import settle
+from jvarcomp.linalg import fused
+from jvarcomp.linalg.factors import cholesky, gram, matmul, solve_lower, square_root
 from jvarcomp.models.profile.design import ProfileDesign, ProfileParams, ProfileStats
 from jvarcomp.models.profile.hypotheses import ProfileTest, RandomEffectTest, StructureTest
+from jvarcomp.models.shared import strata, within_subjects
+from jvarcomp.sampling import variates
 
 
 class Profile(ProfileDesign):
@@ -71,11 +73,11 @@ class Profile(ProfileDesign):
     def sample_stats(self, key: Array, params: ProfileParams) -> ProfileStats:
         params = self._params(params)
         dtype, size = params.mean.dtype, self._width
-        noise, factor = random.draw(
+        noise, factor = variates.draw(
             key,
             dtype,
-            random.normal(self.groups, size),
-            random.bartlett(self.subjects - self.groups, size),
+            variates.normal(self.groups, size),
+            variates.bartlett(self.subjects - self.groups, size),
         )
         if self.errors == "unstructured":
             root = self._rotate(square_root(params.error_cov).T).T
@@ -84,7 +86,7 @@ class Profile(ProfileDesign):
             root = block_diag(level, *[square_root(params.error_cov)] * (self.occasions - 1))
         noise = matmul(noise, self._rotate(root.T, back=True)) / jnp.sqrt(self._sizes(dtype))
         means = self._means(params)
-        return ProfileStats(means + noise.reshape(means.shape), random.wishart(root, factor))
+        return ProfileStats(means + noise.reshape(means.shape), variates.wishart(root, factor))
 
     @compiled
     def loglik(self, params: ProfileParams, stats: ProfileStats) -> Array:
@@ -99,7 +101,7 @@ class Profile(ProfileDesign):
         if self.errors == "unstructured":
             covariance = self._rotate(self._rotate(params.error_cov).T)
             fitted = inner // (self.occasions - 1) - outer
-            value = repeated.restricted_loglik(covariance, scatter, contrasts, outer, fitted)
+            value = within_subjects.restricted_loglik(covariance, scatter, contrasts, outer, fitted)
             return value + self._constant
         level_cov = params.error_cov + self.occasions * params.effect_cov
         levels, errors = self._blocks(scatter)
@@ -131,13 +133,13 @@ class Profile(ProfileDesign):
         between += self.group_sizes[-1] * fused.squares(common)
         errors = settle(fused.trace(stats.within[1:, 1:]) + between)
         levels = settle(stats.within[0, 0])
-        best = repeated.maximise_scalar(levels, errors, *self.weights)
+        best = within_subjects.maximise_scalar(levels, errors, *self.weights)
         covariances = best.excess / self.occasions, best.variance[None, None]
         return checks.conclude(
             ProfileParams((means[-1] + common)[:, None], shifts, *covariances),
             best.loglik + self._constant,
             best.rank,
-            valid=repeated.varies(errors, levels + self.subjects * fused.squares(means)),
+            valid=within_subjects.varies(errors, levels + self.subjects * fused.squares(means)),
             interior=best.rank,
         )
 
@@ -167,7 +169,9 @@ class Profile(ProfileDesign):
 
     def space(self) -> ProfileParams:
         size, shape = self.responses, (self.groups - 1, self.responses)
-        shifts = Real(shape) if self.shifted else repeated.Span(np.zeros((shape[0], 0)), size)
+        shifts = (
+            Real(shape) if self.shifted else within_subjects.Span(np.zeros((shape[0], 0)), size)
+        )
         errors = Covariance(self._error_size, self._error_size)
         return ProfileParams(
             Real((self.occasions, size)), shifts, Covariance(size, self.rank_bound), errors
@@ -194,7 +198,7 @@ class Profile(ProfileDesign):
         level_cov = params.effect_cov
         if self.errors == "unstructured":
             rotated = self._rotate(self._rotate(params.error_cov).T)
-            given = repeated.conditional_covariance(rotated, self.responses)
+            given = within_subjects.conditional_covariance(rotated, self.responses)
             level_cov = self.efficiency_ratio * given / self.occasions
         else:
             level_cov += params.error_cov / self.occasions

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.kernels import tall
-from jvarcomp.kernels.linalg import diagonal, gram, matmul, solve_lower, total
-from jvarcomp.kernels.pencil import decompose, dual_basis
+from jvarcomp.linalg import tall
+from jvarcomp.linalg.factors import diagonal, gram, matmul, solve_lower, total
+from jvarcomp.linalg.spectra import decompose, dual_basis
 
 
 class Flat(NamedTuple):

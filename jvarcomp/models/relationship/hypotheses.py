@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import HypothesisTest
-from jvarcomp.kernels import tall
-from jvarcomp.kernels.compiled import compiled_in_blocks
-from jvarcomp.kernels.linalg import cholesky, diagonal, gram, log_det, matmul, solve_lower, total
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import compiled_in_blocks
+from jvarcomp.core.contract import HypothesisTest
+from jvarcomp.core.pytree import leaf
 from jvarcomp.laws import ChiSquare, wilks
-from jvarcomp.models import checks, designs
+from jvarcomp.linalg import tall
+from jvarcomp.linalg.factors import cholesky, diagonal, gram, log_det, matmul, solve_lower, total
 from jvarcomp.models.relationship.flats import trace
 from jvarcomp.models.relationship.values import RelationshipParams, RelationshipStats
-from jvarcomp.models.wilks import FStatistic, Wilks
-from jvarcomp.pytree import leaf
+from jvarcomp.models.shared import designs
+from jvarcomp.models.shared.wilks import FStatistic, Wilks
 
 if TYPE_CHECKING:
     from jvarcomp.models.relationship.model import Relationship

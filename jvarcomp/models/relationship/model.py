@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import Fit, Model
-from jvarcomp.kernels import random, tall
-from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
-from jvarcomp.kernels.domains import Covariance, Domain, Multiple, Real
-from jvarcomp.kernels.elementary import log
-from jvarcomp.kernels.linalg import cholesky, gram, is_definite, log_det, square_root, total
-from jvarcomp.models import checks, designs
-from jvarcomp.models.relationship import estimates, layouts, sets
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import compiled, compiled_in_blocks
+from jvarcomp.core.contract import Fit, Model
+from jvarcomp.core.domains import Covariance, Domain, Multiple, Real
+from jvarcomp.core.pytree import leaf
+from jvarcomp.linalg import tall
+from jvarcomp.linalg.elementary import log
+from jvarcomp.linalg.factors import cholesky, gram, is_definite, log_det, square_root, total
+from jvarcomp.models.relationship import estimates, observation, sets
 from jvarcomp.models.relationship.flats import Flat, closest_flat, trace
 from jvarcomp.models.relationship.hypotheses import CoefficientTest, RelationsTest
 from jvarcomp.models.relationship.values import RelationshipParams, RelationshipStats
-from jvarcomp.models.strata import LOG_TWO_PI, stratum_loglik
-from jvarcomp.pytree import leaf
+from jvarcomp.models.shared import designs
+from jvarcomp.models.shared.strata import LOG_TWO_PI, stratum_loglik
+from jvarcomp.sampling import variates
 
 
 class Relationship(Model):
@@ -81,7 +83,7 @@ class Relationship(Model):
         for name in ("point_cov", "treatments", "blocks", "restriction"):
             if (value := getattr(self, name)) is not None:
                 self._set(**{name: designs.numpy_for(value).array(value)})
-        self._set(design=layouts.choose(self))
+        self._set(design=observation.choose(self))
         if self.blocks is not None:
             self._set(blocks=self.design.blocks)
         self._check_sizes()
@@ -149,7 +151,7 @@ class Relationship(Model):
         root, rows = square_root(params.error_cov), self.spread_df + self.has_intercept
         shifts, within = designs.draw_noise(key, root.dtype, rows, len(root), self.design.error_df)
         points = params.points + self.design.colour(tall.matmul(shifts, root.T))
-        return RelationshipStats(points, random.wishart(root, within))
+        return RelationshipStats(points, variates.wishart(root, within))
 
     @compiled
     def loglik(self, params: RelationshipParams, stats: RelationshipStats) -> Array:

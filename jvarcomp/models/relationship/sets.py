@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jvarcomp.kernels.compiled import compiled
-from jvarcomp.kernels.linalg import cholesky, diagonal, gram, solve_lower, total
-from jvarcomp.kernels.pencil import decompose
+from jvarcomp.core.compilation import compiled
+from jvarcomp.linalg.factors import cholesky, diagonal, gram, solve_lower, total
+from jvarcomp.linalg.spectra import decompose
 from jvarcomp.models.relationship.estimates import pure_df, require_relations
 from jvarcomp.models.relationship.flats import trace
 from jvarcomp.models.relationship.values import RelationshipStats

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
-from jvarcomp.kernels import tall
-from jvarcomp.kernels.linalg import matmul
-from jvarcomp.models import projection
+from jvarcomp.linalg import tall
+from jvarcomp.linalg.factors import matmul
+from jvarcomp.models.shared import projection
 
 if TYPE_CHECKING:
     from jvarcomp.models.twoway.model import TwoWay, TwoWayStats

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jvarcomp.kernels.linalg import cholesky, is_definite
-from jvarcomp.models import checks
+from jvarcomp.core import checks
+from jvarcomp.linalg.factors import cholesky, is_definite
 from jvarcomp.models.twoway import canonical
 
 if TYPE_CHECKING:

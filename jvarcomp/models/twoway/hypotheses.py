@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from jvarcomp.contract import HypothesisTest
-from jvarcomp.kernels import tall
-from jvarcomp.kernels.compiled import compiled_in_blocks
-from jvarcomp.kernels.elementary import log_product
-from jvarcomp.kernels.linalg import cholesky, diagonal, matmul, total
+from jvarcomp.core.compilation import compiled_in_blocks
+from jvarcomp.core.contract import HypothesisTest
+from jvarcomp.linalg import tall
+from jvarcomp.linalg.elementary import log_product
+from jvarcomp.linalg.factors import cholesky, diagonal, matmul, total
+from jvarcomp.models.shared.wilks import FStatistic, Wilks
 from jvarcomp.models.twoway import canonical
-from jvarcomp.models.wilks import FStatistic, Wilks
 
 if TYPE_CHECKING:
     from jvarcomp.models.twoway.model import TwoWay, TwoWayStats

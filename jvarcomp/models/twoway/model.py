@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.contract import Fit, Model
-from jvarcomp.kernels import random, tall
-from jvarcomp.kernels.compiled import compiled, compiled_in_blocks
-from jvarcomp.kernels.domains import Covariance
-from jvarcomp.kernels.linalg import (
+from jvarcomp.core import checks
+from jvarcomp.core.compilation import compiled, compiled_in_blocks
+from jvarcomp.core.contract import Fit, Model
+from jvarcomp.core.domains import Covariance
+from jvarcomp.core.pytree import leaf
+from jvarcomp.linalg import tall
+from jvarcomp.linalg.factors import (
     cholesky,
     diagonal,
     gram,
@@ -21,11 +23,11 @@ from jvarcomp.kernels.linalg import (
     matmul,
     square_root,
 )
-from jvarcomp.models import checks, designs
-from jvarcomp.models.strata import LOG_TWO_PI, stratum_loglik
+from jvarcomp.models.shared import designs
+from jvarcomp.models.shared.strata import LOG_TWO_PI, stratum_loglik
 from jvarcomp.models.twoway import canonical, estimates
 from jvarcomp.models.twoway.hypotheses import TwoWayTest
-from jvarcomp.pytree import leaf
+from jvarcomp.sampling import variates
 
 MAX_ROTATED_ROWS = 5000
 
@@ -151,7 +153,7 @@ class TwoWay(Model):
         shifts, within = designs.draw_noise(key, mean.dtype, self.rows, self.columns, self.error_df)
         root = square_root(cov)
         means = mean + tall.matmul(shifts, root.T) / self._root_sizes(mean.dtype)
-        return TwoWayStats(means, random.wishart(root, within))
+        return TwoWayStats(means, variates.wishart(root, within))
 
     @compiled
     def loglik(self, params: TwoWayParams, stats: TwoWayStats) -> Array:

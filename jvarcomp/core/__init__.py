@@ -1,0 +1,1 @@
+"""The contract, pytrees, domains, checks, the array namespace and compilation."""

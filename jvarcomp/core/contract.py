@@ -1,0 +1,117 @@
+"""What a model and a test must offer. Everything above the models is written against this."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+from jax import Array
+
+from jvarcomp.core.pytree import Pytree, leaf
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. An estimate on the boundary is a valid answer."""
+
+    INTERIOR = 0
+    BOUNDARY = 1
+    DEGENERATE = 2
+    NOT_CONVERGED = 3
+
+
+class Fit(NamedTuple):
+    """An estimate, its log-likelihood, the rank it reached, and a `Status` as an integer.
+
+    A degenerate fit holds NaN.
+    """
+
+    params: Any
+    loglik: Array
+    rank: Array
+    status: Array
+
+
+class Model(Pytree):
+    """A design, with five pure functions that meet at its sufficient statistics."""
+
+    def sample(self, key: Array, params: Any) -> Array:
+        """Raw data. Covariances may be singular or zero."""
+        raise NotImplementedError
+
+    def reduce(self, data: Array) -> Any:
+        """The sufficient statistics of raw data."""
+        raise NotImplementedError
+
+    def sample_stats(self, key: Array, params: Any) -> Any:
+        """Statistics with the law of `reduce(sample(key, params))`."""
+        return self.reduce(self.sample(key, params))
+
+    def loglik(self, params: Any, stats: Any) -> Array:
+        """The log-likelihood under the model's `method`, with all its constants."""
+        raise NotImplementedError
+
+    def fit(self, stats: Any) -> Fit:
+        """The maximum of `loglik`."""
+        raise NotImplementedError
+
+    def space(self) -> Any:
+        """The parameters' pytree, with a `Domain` for each array."""
+        raise NotImplementedError
+
+    def guess(self, stats: Any) -> Any:
+        """Crude parameters on the data's scale, with definite covariances, not using `fit`."""
+        raise NotImplementedError
+
+    def as_ml(self) -> Self:
+        """This model under full ML, whose likelihood depends on the means. Itself, if it is."""
+        return self if getattr(self, "method", "ml") == "ml" else self.replace(method="ml")
+
+
+class Simulated(Pytree):
+    """A null law known by simulation: `draw`, a `jax.tree_util.Partial`, maps a key to a value."""
+
+    draw: Callable[[Array], Array] = leaf()
+
+
+class Bootstrap(Pytree):
+    """A null law that depends on the parameters, and so is simulated from the null fit."""
+
+
+class HypothesisTest(Pytree):
+    """A statistic of `model`'s sufficient statistics, whose large values reject `null`."""
+
+    model: Any = leaf()
+
+    @property
+    def name(self) -> str:
+        """The hypotheses, in a few words."""
+        raise NotImplementedError
+
+    @property
+    def null(self) -> Model:
+        """The model under the null hypothesis. It has the same statistics as `model`."""
+        raise NotImplementedError
+
+    def statistic(self, stats: Any) -> Array:
+        """Minus twice the log likelihood ratio, unless the test says otherwise."""
+        return 2 * (self.model.fit(stats).loglik - self.null.fit(stats).loglik).clip(0)
+
+    def laws(self) -> dict[str, Any]:
+        """The null laws by name, best first: each a `laws.Law`, `Simulated` or `Bootstrap`."""
+        return {"bootstrap": Bootstrap()}
+
+    def null_params(self) -> Any:
+        """Parameters of `null` at which to simulate when none are given."""
+        return jax.tree.map(lambda domain: domain.standard(), self.null.space())
+
+    def replicate(self, params: Any, key: Array) -> Array:
+        """The statistic of one data set drawn from `null`."""
+        return self.statistic(self.null.sample_stats(key, params))
+
+    def pivotal_law(self, params: Any = None) -> Simulated:
+        """The law under `null` at `params`: exact if the statistic's law is free of them."""
+        return Simulated(jax.tree_util.Partial(_replicate, self, params))
+
+
+def _replicate(test: HypothesisTest, params: Any, key: Array) -> Array:
+    return test.replicate(test.null_params() if params is None else params, key)

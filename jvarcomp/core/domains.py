@@ -1,0 +1,224 @@
+"""The sets that parameters live in, and their coordinates.
+
+A model describes its parameters by a pytree of these, and everything that needs coordinates
+(information, verification, maps for optimisers and samplers) is written against them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jvarcomp.linalg.factors import cholesky, matmul, solve_lower
+
+
+class Domain:
+    """A set of arrays with `size` free parameters.
+
+    The likelihood's covariance matrix must be linear in the domains marked `is_covariance`,
+    and must not depend on the others.
+    """
+
+    is_covariance = False
+
+    @property
+    def size(self) -> int:
+        return len(self.labels())
+
+    def labels(self) -> list[str]:
+        """A suffix that names each free parameter."""
+        raise NotImplementedError
+
+    def standard(self) -> Array:
+        """A plain interior value, for simulating a statistic whose law does not depend on it."""
+        return self.constrain(jnp.zeros(self.size))[0]
+
+    def free(self, value: Array) -> Array:
+        """The free parameters, on their natural scale."""
+        raise NotImplementedError
+
+    def build(self, free: Array) -> Array:
+        """The inverse of `free`."""
+        raise NotImplementedError
+
+    def unconstrain(self, value: Array) -> Array:
+        """Coordinates that range over all the reals as the value ranges over the interior."""
+        return self.free(value)
+
+    def constrain(self, vector: Array) -> tuple[Array, Array]:
+        """The inverse of `unconstrain`, and the log-Jacobian from `vector` to `free`."""
+        return self.build(vector), jnp.zeros((), vector.dtype)
+
+    def is_interior(self, value: Array) -> Array:
+        return jnp.isfinite(value).all()
+
+    # Covariances also answer these, each on the scale of a positive definite `reference`.
+
+    def origin(self) -> np.ndarray:
+        """Coordinates at which `near` gives about the reference."""
+        raise NotImplementedError
+
+    def near(self, reference: Array, coordinates: Array) -> Array:
+        """A value, by a smooth map that reaches the boundary at finite coordinates."""
+        raise NotImplementedError
+
+    def ascent(self, reference: Array, value: Array, gradient: Array) -> Array:
+        """The gradient, projected on the directions that stay in the set."""
+        raise NotImplementedError
+
+    def violation(self, reference: Array, value: Array) -> Array:
+        """How far a value is from the set."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Real(Domain):
+    """Any array of this shape."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def labels(self) -> list[str]:
+        return [_subscript(*index) for index in np.ndindex(self.shape)]
+
+    def free(self, value: Array) -> Array:
+        return jnp.ravel(value)
+
+    def build(self, free: Array) -> Array:
+        return free.reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Covariance(Domain):
+    """Positive semidefinite matrices of at most this rank.
+
+    The free parameters are the lower triangle of the first `rank` columns, which fix the rest.
+    """
+
+    dimension: int
+    rank: int
+    is_covariance = True
+
+    @property
+    def _entries(self) -> tuple[np.ndarray, ...]:
+        return np.tril_indices(self.dimension, 0, self.rank)
+
+    def labels(self) -> list[str]:
+        return [_subscript(i, j) for i, j in zip(*self._entries, strict=True)]
+
+    def free(self, value: Array) -> Array:
+        return jnp.asarray(value)[self._entries]
+
+    def _trapezoid(self, entries: Array) -> Array:
+        return jnp.zeros((self.dimension, self.rank), entries.dtype).at[self._entries].set(entries)
+
+    def _factor(self, free: Array) -> Array:
+        columns = self._trapezoid(free)
+        top = cholesky(_mirror(columns[: self.rank]))
+        return jnp.concatenate([top, solve_lower(top, columns[self.rank :].T).T])
+
+    def build(self, free: Array) -> Array:
+        if self.rank == self.dimension:
+            return _mirror(self._trapezoid(free))
+        factor = self._factor(free)
+        return matmul(factor, factor.T)
+
+    def unconstrain(self, value: Array) -> Array:
+        entries, diagonal = self._factor(self.free(value))[self._entries], np.equal(*self._entries)
+        return jnp.where(diagonal, jnp.log(jnp.where(diagonal, entries, 1)), entries)
+
+    def constrain(self, vector: Array) -> tuple[Array, Array]:
+        diagonal = np.equal(*self._entries)
+        logs = jnp.where(diagonal, vector, 0)
+        factor = self._trapezoid(jnp.where(diagonal, jnp.exp(logs), vector))
+        powers = (self.dimension + 1 - self._entries[1]).astype(vector.dtype)
+        return matmul(factor, factor.T), self.rank * math.log(2) + jnp.sum(powers * logs)
+
+    def is_interior(self, value: Array) -> Array:
+        if not self.rank:
+            return jnp.array(True)
+        variances = jnp.diagonal(value)
+        scale = lax.rsqrt(jnp.where(variances > 0, variances, 1))
+        roots = jnp.linalg.eigvalsh(lax.stop_gradient(value * jnp.outer(scale, scale)))
+        return roots[-self.rank] > 32 * self.dimension * jnp.finfo(roots.dtype).eps
+
+    def origin(self) -> np.ndarray:
+        return np.eye(self.dimension, self.rank)
+
+    def near(self, reference: Array, coordinates: Array) -> Array:
+        factor = matmul(cholesky(reference), coordinates)
+        return matmul(factor, factor.T)
+
+    def ascent(self, reference: Array, value: Array, gradient: Array) -> Array:
+        factor = cholesky(reference)
+        roots, vectors = jnp.linalg.eigh(_whiten(factor, value))
+        null = roots <= jnp.finfo(roots.dtype).eps ** 0.7 * jnp.maximum(1, roots[-1])
+        null |= np.arange(self.dimension) < self.dimension - self.rank
+        basis = matmul(factor, vectors)
+        slope = matmul(basis.T, (gradient + gradient.T) / 2, basis)
+        # Within the null space a step must be semidefinite, and the rank must have room.
+        block = jnp.outer(null, null)
+        gains, directions = jnp.linalg.eigh(jnp.where(block, slope, 0))
+        gains = jnp.where(jnp.sum(~null) < self.rank, jnp.maximum(gains, 0), 0)
+        outward = matmul(directions * gains[None], directions.T)
+        return matmul(basis, jnp.where(block, outward, slope), basis.T)
+
+    def violation(self, reference: Array, value: Array) -> Array:
+        roots = jnp.linalg.eigvalsh(_whiten(cholesky(reference), value))
+        surplus = np.arange(self.dimension) < self.dimension - self.rank
+        return jnp.where(surplus, abs(roots), -roots).max(initial=0)
+
+
+@dataclass(frozen=True)
+class Multiple(Domain):
+    """Positive multiples of a known positive definite matrix."""
+
+    matrix: Array
+    is_covariance = True
+
+    def labels(self) -> list[str]:
+        return [".scale"]
+
+    def free(self, value: Array) -> Array:
+        return (value[0, 0] / jnp.asarray(self.matrix, value.dtype)[0, 0])[None]
+
+    def build(self, free: Array) -> Array:
+        return free[0] * jnp.asarray(self.matrix, free.dtype)
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.log(self.free(value))
+
+    def constrain(self, vector: Array) -> tuple[Array, Array]:
+        return self.build(jnp.exp(vector)), vector[0]
+
+    def is_interior(self, value: Array) -> Array:
+        return self.free(value)[0] > 0
+
+    def origin(self) -> np.ndarray:
+        return np.zeros(1)
+
+    def near(self, reference: Array, coordinates: Array) -> Array:
+        return self.build(self.free(reference) * jnp.exp(coordinates))
+
+    def ascent(self, reference: Array, value: Array, gradient: Array) -> Array:
+        return value * jnp.sum(value * gradient)
+
+    def violation(self, reference: Array, value: Array) -> Array:
+        return abs(_whiten(cholesky(reference), value - self.build(self.free(value)))).max()
+
+
+def _subscript(*index: int) -> str:
+    return f"[{','.join(map(str, index))}]" if index else ""
+
+
+def _mirror(lower: Array) -> Array:
+    return lower + jnp.tril(lower, -1).T
+
+
+def _whiten(factor: Array, matrix: Array) -> Array:
+    return solve_lower(factor, solve_lower(factor, matrix).T)

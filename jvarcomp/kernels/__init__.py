@@ -1,1 +1,0 @@
-"""Small-matrix algebra, samplers and the optimiser loop, tuned for batches. Knows no model."""

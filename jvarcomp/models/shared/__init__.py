@@ -1,0 +1,1 @@
+"""The maximisers, projections and ratio tests that several models use."""

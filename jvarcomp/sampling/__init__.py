@@ -1,0 +1,1 @@
+"""Random keys, variates and matrix ensembles, tuned for batches."""
