@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 import jvarcomp as jv
-from jvarcomp.analyze import estimates, intervals
-from jvarcomp.analyze.approximate_strata import from_likelihood
-from jvarcomp.analyze.description import Component
-from jvarcomp.analyze.oneway import strata_intervals
+from jvarcomp.analyze.report import estimates
+from jvarcomp.inference import intervals
+from jvarcomp.inference.effective_strata import from_likelihood
+from jvarcomp.analyze.report.description import Component
+from jvarcomp.analyze.designs.oneway import strata_intervals
 from jvarcomp.analyze.options import Options
 
 Draw = Callable[[np.random.Generator], intervals.Intervals | None]

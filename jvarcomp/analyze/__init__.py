@@ -1,40 +1,52 @@
 """Tables in, reports out: a function for each model, with the command line's names and options."""
 
 import importlib
-import sys
-import types
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-# Each public name, and the module that defines it. They are loaded on first use.
+if TYPE_CHECKING:
+    from jvarcomp.analyze.designs.growth import growth
+    from jvarcomp.analyze.designs.multiway import multiway
+    from jvarcomp.analyze.designs.oneway import oneway
+    from jvarcomp.analyze.designs.profile import profile
+    from jvarcomp.analyze.designs.relationship import relationship
+    from jvarcomp.analyze.designs.twoway import twoway
+    from jvarcomp.analyze.reading import InputError
+    from jvarcomp.analyze.report.planning import plot_calibration, plot_power
+    from jvarcomp.analyze.report.result import Result
+
+__all__ = [
+    "InputError",
+    "Result",
+    "growth",
+    "multiway",
+    "oneway",
+    "plot_calibration",
+    "plot_power",
+    "profile",
+    "relationship",
+    "twoway",
+]
+
+# Names are loaded on first use, so that one command does not wait for the others' imports.
+# A name that is not here is a command, and lives in `designs`.
 _HOMES = {
     "InputError": "reading",
-    "Result": "result",
-    "plot_calibration": "planning",
-    "plot_power": "planning",
-    "oneway": "oneway",
-    "multiway": "multiway",
-    "profile": "profile",
-    "growth": "growth",
-    "twoway": "twoway",
-    "relationship": "relationship",
+    "Result": "report.result",
+    "plot_calibration": "report.planning",
+    "plot_power": "report.planning",
 }
 
-__all__ = sorted(_HOMES)
+
+def _load(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = _HOMES.get(name, f"designs.{name}")
+    return getattr(importlib.import_module(f"{__name__}.{home}"), name)
 
 
-class _Package(types.ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the module `oneway` would otherwise hide the function `oneway`.
-        if not (name in _HOMES and isinstance(value, types.ModuleType)):
-            super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return __all__
+if not TYPE_CHECKING:  # A checker that saw it would accept any name.
+    __getattr__ = _load
 
 
-sys.modules[__name__].__class__ = _Package
+def __dir__() -> list[str]:
+    return __all__

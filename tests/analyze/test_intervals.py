@@ -4,11 +4,11 @@ import pytest
 from scipy import integrate, stats
 
 import jvarcomp as jv
-from jvarcomp.analyze import intervals
-from jvarcomp.analyze.approximate_strata import from_likelihood
-from jvarcomp.analyze.description import share, variances
-from jvarcomp.analyze.estimates import correlations
-from jvarcomp.analyze.oneway import strata_intervals
+from jvarcomp.inference import intervals
+from jvarcomp.inference.effective_strata import from_likelihood
+from jvarcomp.analyze.report.description import share, variances
+from jvarcomp.analyze.report.estimates import correlations
+from jvarcomp.analyze.designs.oneway import strata_intervals
 from jvarcomp.analyze.options import Options
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jvarcomp as jv
 from jvarcomp.analyze import InputError
-from jvarcomp.analyze.crossing import Crossing
+from jvarcomp.analyze.designs.multiway.crossing import Crossing
 from jvarcomp.analyze.reading import read_table
 from jvarcomp.cli import main
 from tests.cases.multiway import sharing

@@ -8,7 +8,9 @@ import pytest
 from scipy import optimize, stats
 
 import jvarcomp as jv
-from jvarcomp.analyze import InputError, oneway, outcomes
+from jvarcomp.analyze import InputError
+from jvarcomp.analyze import oneway
+from jvarcomp.analyze.pipeline import hypotheses
 
 pytestmark = pytest.mark.xdist_group("oneway front end")
 
@@ -101,7 +103,7 @@ def test_a_group_with_no_values_is_reported_and_the_rest_stay_balanced():
 
 
 def test_a_fifth_of_the_values_removed(monkeypatch):
-    monkeypatch.setattr(outcomes, "_FEWEST_REFITS", 10**9)
+    monkeypatch.setattr(hypotheses, "_FEWEST_REFITS", 10**9)
     result = oneway(HOLES, RESPONSES, "rootstock")
     loglik, covariances = dense_optimum(HOLES, RESPONSES)
     assert result.loglik == pytest.approx(loglik, abs=1e-7)

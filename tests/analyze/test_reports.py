@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import jvarcomp as jv
-from jvarcomp.analyze import outcomes, render
+from jvarcomp.analyze.pipeline import hypotheses
+from jvarcomp.analyze.report import render
 from jvarcomp.analyze.options import Options
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.laws import ChiSquare
@@ -99,7 +100,7 @@ def draw_square(key):
 
 def run(seconds, other_law=True, **options):
     test = Square(None, other_law)
-    return outcomes.run_test("x", lambda: test, 1.5, Options(**options), ["chi-square"], seconds)
+    return hypotheses.run_test("x", lambda: test, 1.5, Options(**options), ["chi-square"], seconds)
 
 
 def test_a_slow_bootstrap_gives_way_unless_draws_are_set():
@@ -124,7 +125,7 @@ def test_a_terminal_is_told_of_the_wait(monkeypatch, capsys):
 
 
 def test_a_bootstrap_stops_at_its_time_limit(monkeypatch):
-    monkeypatch.setattr(outcomes, "_FEWEST_REFITS", 0)
+    monkeypatch.setattr(hypotheses, "_FEWEST_REFITS", 0)
     stopped = run(0)
     assert stopped.law == "bootstrap" and stopped.draws < 999 and "time limit" in stopped.note
     assert run(0, confidence_level=0.999).law == "chi-square"

@@ -9,21 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jvarcomp.analyze import curves, plots, subjects
-from jvarcomp.analyze.curves import Study
-from jvarcomp.analyze.degenerate import require_fit, require_values
-from jvarcomp.analyze.description import (
+from jvarcomp.analyze.designs.growth import curves
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.designs.shared import subjects
+from jvarcomp.analyze.designs.growth.curves import Study
+from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
+from jvarcomp.analyze.report.description import (
     Component,
     Description,
     Panel,
     labelled,
 )
 from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.polynomials import Powers
+from jvarcomp.analyze.designs.growth.polynomials import Powers
 from jvarcomp.analyze.reading import InputError, per_subject
 from jvarcomp.analyze.reading.errors import counted, listing, quote
-from jvarcomp.analyze.result import Result
-from jvarcomp.analyze.subjects import Layout
+from jvarcomp.analyze.report.result import Result
+from jvarcomp.analyze.designs.shared.subjects import Layout
 from jvarcomp.core import checks
 from jvarcomp.core.contract import Fit, Status
 from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams

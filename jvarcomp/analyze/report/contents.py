@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.description import Description, labelled
-from jvarcomp.analyze.outcomes import Outcome, Skipped
-from jvarcomp.analyze.render import WIDTH, Block, Figure, number
+from jvarcomp.analyze.report.description import Description, labelled
+from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped
+from jvarcomp.analyze.report.render import WIDTH, Block, Figure, number
 
 if TYPE_CHECKING:
-    from jvarcomp.analyze.result import Result
+    from jvarcomp.analyze.report.result import Result
 
 _STATUS = {
     "boundary": "The estimate is on the boundary: a variance, or that of some combination of "

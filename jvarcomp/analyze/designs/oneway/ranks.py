@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jvarcomp.analyze.description import Section, labelled
+from jvarcomp.analyze.report.description import Section, labelled
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.outcomes import BOOTSTRAP_SECONDS, Outcome, Skipped, run_test
+from jvarcomp.analyze.pipeline.hypotheses import BOOTSTRAP_SECONDS, Outcome, Skipped, run_test
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Simulated
 from jvarcomp.core.pytree import leaf
 from jvarcomp.models.oneway import OneWay, OneWayParams

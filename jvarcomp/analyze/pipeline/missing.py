@@ -21,8 +21,8 @@ from typing import Any
 
 import numpy as np
 
-from jvarcomp.analyze.approximate_strata import from_likelihood
-from jvarcomp.analyze.intervals import Intervals
+from jvarcomp.inference.effective_strata import from_likelihood
+from jvarcomp.inference.intervals import Intervals
 from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote

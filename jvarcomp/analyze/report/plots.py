@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from jvarcomp.analyze.reading import InputError
-from jvarcomp.analyze.render import printable
+from jvarcomp.analyze.report.render import printable
 
 _MOST_POINTS, _MOST_LINES, _MOST_LABELS = 2000, 200, 10
 

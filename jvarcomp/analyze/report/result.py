@@ -11,10 +11,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze import estimates, layout, plots, render
-from jvarcomp.analyze.description import Description, fixed_effects, labelled
+from jvarcomp.analyze.report import estimates
+from jvarcomp.analyze.report import contents
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.report import render
+from jvarcomp.analyze.report.description import Description, fixed_effects, labelled
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.outcomes import Outcome, Skipped
+from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped
 from jvarcomp.core.contract import Status
 
 _TEST_COLUMNS = [field for field in Outcome._fields if field not in ("beside", "note")]
@@ -71,7 +74,7 @@ class Result:
 
             self.verification = _in_numpy(verify(self.model, self.stats, self.fit))
         self._options = options
-        self._blocks = list(layout.blocks(self, description))
+        self._blocks = list(contents.blocks(self, description))
         # Without its functions and draws, a result is small and can be pickled.
         self._description = dataclasses.replace(description, intervals=None, derived=())
 

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze import intervals, plots, subjects
-from jvarcomp.analyze.degenerate import require_fit
-from jvarcomp.analyze.description import (
+from jvarcomp.inference import intervals
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.designs.shared import subjects
+from jvarcomp.analyze.pipeline.degenerate import require_fit
+from jvarcomp.analyze.report.description import (
     Component,
     Derived,
     Description,
@@ -21,9 +23,9 @@ from jvarcomp.analyze.description import (
     share,
 )
 from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.ratios import with_limits
-from jvarcomp.analyze.result import Result
-from jvarcomp.analyze.subjects import Layout
+from jvarcomp.analyze.pipeline.fixed_effects import with_limits
+from jvarcomp.analyze.report.result import Result
+from jvarcomp.analyze.designs.shared.subjects import Layout
 from jvarcomp.core.contract import Fit
 from jvarcomp.models.profile import Profile, ProfileParams
 
@@ -120,7 +122,7 @@ def _intervals(
     layout: Layout, whole: Profile, model: Any, stats: Any, fit: Fit, options: Options
 ) -> intervals.Intervals | None:
     if not layout.complete:
-        from jvarcomp.analyze import missing
+        from jvarcomp.analyze.pipeline import missing
 
         start = 2 if whole.rank_bound else 3
         return missing.intervals(model, stats, fit, lambda x: list(x[start:]), options)

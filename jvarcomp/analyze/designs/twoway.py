@@ -8,15 +8,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze import intervals, plots
-from jvarcomp.analyze.degenerate import require_fit, require_values
-from jvarcomp.analyze.description import Component, Description, Section, fixed_effects, labelled
+from jvarcomp.inference import intervals
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
+from jvarcomp.analyze.report.description import Component, Description, Section, fixed_effects, labelled
 from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.outcomes import Outcome, Skipped, run_tests
-from jvarcomp.analyze.ratios import f_ratios, with_limits
+from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped, run_tests
+from jvarcomp.analyze.pipeline.fixed_effects import f_ratios, with_limits
 from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, repeated_measures
 from jvarcomp.analyze.reading.errors import counted, listing, quote
-from jvarcomp.analyze.result import Result
+from jvarcomp.analyze.report.result import Result
 from jvarcomp.core.contract import Fit, Status
 from jvarcomp.models.twoway import TwoWay, TwoWayStats
 from jvarcomp.models.twoway.estimates import Contrasts
@@ -131,7 +132,7 @@ def _complete(layout: Layout, model: TwoWay, options: Options) -> Fitted:
 
 
 def _incomplete(layout: Layout, complete: TwoWay, options: Options) -> Fitted:
-    from jvarcomp.analyze import missing  # Complete data need not wait for this import.
+    from jvarcomp.analyze.pipeline import missing  # Complete data need not wait for this import.
 
     seen, (_, _, rows, _, labels, values) = np.isfinite(layout.values), layout
     counts = np.add.reduceat(seen, np.cumsum(complete.sizes) - complete.sizes)

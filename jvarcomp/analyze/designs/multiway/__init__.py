@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from scipy import special
 
-from jvarcomp.analyze import anova, intervals, plots
-from jvarcomp.analyze.crossing import Crossing, possible_names
-from jvarcomp.analyze.degenerate import require_fit, require_values
-from jvarcomp.analyze.description import (
+from jvarcomp.analyze.designs.multiway import anova
+from jvarcomp.inference import intervals
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.designs.multiway.crossing import Crossing, possible_names
+from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
+from jvarcomp.analyze.report.description import (
     Component,
     Derived,
     Description,
@@ -25,7 +27,7 @@ from jvarcomp.analyze.description import (
 from jvarcomp.analyze.options import Options, analysis, names
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import listing, quote
-from jvarcomp.analyze.result import Result
+from jvarcomp.analyze.report.result import Result
 from jvarcomp.core.contract import Fit, Model, Status
 from jvarcomp.models.multiway import terms
 from jvarcomp.models.multiway.model import MultiWay, MultiWayParams, MultiWayStats
@@ -104,7 +106,7 @@ def _read(
     for name in set(responses) & set(crossing.factors):
         raise InputError(f"Column {quote(name)} is named twice. Give each column one role.")
     if (absent := int(np.isnan(values).sum())) or not crossing.is_complete:
-        from jvarcomp.analyze import missing  # Balanced data need not wait for this import.
+        from jvarcomp.analyze.pipeline import missing  # Balanced data need not wait for this import.
 
         planned = math.prod(crossing.sizes.values()) == len(table)
         unequal = "" if planned else crossing.imbalance()
@@ -134,7 +136,7 @@ def _balanced(study: Study, model: MultiWay, options: Options) -> Analysis:
 
 
 def _unbalanced(study: Study, layout: MultiWay, options: Options) -> Analysis:
-    from jvarcomp.analyze import missing
+    from jvarcomp.analyze.pipeline import missing
 
     table, responses, crossing, values = study
     # Indices, and not a mask: sparsely crossed factors would fill a vast array.

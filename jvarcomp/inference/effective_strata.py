@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jvarcomp.analyze.intervals import Intervals
+from jvarcomp.inference.intervals import Intervals
 from jvarcomp.analyze.options import Options
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.compiler_options import hasty

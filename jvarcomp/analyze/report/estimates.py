@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.description import Component, Derived, share, variances
-from jvarcomp.analyze.intervals import Function, Intervals
+from jvarcomp.analyze.report.description import Component, Derived, share, variances
+from jvarcomp.inference.intervals import Function, Intervals
 
 _COLUMNS = ["quantity", "term", "response", "other", "estimate", "lower", "upper", "interval"]
 

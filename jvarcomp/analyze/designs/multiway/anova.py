@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jvarcomp.analyze.description import Section, variances
-from jvarcomp.analyze.intervals import Intervals, from_strata
+from jvarcomp.analyze.report.description import Section, variances
+from jvarcomp.inference.intervals import Intervals, from_strata
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.outcomes import Outcome, Skipped, run_test, run_tests
+from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped, run_test, run_tests
 from jvarcomp.models.multiway.hypotheses import compare
 from jvarcomp.models.multiway.model import MultiWay, MultiWayStats
 

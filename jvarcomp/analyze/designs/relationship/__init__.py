@@ -6,15 +6,15 @@ from typing import Any
 import jax
 
 from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.relationship.report import describe
-from jvarcomp.analyze.relationship.rows import (
+from jvarcomp.analyze.designs.relationship.report import describe
+from jvarcomp.analyze.designs.relationship.rows import (
     count_relations,
     design,
     error_model,
     read,
     require_relations,
 )
-from jvarcomp.analyze.result import Result
+from jvarcomp.analyze.report.result import Result
 from jvarcomp.models.relationship import Relationship
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.degenerate import require_fit, require_values
+from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.reading import Factor, InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote

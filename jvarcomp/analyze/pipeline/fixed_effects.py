@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jvarcomp.analyze.description import Section
+from jvarcomp.analyze.report.description import Section
 from jvarcomp.analyze.options import Options
 
 

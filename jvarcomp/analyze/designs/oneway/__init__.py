@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jvarcomp.analyze import intervals, plots, ranks
-from jvarcomp.analyze.degenerate import require_fit, require_values
-from jvarcomp.analyze.description import (
+from jvarcomp.inference import intervals
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.designs.oneway import ranks
+from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
+from jvarcomp.analyze.report.description import (
     Component,
     Derived,
     Description,
@@ -22,7 +24,7 @@ from jvarcomp.analyze.description import (
 from jvarcomp.analyze.options import Options, analysis, names
 from jvarcomp.analyze.reading import Factor, InputError
 from jvarcomp.analyze.reading.errors import listing, quote
-from jvarcomp.analyze.result import Result
+from jvarcomp.analyze.report.result import Result
 from jvarcomp.core import checks
 from jvarcomp.core.contract import Fit
 from jvarcomp.models.oneway import OneWay, OneWayStats
@@ -136,7 +138,7 @@ def _balanced(model: OneWay, rows: Rows, options: Options) -> Fitted:
 
 
 def _unbalanced(layout: OneWay, rows: Rows, options: Options) -> Fitted:
-    from jvarcomp.analyze import missing  # Balanced data need not wait for this import.
+    from jvarcomp.analyze.pipeline import missing  # Balanced data need not wait for this import.
 
     # Indices, and not a mask: one large group must not pad all the others.
     row, response = np.nonzero(~np.isnan(rows.values))
@@ -179,7 +181,7 @@ def _describe(
     equal, observations = sizes.min() == sizes.max(), int(np.isfinite(rows.values).sum())
     notes = list(rows.notes)
     if rows.absent or not equal:
-        from jvarcomp.analyze import missing
+        from jvarcomp.analyze.pipeline import missing
 
         notes += missing.notes(rows.absent, observations, "Groups differ in size." * (not equal))
     design = {"responses": responses, "group": group, "groups": layout.groups}

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze import plots
-from jvarcomp.analyze.degenerate import require_values
-from jvarcomp.analyze.description import Panel
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.pipeline.degenerate import require_values
+from jvarcomp.analyze.report.description import Panel
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.outcomes import Outcome, Skipped, run_tests
+from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped, run_tests
 from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, repeated_measures
 from jvarcomp.analyze.reading.arrays import strings
 from jvarcomp.analyze.reading.errors import quote
@@ -80,7 +80,7 @@ class Layout(NamedTuple):
     def notes(self) -> list[str]:
         if self.complete:
             return self.table.notes
-        from jvarcomp.analyze import missing
+        from jvarcomp.analyze.pipeline import missing
 
         present = self.observations
         if self.times is not None and 2 * present < self.values.size:
@@ -163,7 +163,7 @@ def observe(layout: Layout, model: Any, values: np.ndarray) -> Any:
     """The model itself if no value is missing, and otherwise that of its observed cells."""
     if layout.complete:
         return model
-    from jvarcomp.analyze import missing
+    from jvarcomp.analyze.pipeline import missing
 
     observed, terms = np.isfinite(values), {"effect_cov": layout.subjects.name}
     if model.errors == "unstructured":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jvarcomp.analyze import plots
+from jvarcomp.analyze.report import plots
 
 _ERRORS = 2
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jvarcomp.analyze.description import Panel
-from jvarcomp.analyze.plots import plain
+from jvarcomp.analyze.report.description import Panel
+from jvarcomp.analyze.report.plots import plain
 from jvarcomp.models.relationship import SetShape
 
 _MOST_PANELS, _MOST_MARKS = 4, 2000

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze import intervals, plots
-from jvarcomp.analyze.description import Component, Description, Section, fixed_effects, labelled
+from jvarcomp.inference import intervals
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.report.description import Component, Description, Section, fixed_effects, labelled
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.outcomes import Outcome, Skipped, run_test
-from jvarcomp.analyze.ratios import f_ratios, with_limits
+from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped, run_test
+from jvarcomp.analyze.pipeline.fixed_effects import f_ratios, with_limits
 from jvarcomp.analyze.reading.errors import counted
-from jvarcomp.analyze.relationship.drawing import Scene, panels
-from jvarcomp.analyze.relationship.rows import Layout, within_blocks
+from jvarcomp.analyze.designs.relationship.drawing import Scene, panels
+from jvarcomp.analyze.designs.relationship.rows import Layout, within_blocks
 from jvarcomp.core.contract import Fit
 from jvarcomp.models.relationship import Relationship, RelationshipStats, SetShape
 

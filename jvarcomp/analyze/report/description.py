@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.intervals import Intervals
-from jvarcomp.analyze.outcomes import Outcome, Skipped
+from jvarcomp.inference.intervals import Intervals
+from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped
 from jvarcomp.core.contract import Fit, Model
 
 Panel = Callable[[Any], None]

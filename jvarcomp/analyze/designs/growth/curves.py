@@ -6,16 +6,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze import intervals, subjects
-from jvarcomp.analyze.description import (
+from jvarcomp.inference import intervals
+from jvarcomp.analyze.designs.shared import subjects
+from jvarcomp.analyze.report.description import (
     Derived,
     fixed_effects,
     share,
 )
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.polynomials import Powers
-from jvarcomp.analyze.ratios import with_limits
-from jvarcomp.analyze.subjects import Layout
+from jvarcomp.analyze.designs.growth.polynomials import Powers
+from jvarcomp.analyze.pipeline.fixed_effects import with_limits
+from jvarcomp.analyze.designs.shared.subjects import Layout
 from jvarcomp.core.contract import Fit
 from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
 
@@ -56,7 +57,7 @@ def component_intervals(
 ) -> intervals.Intervals | None:
     whole, turn = study.whole, study.to_user
     if not study.layout.complete:
-        from jvarcomp.analyze import missing
+        from jvarcomp.analyze.pipeline import missing
 
         def components(params: GrowthCurveParams) -> list[np.ndarray]:
             effects = [turn @ params.effect_cov @ turn.T] if len(turn) else []

@@ -1,0 +1,1 @@
+"""The steps that every command takes: read, recognise, fit, infer, describe."""

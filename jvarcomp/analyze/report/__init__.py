@@ -1,0 +1,1 @@
+"""A fit as a `Result`, and that as text, HTML, JSON and plots."""
