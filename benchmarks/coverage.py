@@ -11,17 +11,15 @@ import jax
 import numpy as np
 
 import jvarcomp as jv
+from jvarcomp.analyze.designs.oneway import strata as oneway_strata
 from jvarcomp.analyze.report import estimates
-from jvarcomp.inference import intervals
-from jvarcomp.inference.effective_strata import from_likelihood
 from jvarcomp.analyze.report.description import Component
-from jvarcomp.analyze.designs.oneway import strata_intervals
-from jvarcomp.analyze.options import Options
+from jvarcomp.inference.effective_strata import effective_strata
+from jvarcomp.inference.intervals import Intervals, Strata, independent_strata
 
-Draw = Callable[[np.random.Generator], intervals.Intervals | None]
+Draw = Callable[[np.random.Generator], Strata | None]
 Case = tuple[str, list[np.ndarray], Draw]
 
-OPTIONS = Options()
 GROUPS = 6
 METHODS = "ml", "reml"
 COLUMNS = [(name, term) for term in (0, -1) for name in ("variance", "share", "correlation")]
@@ -40,9 +38,9 @@ def normal(rng: np.random.Generator, covariance: np.ndarray, *shape: int) -> np.
 def balanced(replicates: int, truth: list[np.ndarray], errors: str = "free") -> Draw:
     model = jv.OneWay(GROUPS, replicates, len(truth[0]), errors=errors)
 
-    def draw(rng: np.random.Generator) -> intervals.Intervals | None:
+    def draw(rng: np.random.Generator) -> Strata | None:
         data = normal(rng, truth[0], GROUPS, 1) + normal(rng, truth[1], GROUPS, replicates)
-        return strata_intervals(model, model.reduce(data), OPTIONS)
+        return oneway_strata(model, model.reduce(data))
 
     return draw
 
@@ -80,14 +78,14 @@ def crossed() -> Iterator[Case]:
     def components(a: np.ndarray, b: np.ndarray, ab: np.ndarray, error: np.ndarray) -> list:
         return [(a - ab) / 6, (b - ab) / 12, (ab - error) / 2, error]
 
-    def draw(truth: Sequence[float], rng: np.random.Generator) -> intervals.Intervals:
+    def draw(truth: Sequence[float], rng: np.random.Generator) -> Strata:
         data = sum(rng.normal(0, x**0.5, shape) for x, shape in zip(truth, shapes, strict=True))
         left, strata = data - np.mean(data), []
         for axes, df in zip([(1, 2), (0, 2), (2,), ()], [5, 2, 10, 18], strict=True):
             part = left.mean(axes, keepdims=True) + 0 * left
             strata.append(((part**2).sum(), df))
             left = left - part
-        return intervals.from_strata(strata, components, OPTIONS)
+        return independent_strata(strata, components)
 
     for truth in [(0.1, 0.1, 0.1, 1), (1, 1, 1, 1), (10, 0.5, 0.1, 1), (1, 10, 0.5, 1)]:
         title = "a, b, a:b = " + ", ".join(map(str, truth[:3]))
@@ -100,9 +98,9 @@ def unequal(sizes: Sequence[int], truth: list[np.ndarray], lost: float = 0) -> D
     observed = observed & (np.random.default_rng(1).random(shape) >= lost)
     model, restricted = (jv.Incomplete(jv.OneWay(*shape, method=x), observed) for x in METHODS)
 
-    def draw(rng: np.random.Generator) -> intervals.Intervals | None:
+    def draw(rng: np.random.Generator) -> Strata | None:
         stats = model.reduce(normal(rng, truth[0], GROUPS, 1) + normal(rng, truth[1], *shape[:2]))
-        return from_likelihood(restricted, stats, model.fit(stats).params, lambda x: x[1:], OPTIONS)
+        return effective_strata(restricted, stats, model.fit(stats).params, lambda x: x[1:])
 
     return draw
 
@@ -131,7 +129,7 @@ def coverage(truth: list[np.ndarray], draw: Draw, replicates: int) -> dict[tuple
     with np.errstate(divide="ignore", invalid="ignore"):
         true = {key: function(*truth)[0] for key, function in wanted.items()}
     rng, hits = np.random.default_rng(0), dict.fromkeys(wanted, 0.0)
-    for found in filter(None, (draw(rng) for _ in range(replicates))):
+    for found in map(Intervals, filter(None, (draw(rng) for _ in range(replicates)))):
         for key, function in wanted.items():
             lower, upper, _ = found(function, correlation=key[0] == "correlation")
             hits[key] += (lower[0] <= true[key] <= upper[0]) / replicates

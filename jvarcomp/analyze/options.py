@@ -1,11 +1,10 @@
-"""The options that every analysis takes, and the wrapper that makes a function an analysis."""
+"""The options that every analysis takes."""
 
 import dataclasses
 import functools
-import inspect
 import numbers
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, TypedDict
 
 import jax
 import numpy as np
@@ -14,9 +13,21 @@ from jvarcomp.analyze.reading import InputError, Table, read_table
 from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.core import checks
 
-T = TypeVar("T")
-
 MOST_DRAWS = 100_000_000
+
+
+class Common(TypedDict, total=False):
+    """The fields of `Options`, as the keywords that a type checker sees on every analysis."""
+
+    method: str
+    seed: int
+    draws: int | None
+    verify: bool
+    confidence_level: float
+    encoding: str | None
+    decimal: str | None
+    dates: str | None
+    sheet: str | int | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,8 +62,13 @@ class Options:
             set_field("draws", checks.count("draws", draws, 0, MOST_DRAWS))
         level = self.confidence_level
         if not (isinstance(level, numbers.Real) and 0.5 <= float(level) <= 0.999):
-            raise ValueError(f"the confidence level must be between 0.5 and 0.999, not {level!r}")
+            raise InputError(f"The confidence level must be between 0.5 and 0.999, not {level!r}.")
         set_field("confidence_level", float(level))
+
+    @property
+    def test_level(self) -> float:
+        """The level at which a report acts on a p-value."""
+        return 1 - self.confidence_level
 
     def read(self, data: Any, columns: Sequence[str | None], hints: Sequence[str] = ()) -> Table:
         """The table, in which each of `columns` (None is ignored) must have just one role.
@@ -93,31 +109,3 @@ def sentence(text: object) -> str:
     """An engine's message as a sentence."""
     text = str(text).strip()
     return text[:1].upper() + text[1:] + "." * (not text.endswith((".", "?")))
-
-
-def analysis(function: Callable[..., T]) -> Callable[..., T]:
-    """Make public a function with the keyword `options`, whose fields become its own keywords.
-
-    It runs in float64 whatever the caller's setting. A design that the engine refuses with a
-    `ValueError` is the user's bad input, and becomes an `InputError`.
-    """
-    own, common = inspect.signature(function), inspect.signature(Options).parameters
-    kept = [parameter for name, parameter in own.parameters.items() if name != "options"]
-    signature = own.replace(parameters=[*kept, *common.values()])
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **named: Any) -> T:
-        shared = {name: named.pop(name) for name in common if name in named}
-        try:
-            with jax.enable_x64(True):
-                return function(*arguments, options=Options(**shared), **named)
-        except ValueError as error:
-            refusal = type(error).__module__.startswith(("builtins", "jvarcomp.models"))
-            if not refusal:
-                raise
-            raise InputError(sentence(error)) from error
-
-    call.__signature__ = signature  # type: ignore[attr-defined]
-    shared_help = inspect.cleandoc(Options.__doc__ or "").replace("\n", "\n    ")
-    call.__doc__ = f"{inspect.cleandoc(function.__doc__ or '')}\n\n{shared_help}"
-    return call

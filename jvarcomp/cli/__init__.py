@@ -79,8 +79,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(command: str, json: bool = False, plot: str | None = None, **options: Any) -> int:
     from jvarcomp import analyze
-    from jvarcomp.analyze.report import plots
     from jvarcomp.analyze.reading import InputError
+    from jvarcomp.analyze.report import plots
     from jvarcomp.analyze.report.render import printable
 
     try:

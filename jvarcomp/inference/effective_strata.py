@@ -1,4 +1,4 @@
-"""Intervals for a fit that has no independent strata, from its likelihood alone.
+"""Strata for a fit that has no independent ones, from its likelihood alone.
 
 Triangular combinations of the components have uncorrelated scores. Each is treated as a stratum:
 its information gives its degrees of freedom, and a step of Fisher scoring that ignores the
@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jvarcomp.inference.intervals import Intervals
-from jvarcomp.analyze.options import Options
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.compiler_options import hasty
 from jvarcomp.core.contract import Model
 from jvarcomp.core.domains import Covariance
+from jvarcomp.inference.intervals import Strata
 
 MOST_PARAMETERS = 300
 
@@ -49,17 +48,16 @@ class _Stratum(NamedTuple):
     pair_df: float
 
 
-def from_likelihood(
+def effective_strata(
     model: Model,
     stats: Any,
     params: Any,
     components: Callable[[Any], Sequence[np.ndarray]],
-    options: Options,
-) -> Intervals | None:
-    """Approximate intervals about the fitted `params`. Pass the model under REML if it has one.
+) -> Strata | None:
+    """Approximate strata about the fitted `params`. Pass the model under REML if it has one.
 
     `components` maps parameters, whose covariances are (..., p, p), to the report's components,
-    and is linear. There are no intervals past `MOST_PARAMETERS` variances and covariances, or
+    and is linear. There are none past `MOST_PARAMETERS` variances and covariances, or
     if the information is singular.
     """
     leaves, tree = jax.tree.flatten(jax.device_get(params))
@@ -81,7 +79,7 @@ def from_likelihood(
             moved[block.leaf] = matrices if matrices.ndim == 3 else matrices[:, None, None]
         return components(jax.tree.unflatten(tree, moved))
 
-    return Intervals(squares, dfs, solve, options, approximate=True, pair_dfs=pair_dfs)
+    return Strata(squares, dfs, solve, approximate=True, pair_dfs=pair_dfs)
 
 
 def _blocks(model: Model, leaves: list[np.ndarray]) -> tuple[list[_Block], np.ndarray]:

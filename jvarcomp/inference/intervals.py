@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jvarcomp.analyze.options import Options
-
 Function = Callable[..., np.ndarray]
 
 MOST_JOINT = 16
@@ -32,27 +30,39 @@ class Interval(NamedTuple):
     method: np.ndarray
 
 
-class Intervals:
-    """Intervals from strata, as `from_strata` describes them.
+class Strata(NamedTuple):
+    """Independent mean squares, each a matrix with a Wishart law on its degrees of freedom.
 
-    If they are only `approximate`, each response of a stratum may have its own degrees of freedom,
-    and its correlations may have `pair_dfs`.
+    `components` maps their expectations, each (..., p, p), to the variance components. It is
+    linear, and leaves negative values as they are. If the strata are only `approximate`, each
+    response of one may have its own degrees of freedom, and its correlations may have `pair_dfs`.
     """
 
-    def __init__(
-        self,
-        squares: Sequence[np.ndarray],
-        dfs: Sequence[Any],
-        components: Callable[..., Sequence[np.ndarray]],
-        options: Options,
-        approximate: bool = False,
-        pair_dfs: Sequence[float] | None = None,
-    ) -> None:
-        self.level, self.seed, self.approximate = (
-            options.confidence_level,
-            options.seed,
-            approximate,
-        )
+    squares: Sequence[np.ndarray]
+    dfs: Sequence[Any]
+    components: Callable[..., Sequence[np.ndarray]]
+    approximate: bool = False
+    pair_dfs: Sequence[float] | None = None
+
+
+def independent_strata(
+    scatters: Sequence[tuple[Any, float]],
+    components: Callable[..., Sequence[np.ndarray]] = lambda *squares: squares,
+) -> Strata:
+    """Exact `Strata` from each one's sum of squares (a number or a matrix) and degrees of freedom.
+
+    By default each stratum's expectation is a component.
+    """
+    squares = [np.atleast_2d(np.asarray(scatter, float)) / float(df) for scatter, df in scatters]
+    return Strata(squares, [df for _, df in scatters], components)
+
+
+class Intervals:
+    """Intervals at a confidence `level` for functions of the components of these `strata`."""
+
+    def __init__(self, strata: Strata, level: float = 0.95, seed: int = 0) -> None:
+        squares, dfs, components, self.approximate, pair_dfs = strata
+        self.level, self.seed = level, seed
         self._tails = np.array([1 - self.level, 1 + self.level]) / 2
         self._squares, self._dfs = squares, [np.atleast_1d(np.asarray(df, float)) for df in dfs]
         self._components, self._pair_dfs = components, pair_dfs or [x.mean() for x in self._dfs]
@@ -165,22 +175,6 @@ class Intervals:
                 half[row] = (root[row, :, None] - known) / chi
             pivots.append(np.einsum("kin,kjn->ijn", half, half).transpose(2, 0, 1))
         return self._components(*pivots)
-
-
-def from_strata(
-    strata: Sequence[tuple[Any, float]],
-    components: Callable[..., Sequence[np.ndarray]],
-    options: Options,
-) -> Intervals:
-    """Intervals from independent Wishart or chi-square strata.
-
-    Args:
-        strata: each one's sum of squares (a number or a matrix) and degrees of freedom.
-        components: maps the strata's expected mean squares, each (..., p, p), to the components
-            in the report's order. It is linear: leave negative values as they are.
-    """
-    squares = [np.atleast_2d(np.asarray(scatter, float)) / float(df) for scatter, df in strata]
-    return Intervals(squares, [df for _, df in strata], components, options)
 
 
 @functools.lru_cache(4)

@@ -8,8 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import jvarcomp as jv
-from jvarcomp.analyze import InputError
-from jvarcomp.analyze import oneway
+from jvarcomp.analyze import InputError, oneway
 from jvarcomp.analyze.pipeline import hypotheses
 
 pytestmark = pytest.mark.xdist_group("oneway front end")

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jvarcomp as jv
+from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline import hypotheses
 from jvarcomp.analyze.report import render
-from jvarcomp.analyze.options import Options
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.laws import ChiSquare
 from jvarcomp.montecarlo.rates import Rate

@@ -2,31 +2,33 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.inference import intervals
-from jvarcomp.analyze.report import plots
-from jvarcomp.analyze.designs.shared import subjects
+from jvarcomp.analyze.designs.shared import subject_tests, subjects
+from jvarcomp.analyze.designs.shared.subjects import Visits
+from jvarcomp.analyze.options import Common, Options, names
+from jvarcomp.analyze.pipeline import analysis, run
+from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.degenerate import require_fit
+from jvarcomp.analyze.pipeline.fixed_effects import with_limits
+from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.report.description import (
     Component,
-    Derived,
     Description,
+    Fitted,
+    Inference,
     Panel,
     Section,
     fixed_effects,
     labelled,
-    share,
+    reliabilities,
 )
-from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.pipeline.fixed_effects import with_limits
 from jvarcomp.analyze.report.result import Result
-from jvarcomp.analyze.designs.shared.subjects import Layout
-from jvarcomp.core.contract import Fit
+from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.profile import Profile, ProfileParams
 
 _MOST_PANELS = 6
@@ -43,7 +45,7 @@ def profile(
     rank: int | None = None,
     errors: str = "independent",
     form: str | None = None,
-    options: Options,
+    **common: Unpack[Common],
 ) -> Result:
     """Fit parallel profiles with a random subject effect. Occasions may be missing.
 
@@ -56,172 +58,167 @@ def profile(
         rank: a bound on the rank of the subjects' covariance.
         errors: "independent", or "unstructured" for any covariance of a subject's values.
         form: make every test "constrained" or "relaxed". By default each is exact if it can be.
+
+    Returns:
+        A `Result`. Print it for the report.
+
+    Raises:
+        InputError: if the table or an option is wrong. The message names the cure.
+
+    Example:
+        >>> import jvarcomp as jv
+        >>> result = jv.analyze.profile("dental", "distance", "child", "age", group="sex")
+        >>> result.fixed.set_index("term").estimate["sex: male - female"].round(3).item()
+        2.321
     """
-    subjects.check_form(form)
-    layout = subjects.read(data, names(response), subject, occasion, group, options)
-    subjects.require_occasions(layout)
-    codes = (layout.groups.codes - 1) % len(layout.groups.levels)
-    order = np.argsort(codes, kind="stable")
-    values = layout.values[order]
-    _, count, size = values.shape
-    whole = Profile(tuple(np.bincount(codes)), count, size, rank, errors, options.method)
-    model = subjects.observe(layout, whole, values)
-    stats = jax.device_get(model.reduce(values))
-    fit = jax.device_get(model.fit(stats))
-    _require_fit(layout, whole, fit)
-
-    name, labels, params = layout.subjects.name, layout.responses, fit.params
-    means = params.mean + np.vstack([np.zeros(whole.responses), params.shifts])[:, None]
-    fitted, predicted, variances = means[layout.groups.codes], {}, {}
-    if whole.rank_bound:
-        effects = np.asarray(model.predict(params, values))[np.argsort(order)]
-        fitted = fitted + effects[:, None]
-        predicted = {name: labelled(effects, layout.subjects.levels, labels, name)}
-        preferred = "F" if whole.responses == 1 else "constrained"
-        variances = {f"no effect of {name}": (model.random_effect_test, preferred)}
-    tests, conclusion = subjects.tests(layout, model, stats, variances, form, options)
-    free = errors == "unstructured"
-    components = [Component(name, params.effect_cov, labels)] * bool(whole.rank_bound)
-    components.append(Component("residual", params.error_cov, layout.measures if free else labels))
-    description = Description(
-        name="profile",
-        title="Parallel profiles",
-        model=model,
-        stats=stats,
-        fit=fit,
-        design=layout.design()
-        | {"errors": errors}
-        | ({} if rank is None else {"rank bound": rank}),
-        observations=layout.observations,
-        components=components,
-        intervals=_intervals(layout, whole, model, stats, fit, options),
-        derived=_reliabilities(whole, labels),
-        fixed=_fixed(layout, whole, model, params, options),
-        predicted=predicted,
-        tests=tests,
-        conclusion=conclusion,
-        sections=_both_shifts(layout, whole, stats),
-        boundary=_boundary(name, int(fit.rank), whole.responses),
-        notes=layout.notes(),
-        panels=[*_profiles(layout, means), *subjects.residual_panels(layout, fitted, free)],
-        extras={"rank": int(fit.rank)},
-    )
-    return Result(description, options)
+    options = Options(**common)
+    subject_tests.check_form(form)
+    visits = subjects.read(data, names(response), subject, occasion, group, options)
+    subjects.require_occasions(visits)
+    return run(ProfileDesign(visits, rank, errors, form, options), options)
 
 
-def _require_fit(layout: Layout, whole: Profile, fit: Fit) -> None:
-    if whole.errors == "unstructured":
-        require_fit(fit, subjects.within_groups(layout), layout.measures, "within groups")
-    changes = np.diff(layout.values, axis=1)
-    changes -= np.fmax.reduce(changes)
-    changes[abs(changes) < 1e-14 * np.nanmax(abs(layout.values), axis=(0, 1))] = 0
-    require_fit(fit, changes, layout.responses, "within subjects, apart from the occasions' means")
+class ProfileDesign(Classical):
+    """Subjects in groups, each group with a profile. The first group is the model's last."""
+
+    def __init__(
+        self, visits: Visits, rank: int | None, errors: str, form: str | None, options: Options
+    ) -> None:
+        self.visits, self.form, self.options = visits, form, options
+        codes = (visits.groups.codes - 1) % len(visits.groups.levels)
+        self.order = np.argsort(codes, kind="stable")
+        self.data = visits.values[self.order]
+        _, count, size = self.data.shape
+        self.model = Profile(tuple(np.bincount(codes)), count, size, rank, errors, options.method)
+        self.pattern = subjects.pattern(visits, errors, self.data)
+        self.unstructured = errors == "unstructured"
+
+    def check(self, fitted: Fitted) -> None:
+        visits, fit = self.visits, fitted.fit
+        if self.unstructured:
+            require_fit(fit, subjects.within_groups(visits), visits.measures, "within groups")
+        changes = np.diff(visits.values, axis=1)
+        changes -= np.fmax.reduce(changes)
+        changes[abs(changes) < 1e-14 * np.nanmax(abs(visits.values), axis=(0, 1))] = 0
+        require_fit(
+            fit, changes, visits.responses, "within subjects, apart from the occasions' means"
+        )
+
+    def components(self, params: ProfileParams) -> list[Component]:
+        visits = self.visits
+        effect = Component(visits.subjects.name, params.effect_cov, visits.responses)
+        labels = visits.measures if self.unstructured else visits.responses
+        return [effect] * bool(self.model.rank_bound) + [
+            Component("residual", params.error_cov, labels)
+        ]
+
+    def strata(self, fitted: Fitted) -> Strata:
+        model = self.model
+        if self.unstructured:
+            rows = subjects.within_groups(self.visits)
+            return independent_strata([(rows.T @ rows, model.subject_df)])
+        levels, errors = jax.device_get(model.strata(fitted.stats))
+        if not model.rank_bound:
+            return independent_strata([(levels + errors, model.subject_df + model.error_df)])
+        return independent_strata(
+            [(levels, model.subject_df), (errors, model.error_df)],
+            lambda outer, inner: [(outer - inner) / model.occasions, inner],
+        )
+
+    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
+        """The first group's profile, and each other's shift from it."""
+        visits, model, params = self.visits, self.model, fitted.fit.params
+        if self.complete:
+            # The profile is the grand mean less the average shift, and the two are independent.
+            cov = np.asarray(model.shift_covariance(params))
+            shares = np.array(model.group_sizes[:-1]) / model.subjects
+            own = params.error_cov.diagonal().reshape(-1, model.responses)
+            mean = (own + params.effect_cov.diagonal()) / model.subjects
+            mean += np.einsum("g,gaha,h->a", shares, cov, shares)
+            variance = np.append(
+                np.broadcast_to(mean, params.mean.shape), np.einsum("gaga->ga", cov)
+            )
+        else:
+            variance = np.asarray(fitted.model.mean_covariance(params)).diagonal()
+        prefix = f"{visits.groups.levels[0]} at " * (model.groups > 1)
+        terms = [prefix + moment for moment in visits.moments] + _shift_names(visits)
+        fixed = fixed_effects(terms, visits.responses, np.append(*params[:2]), np.sqrt(variance))
+        df = model.subject_df
+        if self.unstructured and model.groups > 1:
+            df -= (model.occasions - 1) * model.responses
+        return with_limits(fixed, fixed.error * np.sqrt(model.weights[0] / df), df, self.options)
+
+    def test(self, fitted: Fitted) -> Inference:
+        planned = {}
+        if self.model.rank_bound:
+            preferred = "F" if self.model.responses == 1 else "constrained"
+            planned[f"no effect of {self.visits.subjects.name}"] = (
+                fitted.model.random_effect_test,
+                preferred,
+            )
+        return subject_tests.tests(self.visits, fitted, planned, self.form, self.options)
+
+    def describe(self, fitted: Fitted) -> Description:
+        visits, model, params = self.visits, self.model, fitted.fit.params
+        name, labels = visits.subjects.name, visits.responses
+        means = params.mean + np.vstack([np.zeros(model.responses), params.shifts])[:, None]
+        expected, predicted = means[visits.groups.codes], {}
+        if model.rank_bound:
+            effects = np.asarray(fitted.model.predict(params, self.data))[np.argsort(self.order)]
+            expected = expected + effects[:, None]
+            predicted = {name: labelled(effects, visits.subjects.levels, labels, name)}
+        return Description(
+            name="profile",
+            title="Parallel profiles",
+            design=visits.design()
+            | {"errors": model.errors}
+            | ({} if model.rank is None else {"rank bound": model.rank}),
+            observations=visits.observations,
+            components=self.fitted_components(fitted),
+            derived=reliabilities(model.occasions, labels) if model.rank_bound else [],
+            predicted=predicted,
+            sections=_both_shifts(visits, model, fitted.stats),
+            notes=visits.notes(),
+            panels=[
+                *_profiles(visits, means),
+                *subjects.residual_panels(visits, expected, self.unstructured),
+            ],
+            extras={"rank": int(fitted.fit.rank)},
+        )
 
 
-def _intervals(
-    layout: Layout, whole: Profile, model: Any, stats: Any, fit: Fit, options: Options
-) -> intervals.Intervals | None:
-    if not layout.complete:
-        from jvarcomp.analyze.pipeline import missing
-
-        start = 2 if whole.rank_bound else 3
-        return missing.intervals(model, stats, fit, lambda x: list(x[start:]), options)
-    if whole.errors == "unstructured":
-        rows = subjects.within_groups(layout)
-        return intervals.from_strata([(rows.T @ rows, whole.subject_df)], lambda x: [x], options)
-    levels, errors = jax.device_get(whole.strata(stats))
-    if not whole.rank_bound:
-        pooled = levels + errors, whole.subject_df + whole.error_df
-        return intervals.from_strata([pooled], lambda x: [x], options)
-    return intervals.from_strata(
-        [(levels, whole.subject_df), (errors, whole.error_df)],
-        lambda outer, inner: [(outer - inner) / whole.occasions, inner],
-        options,
-    )
-
-
-def _reliabilities(whole: Profile, labels: list[str]) -> list[Derived]:
-    def reliability(count: int, effect: np.ndarray, error: np.ndarray) -> np.ndarray:
-        return share(effect, effect, error / count)
-
-    counts = {"intraclass correlation": 1}
-    counts[f"reliability of a mean of {whole.occasions}"] = whole.occasions
-    return [
-        Derived(name, functools.partial(reliability, count), labels)
-        for name, count in counts.items()
-        if whole.rank_bound
-    ]
-
-
-def _shift_names(layout: Layout) -> list[str]:
-    name, _, (first, *others) = layout.groups
+def _shift_names(visits: Visits) -> list[str]:
+    name, _, (first, *others) = visits.groups
     return [f"{name}: {level} - {first}" for level in others]
 
 
-def _fixed(
-    layout: Layout, whole: Profile, model: Any, params: ProfileParams, options: Options
-) -> pd.DataFrame:
-    """The first group's profile, and each other's shift from it."""
-    if layout.complete:
-        # The profile is the grand mean less the average shift, and the two are independent.
-        cov = np.asarray(whole.shift_covariance(params))
-        shares = np.array(whole.group_sizes[:-1]) / whole.subjects
-        own = (
-            params.error_cov.diagonal().reshape(-1, whole.responses) + params.effect_cov.diagonal()
-        )
-        mean = own / whole.subjects + np.einsum("g,gaha,h->a", shares, cov, shares)
-        mean = np.broadcast_to(mean, params.mean.shape)
-        variance = np.append(mean, np.einsum("gaga->ga", cov))
-    else:
-        variance = np.asarray(model.mean_covariance(params)).diagonal()
-    prefix = f"{layout.groups.levels[0]} at " * (whole.groups > 1)
-    terms = [prefix + moment for moment in layout.moments] + _shift_names(layout)
-    fixed = fixed_effects(terms, layout.responses, np.append(*params[:2]), np.sqrt(variance))
-    df = whole.subject_df
-    if whole.errors == "unstructured" and whole.groups > 1:
-        df -= (whole.occasions - 1) * whole.responses
-    return with_limits(fixed, fixed.error * np.sqrt(whole.weights[0] / df), df, options)
-
-
-def _both_shifts(layout: Layout, whole: Profile, stats: Any) -> list[Section]:
+def _both_shifts(visits: Visits, whole: Profile, stats: Any) -> list[Section]:
     """The shifts under the other covariance, where there are subjects enough for both."""
-    few = whole.subject_df < len(layout.measures)
-    if whole.groups == 1 or whole.errors == "unstructured" or few or not layout.complete:
+    few = whole.subject_df < len(visits.measures)
+    if whole.groups == 1 or whole.errors == "unstructured" or few or not visits.complete:
         return []
     free = whole.replace(rank=None, errors="unstructured")
     params = jax.device_get(free.fit(stats).params)
     if np.isnan(params.shifts).any():
         return []
     errors = np.sqrt(np.einsum("gaga->ga", np.asarray(free.shift_covariance(params))))
-    frame = fixed_effects(_shift_names(layout), layout.responses, params.shifts, errors)
+    frame = fixed_effects(_shift_names(visits), visits.responses, params.shifts, errors)
     note = "These do not rely on the covariance structure. Where it holds, their variance is "
     ratio = whole.efficiency_ratio
     note += f"{ratio:.3f} times that of those above." if ratio < np.inf else "infinite."
     return [Section("unstructured_shifts", "Shifts under an unstructured covariance", frame, note)]
 
 
-def _boundary(name: str, rank: int, responses: int) -> str:
-    if rank == 0:
-        return (
-            f"The estimate is on the boundary: the levels of {name} differ no more than the "
-            "errors alone explain, so their variance is zero."
-        )
-    return (
-        f"The estimate is on the boundary: the effects of {name} vary in only {rank} of "
-        f"{responses} directions, and in the others the errors explain all the variation."
-    )
-
-
-def _profiles(layout: Layout, means: np.ndarray) -> list[Panel]:
+def _profiles(visits: Visits, means: np.ndarray) -> list[Panel]:
     return [
         functools.partial(
             plots.curves,
-            layout.occasions.levels,
-            layout.values[..., index],
-            layout.groups.codes,
-            dict(zip(layout.groups.levels, means[..., index], strict=True)),
-            xlabel=layout.occasions.name,
+            visits.occasions.levels,
+            visits.values[..., index],
+            visits.groups.codes,
+            dict(zip(visits.groups.levels, means[..., index], strict=True)),
+            xlabel=visits.occasions.name,
             ylabel=response,
         )
-        for index, response in enumerate(layout.responses[:_MOST_PANELS])
+        for index, response in enumerate(visits.responses[:_MOST_PANELS])
     ]

@@ -2,28 +2,43 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.inference import intervals
-from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.options import Common, Options, names
+from jvarcomp.analyze.pipeline import analysis, missing, run
+from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
-from jvarcomp.analyze.report.description import Component, Description, Section, fixed_effects, labelled
-from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped, run_tests
-from jvarcomp.analyze.pipeline.fixed_effects import f_ratios, with_limits
+from jvarcomp.analyze.pipeline.fixed_effects import with_limits
+from jvarcomp.analyze.pipeline.hypotheses import (
+    f_ratios,
+    run_tests,
+)
 from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, repeated_measures
 from jvarcomp.analyze.reading.errors import counted, listing, quote
+from jvarcomp.analyze.report import plots
+from jvarcomp.analyze.report.description import (
+    Component,
+    Description,
+    Fitted,
+    Inference,
+    Outcome,
+    Section,
+    Skipped,
+    fixed_effects,
+    labelled,
+)
 from jvarcomp.analyze.report.result import Result
-from jvarcomp.core.contract import Fit, Status
+from jvarcomp.core.contract import Status
+from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.twoway import TwoWay, TwoWayStats
 from jvarcomp.models.twoway.estimates import Contrasts
 
 
-class Layout(NamedTuple):
+class Cells(NamedTuple):
     """The subjects sorted by row: `values` is (subjects, columns), and `rows` has their codes.
 
     `labels` name the columns where nothing else says what they are: "hour 8", not "8".
@@ -37,20 +52,6 @@ class Layout(NamedTuple):
     values: Any
 
 
-class Fitted(NamedTuple):
-    """What the complete and the incomplete likelihood each give the report.
-
-    `contrasts(rows, columns)` is `TwoWay.contrasts` for these data.
-    """
-
-    model: Any
-    stats: Any
-    fit: Fit
-    contrasts: Callable[[np.ndarray, np.ndarray], Contrasts]
-    intervals: intervals.Intervals | None
-    notes: Sequence[str] = ()
-
-
 @analysis
 def twoway(
     data: Any,
@@ -60,7 +61,7 @@ def twoway(
     column: str | None = None,
     *,
     mean: str = "additive",
-    options: Options,
+    **common: Unpack[Common],
 ) -> Result:
     """Test row and column effects, where the columns are correlated measures of one subject.
 
@@ -74,13 +75,22 @@ def twoway(
         column: the column of occasions. Leave it out for a wide table.
         mean: the model to report: "additive", "saturated", "no_row", "no_column" or "neither".
             The tests are the same whichever it is.
+
+    Returns:
+        A `Result`. Print it for the report.
+
+    Raises:
+        InputError: if the table or an option is wrong. The message names the cure.
+
+    Example:
+        >>> import jvarcomp as jv
+        >>> result = jv.analyze.twoway("citrate", "citrate", "patient", "level", "hour")
+        >>> result.tests.pvalue.round(4).tolist()
+        [0.0137, 0.0557, 0.9284]
     """
-    layout = _read(data, names(response), subject, row, column, options)
-    sizes = tuple(np.bincount(layout.rows.codes).tolist())
-    kind = str(mean).lower().replace("-", "_")
-    model = TwoWay(len(sizes), sizes, layout.values.shape[1], kind, method=options.method)
-    fitted = (_incomplete if np.isnan(layout.values).any() else _complete)(layout, model, options)
-    return Result(_describe(layout, model, fitted, options), options)
+    options = Options(**common)
+    cells = _read(data, names(response), subject, row, column, options)
+    return run(TwoWayDesign(cells, str(mean).lower().replace("-", "_"), options), options)
 
 
 def _read(
@@ -90,7 +100,7 @@ def _read(
     row: str | None,
     column: str | None,
     options: Options,
-) -> Layout:
+) -> Cells:
     if column is not None and len(response) > 1:
         raise InputError(
             f"A long table has one response, not {listing(response)}. Name one or, if each is an "
@@ -117,123 +127,136 @@ def _read(
         empty = [subjects.levels[i] for i in np.flatnonzero(~seen)]
         table.note(f"Left out {counted(len(empty), 'subject')} with no values: {listing(empty)}.")
     order = np.flatnonzero(seen)[np.argsort(rows.codes[seen], kind="stable")]
-    return Layout(table, name, rows.take(order), columns, labels, values[order, :, 0])
+    return Cells(table, name, rows.take(order), columns, labels, values[order, :, 0])
 
 
-def _complete(layout: Layout, model: TwoWay, options: Options) -> Fitted:
-    stats = jax.device_get(model.reduce(layout.values))
-    fit = _fit(layout, model, stats)
-    # The scatter that is Wishart under this mean. Without row effects it includes the rows'.
-    pooled = stats.within
-    if model.pooled_df > model.error_df:
-        pooled = model.subjects * np.cov(layout.values.T, bias=True)
-    limits = intervals.from_strata([(pooled, model.pooled_df)], lambda x: [x], options)
-    return Fitted(model, stats, fit, functools.partial(model.contrasts, stats), limits)
+class TwoWayDesign(Classical):
+    """Groups of subjects by occasions, with a free covariance."""
 
-
-def _incomplete(layout: Layout, complete: TwoWay, options: Options) -> Fitted:
-    from jvarcomp.analyze.pipeline import missing  # Complete data need not wait for this import.
-
-    seen, (_, _, rows, _, labels, values) = np.isfinite(layout.values), layout
-    counts = np.add.reduceat(seen, np.cumsum(complete.sizes) - complete.sizes)
-    for row, column in np.argwhere(counts == 0)[: int(complete.mean == "saturated")]:
-        raise InputError(
-            f"No subject with {quote(rows.name)} = {quote(rows.levels[row])} has a value for "
-            f"{quote(labels[column])}, so that mean cannot be estimated. Use the additive mean."
+    def __init__(self, cells: Cells, mean: str, options: Options) -> None:
+        self.cells, self.data, self.options = cells, cells.values, options
+        _, _, rows, _, labels, values = cells
+        sizes, seen = np.bincount(rows.codes), np.isfinite(values)
+        self.model = TwoWay(
+            len(sizes), tuple(sizes.tolist()), len(labels), mean, method=options.method
         )
-    model = missing.incomplete(complete, seen, labels, noun="occasion")
-    stats = model.reduce(values)
-    fit = _fit(layout, model, stats)
-    covariance = np.asarray(model.mean_covariance(fit.params)).reshape(counts.shape * 2)
+        if not seen.all():
+            self.pattern = missing.Pattern(seen, labels, noun="occasion")
+        counts = np.add.reduceat(seen, np.cumsum(sizes) - sizes)
+        for row, column in np.argwhere(counts == 0)[: int(mean == "saturated")]:
+            raise InputError(
+                f"No subject with {quote(rows.name)} = {quote(rows.levels[row])} has a value for "
+                f"{quote(labels[column])}, so that mean cannot be estimated. Use the additive mean."
+            )
 
-    def contrasts(down: np.ndarray, across: np.ndarray) -> Contrasts:
-        squares = np.einsum(
-            "ai,bj,ijkl,ak,bl->ab", down, across, covariance, down, across, optimize=True
+    def check(self, fitted: Fitted) -> None:
+        if fitted.fit.status == Status.DEGENERATE:
+            firsts = pd.DataFrame(self.data).groupby(self.cells.rows.codes).transform("first")
+            require_fit(
+                fitted.fit, self.data - firsts.to_numpy(), self.cells.labels, "within groups"
+            )
+
+    def components(self, params: Any) -> list[Component]:
+        return [Component("residual", params.error_cov, self.cells.labels)]
+
+    def strata(self, fitted: Fitted) -> Strata:
+        """The scatter that is Wishart under this mean. Without row effects it includes theirs."""
+        model, pooled = self.model, fitted.stats.within
+        if model.pooled_df > model.error_df:
+            pooled = model.subjects * np.cov(self.data.T, bias=True)
+        return independent_strata([(pooled, model.pooled_df)])
+
+    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
+        model, stats, fit = fitted
+        if self.complete:
+            return _effects(
+                self.cells, model, functools.partial(model.contrasts, stats), self.options
+            )
+        covariance = np.asarray(model.mean_covariance(fit.params)).reshape(
+            fit.params.mean.shape * 2
         )
-        error, df = np.sqrt(squares.clip(0)), np.full(squares.shape, complete.pooled_df)
-        return Contrasts(down @ fit.params.mean @ across.T, error, error, df)
 
-    notes = [
-        *missing.notes(int((~seen).sum()), int(seen.sum())),
-        "The fixed effects' standard errors take the covariance as known, so with few subjects "
-        "their intervals are too narrow. Trust the tests.",
-    ]
-    whole = seen.all(1)
-    shifts = len(set(rows.codes[whole])) if complete.mean not in ("no_row", "neither") else 1
-    if whole.any() and whole.sum() < len(labels) + shifts:
-        notes.append(
-            f"With only {counted(whole.sum(), 'complete subject')}, the likelihood grows without "
-            "limit towards a singular covariance, and this fit is a local maximum. Treat it with "
-            "care, or use the profile model, whose covariance has fewer parameters."
+        def contrasts(down: np.ndarray, across: np.ndarray) -> Contrasts:
+            squares = np.einsum(
+                "ai,bj,ijkl,ak,bl->ab", down, across, covariance, down, across, optimize=True
+            )
+            error, df = np.sqrt(squares.clip(0)), np.full(squares.shape, self.model.pooled_df)
+            return Contrasts(down @ fit.params.mean @ across.T, error, error, df)
+
+        return _effects(self.cells, self.model, contrasts, self.options)
+
+    def test(self, fitted: Fitted) -> Inference:
+        model, stats, _ = fitted
+        builders = {
+            f"no effect of {self.cells.rows.name}": model.row_test,
+            f"no effect of {self.cells.columns.name}": model.column_test,
+            "no interaction": model.interaction_test,
+        }
+        tests = run_tests(builders, stats, self.options, ["chi-square"])
+        exact = {
+            x.name: builders[x.name]() for x in tests if self.complete and isinstance(x, Outcome)
+        }
+        conclusion = _conclusion(tests, self.options)
+        return Inference(tests=tests, conclusion=conclusion, sections=f_ratios(exact, stats))
+
+    def describe(self, fitted: Fitted) -> Description:
+        (table, response, rows, columns, labels, values), model = self.cells, self.model
+        mean, extras = fitted.fit.params.mean, {}
+        sections = [
+            Section("means", "Fitted means", labelled(mean, rows.levels, labels, rows.name))
+        ]
+        if self.complete:
+            sections.append(_anova(self.cells, model, fitted.stats))
+            extras["unbiased_cov"] = np.asarray(model.unbiased_cov(fitted.stats))
+        return Description(
+            name="twoway",
+            title="Two-way layout with a free covariance",
+            design={
+                "response": response,
+                "row": rows.name,
+                "rows": model.rows,
+                "subjects": model.subjects,
+                "replicates": model.replicates,
+                "column": columns.name,
+                "columns": list(columns.levels),
+                "mean": model.mean,
+            },
+            observations=int(np.isfinite(values).sum()),
+            parameters=_parameters(model),
+            components=self.fitted_components(fitted),
+            sections=sections,
+            notes=[*table.notes, *([] if self.complete else self._on_missing_values())],
+            panels=[
+                functools.partial(
+                    plots.curves,
+                    columns.levels,
+                    values,
+                    rows.codes,
+                    dict(zip(rows.levels, mean, strict=True)),
+                    xlabel=columns.name,
+                    ylabel=response,
+                ),
+                *plots.residual_panels(mean[rows.codes], values - mean[rows.codes], labels),
+            ],
+            extras=extras,
         )
-    limits = missing.intervals(model, stats, fit, lambda params: params[1:], options)
-    return Fitted(model, stats, fit, contrasts, limits, notes)
 
-
-def _fit(layout: Layout, model: Any, stats: Any) -> Fit:
-    fit, values = jax.device_get(model.fit(stats)), layout.values
-    if fit.status == Status.DEGENERATE:
-        firsts = pd.DataFrame(values).groupby(layout.rows.codes).transform("first").to_numpy()
-        require_fit(fit, values - firsts, layout.labels, "within groups")
-    return fit
-
-
-def _describe(layout: Layout, design: TwoWay, fitted: Fitted, options: Options) -> Description:
-    table, response, rows, columns, labels, values = layout
-    model, stats, fit, contrasts, limits, notes = fitted
-    mean, cov = fit.params
-    builders = {
-        f"no effect of {rows.name}": model.row_test,
-        f"no effect of {columns.name}": model.column_test,
-        "no interaction": model.interaction_test,
-    }
-    tests = run_tests(builders, stats, options, ["chi-square"])
-    sections = [Section("means", "Fitted means", labelled(mean, rows.levels, labels, rows.name))]
-    extras, expected = {}, mean[rows.codes]
-    if model is design:
-        done = {test.name: builders[test.name]() for test in tests if isinstance(test, Outcome)}
-        sections = [*f_ratios(done, stats), *sections, _anova(layout, design, stats)]
-        extras["unbiased_cov"] = np.asarray(design.unbiased_cov(stats))
-    return Description(
-        name="twoway",
-        title="Two-way layout with a free covariance",
-        model=model,
-        stats=stats,
-        fit=fit,
-        design={
-            "response": response,
-            "row": rows.name,
-            "rows": design.rows,
-            "subjects": design.subjects,
-            "replicates": design.replicates,
-            "column": columns.name,
-            "columns": list(columns.levels),
-            "mean": design.mean,
-        },
-        observations=int(np.isfinite(values).sum()),
-        parameters=_parameters(design),
-        components=[Component("residual", cov, labels)],
-        intervals=limits,
-        fixed=_effects(layout, design, contrasts, options),
-        tests=tests,
-        conclusion=_conclusion(tests, options),
-        sections=sections,
-        notes=[*table.notes, *notes],
-        panels=[
-            functools.partial(
-                plots.curves,
-                columns.levels,
-                values,
-                rows.codes,
-                dict(zip(rows.levels, mean, strict=True)),
-                xlabel=columns.name,
-                ylabel=response,
-            ),
-            functools.partial(plots.residual_quantiles, values - expected, labels),
-            functools.partial(plots.residual_spread, expected, values - expected, labels),
-        ],
-        extras=extras,
-    )
+    def _on_missing_values(self) -> list[str]:
+        seen = np.isfinite(self.data)
+        notes = [
+            *missing.notes(int((~seen).sum()), int(seen.sum())),
+            "The fixed effects' standard errors take the covariance as known, so with few subjects "
+            "their intervals are too narrow. Trust the tests.",
+        ]
+        whole, pooled = seen.all(1), self.model.mean in ("no_row", "neither")
+        shifts = 1 if pooled else len(set(self.cells.rows.codes[whole]))
+        if whole.any() and whole.sum() < self.model.columns + shifts:
+            notes.append(
+                f"With only {counted(whole.sum(), 'complete subject')}, the likelihood grows "
+                "without limit towards a singular covariance, and this fit is a local maximum. "
+                "Treat it with care, or use the profile model, whose covariance is simpler."
+            )
+        return notes
 
 
 def _parameters(model: TwoWay) -> int:
@@ -241,18 +264,18 @@ def _parameters(model: TwoWay) -> int:
     return free * model.columns + shaped + model.columns * (model.columns + 1) // 2
 
 
-def _effects(layout: Layout, model: TwoWay, contrasts: Callable, options: Options) -> pd.DataFrame:
+def _effects(cells: Cells, model: TwoWay, contrasts: Callable, options: Options) -> pd.DataFrame:
     """The grand mean, and each row and column against the first, averaged over the other."""
     shares, evenly = model.sizes / model.subjects, np.full(model.columns, 1 / model.columns)
     down, across = (np.eye(size)[1:] - np.eye(size)[0] for size in (model.rows, model.columns))
     found = jax.device_get(contrasts(np.vstack([shares, down]), np.vstack([evenly, across])))
     terms = {"mean": (0, 0)}
-    for axis, (name, _, levels) in enumerate((layout.rows, layout.columns)):
+    for axis, (name, _, levels) in enumerate((cells.rows, cells.columns)):
         if model.mean not in (("no_row", "no_column")[axis], "neither"):
             for index, level in enumerate(levels[1:], 1):
                 terms[f"{name}: {level} - {levels[0]}"] = (index, 0) if axis == 0 else (0, index)
     estimate, error, scale, df = (x[*np.transpose(list(terms.values()))] for x in found)
-    fixed = fixed_effects(list(terms), [layout.response], estimate, error)
+    fixed = fixed_effects(list(terms), [cells.response], estimate, error)
     return with_limits(fixed, scale, df, options)
 
 
@@ -260,7 +283,7 @@ def _conclusion(tests: Sequence[Outcome | Skipped], options: Options) -> str:
     interaction = tests[-1]
     if isinstance(interaction, Skipped):
         return ""
-    if interaction.pvalue > 1 - options.confidence_level:
+    if interaction.pvalue > options.test_level:
         return "The first two tests assume that there is no interaction."
     return (
         "The first two tests assume that there is no interaction, which the third rejects: "
@@ -268,13 +291,13 @@ def _conclusion(tests: Sequence[Outcome | Skipped], options: Options) -> str:
     )
 
 
-def _anova(layout: Layout, model: TwoWay, stats: TwoWayStats) -> Section:
+def _anova(cells: Cells, model: TwoWay, stats: TwoWayStats) -> Section:
     sizes, (means, within) = model.sizes, stats
     deviations = means - sizes @ means.mean(1) / model.subjects
     down, across = deviations.mean(1), sizes @ deviations / model.subjects
     frame = pd.DataFrame(
         {
-            "source": [layout.rows.name, layout.columns.name, "interaction", "error"],
+            "source": [cells.rows.name, cells.columns.name, "interaction", "error"],
             "df": [
                 model.rows - 1,
                 model.columns - 1,

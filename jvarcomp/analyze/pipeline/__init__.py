@@ -1,1 +1,79 @@
-"""The steps that every command takes: read, recognise, fit, infer, describe."""
+"""The steps that every command takes: read, recognise, fit, infer, describe.
+
+A command reads its table and recognises a `Design` in it. `run` does the rest.
+"""
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, overload
+
+import jax
+
+from jvarcomp.analyze.options import Options, sentence
+from jvarcomp.analyze.reading import InputError
+from jvarcomp.analyze.report.description import Description, Fitted, Inference
+from jvarcomp.analyze.report.result import Result
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Design(abc.ABC):
+    """A table, recognised as the data of a model."""
+
+    @abc.abstractmethod
+    def fit(self) -> Fitted:
+        """Fit the model, or raise an `InputError` that names what in the table prevents it."""
+
+    @abc.abstractmethod
+    def infer(self, fitted: Fitted) -> Inference:
+        """Find how uncertain the estimates are, and run the tests."""
+
+    @abc.abstractmethod
+    def describe(self, fitted: Fitted) -> Description:
+        """Put the fit in the user's words."""
+
+
+def run(design: Design, options: Options) -> Result:
+    """Take a design through the remaining steps."""
+    fitted = design.fit()
+    return Result(fitted, design.infer(fitted), design.describe(fitted), options)
+
+
+@overload
+def analysis(command: Callable[P, T], /) -> Callable[P, T]: ...
+@overload
+def analysis(**defaults: Any) -> Callable[[Callable[P, T]], Callable[P, T]]: ...
+def analysis(command: Any = None, /, **defaults: Any) -> Any:
+    """Make public a function that ends in `**common: Unpack[Common]`, with these `defaults`.
+
+    It runs in float64 whatever the caller's setting, and `help()` lists the common options.
+    A design that the engine refuses is the user's bad input, and becomes an `InputError`.
+    """
+    if command is None:
+        return functools.partial(analysis, **defaults)
+    own = inspect.signature(command)
+    common = [
+        x.replace(default=defaults.get(name, x.default))
+        for name, x in inspect.signature(Options).parameters.items()
+    ]
+    signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *common])
+
+    @functools.wraps(command)
+    def call(*arguments: Any, **named: Any) -> Any:
+        for name in named.keys() - signature.parameters.keys():
+            raise TypeError(f"{command.__name__}() got an unexpected keyword argument {name!r}")
+        try:
+            with jax.enable_x64(True):
+                return command(*arguments, **defaults | named)
+        except ValueError as error:
+            if not type(error).__module__.startswith(("builtins", "jvarcomp.models")):
+                raise
+            raise InputError(sentence(error)) from error
+
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    shared_help = inspect.cleandoc(Options.__doc__ or "").replace("\n", "\n    ")
+    call.__doc__ = f"{inspect.cleandoc(command.__doc__ or '')}\n\n{shared_help}"
+    return call

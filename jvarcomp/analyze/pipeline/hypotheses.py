@@ -2,9 +2,12 @@
 
 import timeit
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
+
+import pandas as pd
 
 from jvarcomp.analyze.options import Options, sentence
+from jvarcomp.analyze.report.description import Outcome, Section, Skipped
 from jvarcomp.core.contract import Bootstrap, HypothesisTest
 from jvarcomp.montecarlo.null import BOOTSTRAP_DRAWS, SIMULATED_DRAWS, pvalue
 from jvarcomp.montecarlo.progress import announce
@@ -16,27 +19,6 @@ _SIMULATED_SECONDS = 4.0
 _FEWEST_REFITS = 64
 _WAITING = "Compiling and running a bootstrap (--draws 0 skips it) ..."
 _CURE = "Set draws (--draws) to wait for"
-
-
-class Outcome(NamedTuple):
-    """A test's result. `error` is the Monte Carlo error, and `beside` has other laws' p-values."""
-
-    name: str
-    statistic: float
-    pvalue: float
-    law: str
-    error: float = 0.0
-    draws: int = 0
-    degenerate: int = 0
-    beside: Mapping[str, float] = {}
-    note: str = ""
-
-
-class Skipped(NamedTuple):
-    """A test that this design cannot support."""
-
-    name: str
-    reason: str
 
 
 def run_test(
@@ -76,7 +58,7 @@ def run_test(
     usual = BOOTSTRAP_DRAWS if best.law in refits else SIMULATED_DRAWS
     if not options.draws and 0 < best.draws < usual:
         note = f"Drawing was slow, and stopped at its time limit. {_CURE} more."
-        if rest and (best.draws + 1) * (1 - options.confidence_level) < 1:
+        if rest and (best.draws + 1) * options.test_level < 1:
             # So few draws could not reject whatever the data.
             best, rest = rest[0], [best, *rest[1:]]
     return Outcome(
@@ -103,6 +85,39 @@ def run_tests(
         run_test(name, build, stats, options, beside, BOOTSTRAP_SECONDS / len(builders))
         for name, build in builders.items()
     ]
+
+
+def in_sequence(
+    steps: range,
+    test: Callable[[int], Outcome | Skipped],
+    options: Options,
+    *,
+    until_rejected: bool = False,
+) -> tuple[list[Outcome | Skipped], int | None]:
+    """Test each step until one stands, or until one is rejected.
+
+    Also gives that step: `steps.stop` if there is none, and None if a test could not be made.
+    """
+    found: list[Outcome | Skipped] = []
+    for step in steps:
+        found.append(last := test(step))
+        if isinstance(last, Skipped):
+            return found, None
+        if (last.pvalue <= options.test_level) == until_rejected:
+            return found, step
+    return found, steps.stop
+
+
+def f_ratios(tests: Mapping[str, Any], stats: Any) -> list[Section]:
+    """A table of each test's `f_statistic`, if there are any tests."""
+    ratios = {name: test.f_statistic(stats) for name, test in tests.items()}
+    rows = [(name, float(x.value), x.numerator_df, x.denominator_df) for name, x in ratios.items()]
+    frame = pd.DataFrame(rows, columns=["hypothesis", "F", "numerator df", "denominator df"])
+    for column in frame.columns[2:]:
+        if (frame[column] % 1 == 0).all():
+            frame[column] = frame[column].astype(int)
+    note = "" if all(x.exact for x in ratios.values()) else "Some are Rao's approximation."
+    return [Section("f_ratios", "The same tests as F ratios", frame, note)] if rows else []
 
 
 def _excuse(test: HypothesisTest, stats: Any, draws: int | None, seconds: float) -> str:

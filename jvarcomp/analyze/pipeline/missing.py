@@ -1,60 +1,46 @@
-"""What the front ends share for unbalanced and incomplete data.
-
-Where the table does not fill the model's array:
-
-    model = missing.incomplete(complete_model, observed, columns, {"effect_cov": subject})
-    stats = model.reduce(data)
-    fit = model.fit(stats)
-    Description(
-        ...,
-        intervals=missing.intervals(model, stats, fit, lambda params: params[-2:], options),
-        tests=run_tests({name: model.group_test}, stats, options, beside=["chi-square"]),
-        notes=[*table.notes, *missing.notes(absent, present)],
-    )
-
-`run_tests` limits the time of the bootstraps by itself, and the report says so. The fixed effects'
-standard errors come from `model.mean_covariance(fit.params)`.
-"""
+"""Unbalanced and incomplete tables: their model, and what a report says of them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jvarcomp.inference.effective_strata import from_likelihood
-from jvarcomp.inference.intervals import Intervals
-from jvarcomp.analyze.options import Options, sentence
+from jvarcomp.analyze.options import sentence
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote
-from jvarcomp.core.contract import Fit, Model
+from jvarcomp.analyze.report.description import Fitted
+from jvarcomp.core.contract import Model
+from jvarcomp.inference.effective_strata import effective_strata
+from jvarcomp.inference.intervals import Strata
 from jvarcomp.models.incomplete import Incomplete, PatternError
 
 
-def incomplete(
-    model: Model,
-    observed: Any,
-    columns: Sequence[str],
-    terms: Mapping[str, str] | None = None,
-    *,
-    noun: str = "column",
-    drop_aliased: bool = False,
-) -> Incomplete:
-    """`Incomplete(model, observed)`, or an `InputError` that names what the pattern cannot support.
+class Pattern(NamedTuple):
+    """The cells that are `observed`, as `Incomplete` takes them, and the user's names for things.
 
-    Args:
-        columns: the user's name for each entry of a row. They are the responses or, where the
-            errors are unstructured, the occasions, which `noun` then says.
-        terms: the user's names for parameters, such as `{"effect_cov": "child"}`.
+    Attributes:
+        columns: a name for each entry of a row. They are the responses or, where the errors are
+            unstructured, the occasions, which `noun` then says.
+        terms: names for parameters, such as `{"effect_cov": "child"}`.
     """
+
+    observed: Any
+    columns: Sequence[str]
+    terms: Mapping[str, str] = {}
+    noun: str = "column"
+    drop_aliased: bool = False
+
+
+def incomplete(model: Model, pattern: Pattern) -> Incomplete:
+    """The model of the observed cells, or an `InputError` that names what they cannot support."""
     try:
-        return Incomplete(model, observed, drop_aliased)
+        return Incomplete(model, pattern.observed, pattern.drop_aliased)
     except PatternError as error:
-        raise InputError(_explain(error, columns, terms or {}, noun)) from error
+        raise InputError(_explain(error, pattern)) from error
 
 
-def _explain(
-    error: PatternError, columns: Sequence[str], terms: Mapping[str, str], noun: str
-) -> str:
+def _explain(error: PatternError, pattern: Pattern) -> str:
+    _, columns, terms, noun, _ = pattern
     named = " and ".join(quote(columns[i]) for i in error.responses if i < len(columns))
     if error.kind == "unobserved" and named:
         return f"{noun.capitalize()} {named} has no values. Leave it out."
@@ -89,21 +75,12 @@ def notes(absent: int, present: int, unequal: str = "") -> list[str]:
     return said
 
 
-def intervals(
-    model: Incomplete,
-    stats: Any,
-    fit: Fit,
-    components: Callable[[Any], Sequence[np.ndarray]],
-    options: Options,
-) -> Intervals | None:
-    """Approximate intervals, from the restricted likelihood whatever the method of the `fit`.
-
-    `components` maps parameters to the report's components, in NumPy, and is linear. It is given
-    covariances of shape (draws, p, p), with p = 1 for a variance.
-    """
+def strata(fitted: Fitted, components: Callable[[Any], Sequence[np.ndarray]]) -> Strata | None:
+    """Approximate strata, from the restricted likelihood whatever the method of the fit."""
+    model, stats, fit = fitted
     if model.method == "ml":
         try:
             model = Incomplete(model.model.replace(method="reml"), model.observed, True)
         except ValueError:
             return None
-    return from_likelihood(model, stats, fit.params, components, options)
+    return effective_strata(model, stats, fit.params, components)

@@ -1,24 +1,24 @@
 """The order and wording of a report, the same in text and in HTML."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.report.description import Description, labelled
-from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped
+from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.report.description import (
+    Component,
+    Description,
+    Inference,
+    Outcome,
+    Skipped,
+    labelled,
+)
+from jvarcomp.analyze.report.findings import Findings
 from jvarcomp.analyze.report.render import WIDTH, Block, Figure, number
 
-if TYPE_CHECKING:
-    from jvarcomp.analyze.report.result import Result
-
-_STATUS = {
-    "boundary": "The estimate is on the boundary: a variance, or that of some combination of "
-    "responses, is zero, which is a valid answer.",
-    "not converged": "The fit did not converge, so do not rely on these estimates. Try a "
-    "simpler model.",
-}
+_NOT_CONVERGED = "The fit did not converge, so do not rely on these estimates. Try a simpler model."
 _METHODS = {
     "pivot": '"Pivot" intervals come from generalised pivots.',
     "approximate": "They come from pivots on effective degrees of freedom.",
@@ -26,14 +26,16 @@ _METHODS = {
 _MOST_CORRELATIONS = 12
 
 
-def blocks(result: "Result", description: Description) -> Iterator[Block]:
+def blocks(
+    result: Findings, inference: Inference, description: Description, options: Options
+) -> Iterator[Block]:
     yield _heading(result, description)
-    yield from _components(result, description)
+    yield from _components(result, inference.strata and options.confidence_level)
     if len(result.fixed):
         yield Block("Fixed effects", _fixed(_brief(result.fixed)))
-    if description.tests or description.conclusion:
-        yield _tests(description.tests, description.conclusion)
-    for _, title, frame, note in description.sections:
+    if inference.tests or inference.conclusion:
+        yield _tests(inference.tests, inference.conclusion)
+    for _, title, frame, note in (*inference.sections, *description.sections):
         yield Block(title, frame, [note] if note else [])
     for term, frame in result.predicted.items():
         yield Block(f"Predicted effects of {term}", frame)
@@ -43,7 +45,7 @@ def blocks(result: "Result", description: Description) -> Iterator[Block]:
         yield Block("Notes", None, [f"- {note}" for note in result.notes])
 
 
-def _heading(result: "Result", description: Description) -> Block:
+def _heading(result: Findings, description: Description) -> Block:
     def show(value: Any) -> str:
         if isinstance(value, list | tuple | np.ndarray):
             more = f" and {len(value) - 12:,} more" * (len(value) > 12)
@@ -62,11 +64,26 @@ def _heading(result: "Result", description: Description) -> Block:
         f"{criterion} {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f} "
         f"({result.parameters} parameters)"
     )
-    if result.status == "boundary" and description.boundary:
-        lines.append(description.boundary)
-    elif result.status in _STATUS:
-        lines.append(_STATUS[result.status])
+    if result.status == "boundary":
+        lines.append(_boundary(description.components))
+    if result.status == "not converged":
+        lines.append(_NOT_CONVERGED)
     return Block(f"{description.title}, fitted by {result.method.upper()}", None, lines)
+
+
+def _boundary(components: Sequence[Component]) -> str:
+    facts = [
+        f"the effects of {name} vary in only {rank} of {len(labels)} directions"
+        if rank
+        else f"the variance of {name} is zero"
+        for name, _, labels, rank in components
+        if rank is not None and rank < len(labels)
+    ]
+    others = "other terms" if len(components) > 2 else "errors"
+    return (
+        f"The estimate is on the boundary: {' and '.join(facts) or 'some variance is zero'}, as "
+        f"the {others} explain the rest of the variation."
+    )
 
 
 def _brief(table: pd.DataFrame) -> pd.DataFrame:
@@ -87,10 +104,10 @@ def _fixed(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns={"error": "std. error"})
 
 
-def _components(result: "Result", description: Description) -> Iterator[Block]:
-    estimates, intervals = result.estimates, description.intervals
-    limits = [] if intervals is None else ["lower", "upper", "interval"]
-    suffix = "" if intervals is None else f", with {100 * intervals.level:g}% intervals"
+def _components(result: Findings, level: float | None) -> Iterator[Block]:
+    estimates = result.estimates
+    limits = [] if level is None else ["lower", "upper", "interval"]
+    suffix = "" if level is None else f", with {100 * level:g}% intervals"
 
     def rows(quantity: str) -> pd.DataFrame:
         return estimates[estimates.quantity == quantity].reset_index(drop=True)

@@ -1,26 +1,27 @@
-"""What a model's module says about its fit. `Result` turns it into every kind of report."""
+"""What the steps of an analysis find. `Result` turns it into every kind of report."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jvarcomp.inference.intervals import Intervals
-from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped
-from jvarcomp.core.contract import Fit, Model
+from jvarcomp.core.contract import Fit
+from jvarcomp.inference.intervals import Strata
 
 Panel = Callable[[Any], None]
 """Draws on one matplotlib `Axes`."""
 
 
 class Component(NamedTuple):
-    """A term's covariance matrix, with a label for each row."""
+    """A term's covariance matrix, with a label for each row, and the `rank` that it reached."""
 
     name: str
     covariance: Any
     labels: Sequence[str]
+    rank: int | None = None
 
 
 class Derived(NamedTuple):
@@ -48,6 +49,59 @@ class Section(NamedTuple):
     note: str = ""
 
 
+class Outcome(NamedTuple):
+    """A test's result.
+
+    `error` is the Monte Carlo error, and `beside` has other laws' p-values. `term` is the term
+    of a formula that is tested, and `df` has the two degrees of freedom of an F ratio.
+    """
+
+    name: str
+    statistic: float
+    pvalue: float
+    law: str
+    error: float = 0.0
+    draws: int = 0
+    degenerate: int = 0
+    beside: Mapping[str, float] = {}
+    note: str = ""
+    term: str | None = None
+    df: tuple[float, float] | None = None
+
+
+class Skipped(NamedTuple):
+    """A test that this design cannot support."""
+
+    name: str
+    reason: str
+
+
+class Fitted(NamedTuple):
+    """The engine's model of the table, its statistics and its fit."""
+
+    model: Any
+    stats: Any
+    fit: Fit
+
+
+class Inference(NamedTuple):
+    """How uncertain a fit is.
+
+    Attributes:
+        strata: the source of the intervals for the components and for their functions.
+        fixed: columns term, response, estimate and error, and any others.
+        conclusion: what the tests lead to, shown below them.
+        sections, extras: more tables, and more entries for the JSON.
+    """
+
+    strata: Strata | None = None
+    fixed: pd.DataFrame | None = None
+    tests: Sequence[Outcome | Skipped] = ()
+    conclusion: str = ""
+    sections: Sequence[Section] = ()
+    extras: Mapping[str, Any] = {}
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Description:
     """A fit in the user's words.
@@ -57,10 +111,7 @@ class Description:
         design: short facts, such as `{"groups": 6}`. Values are numbers, text or lists of them.
         observations: how many numbers were observed, for BIC.
         components: the residual last. Shares are given if all have the same labels.
-        fixed: columns term, response, estimate and error, and any others.
         predicted: for each random term, a frame with its levels as the index.
-        conclusion: what the tests lead to, shown below them.
-        boundary: one plain sentence, shown if the fit is on the boundary.
         panels: the plot, to which the components are added.
         extras: more entries for the JSON.
         parameters: the count for AIC and BIC, if it is not that of `model.space()`.
@@ -68,20 +119,12 @@ class Description:
 
     name: str
     title: str
-    model: Model
-    stats: Any
-    fit: Fit
     design: Mapping[str, Any]
     observations: int
     components: Sequence[Component]
-    intervals: Intervals | None = None
     derived: Sequence[Derived] = ()
-    fixed: pd.DataFrame | None = None
     predicted: Mapping[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
-    tests: Sequence[Outcome | Skipped] = ()
-    conclusion: str = ""
     sections: Sequence[Section] = ()
-    boundary: str = ""
     notes: Sequence[str] = ()
     panels: Sequence[Panel] = ()
     extras: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -101,6 +144,19 @@ def share(part: np.ndarray, *components: np.ndarray) -> np.ndarray:
     """
     own, *parts = (np.diagonal(x, axis1=-2, axis2=-1) for x in (part, *components))
     return np.clip(own / sum(parts), 0, 1)
+
+
+def reliabilities(size: int, labels: Sequence[str]) -> list[Derived]:
+    """Those of one value and of a mean of `size`, if the components are an effect and an error."""
+
+    def reliability(size: int, effect: np.ndarray, error: np.ndarray) -> np.ndarray:
+        return share(effect, effect, error / size)
+
+    sizes = {f"reliability of a mean of {size}": size} if size > 1 else {}
+    return [
+        Derived(name, functools.partial(reliability, size), labels)
+        for name, size in ({"intraclass correlation": 1} | sizes).items()
+    ]
 
 
 def fixed_effects(

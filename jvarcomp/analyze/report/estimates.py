@@ -24,10 +24,11 @@ class Quantity(NamedTuple):
 def distinct(components: Sequence[Component]) -> list[Component]:
     """The components in NumPy. A term that has a later one's name, the residual's, is renamed."""
     named: dict[str, Component] = {}
-    for name, covariance, labels in reversed(components):
+    for name, covariance, labels, rank in reversed(components):
         while name in named:
             name += " (term)"
-        named[name] = Component(name, np.atleast_2d(np.array(covariance, float)), list(labels))
+        matrix = np.atleast_2d(np.array(covariance, float))
+        named[name] = Component(name, matrix, list(labels), rank)
     return list(named.values())[::-1]
 
 
@@ -41,7 +42,7 @@ def correlations(covariance: np.ndarray) -> np.ndarray:
 def quantities(components: Sequence[Component], derived: Sequence[Derived]) -> Iterator[Quantity]:
     """All that a report estimates. There are shares if the components have the same labels."""
     shared = len(components) > 1 and all(c.labels == components[0].labels for c in components)
-    for index, (term, _, labels) in enumerate(components):
+    for index, (term, _, labels, _) in enumerate(components):
 
         def variance(*x: np.ndarray, index: int = index) -> np.ndarray:
             return variances(x[index])

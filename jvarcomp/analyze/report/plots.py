@@ -1,5 +1,6 @@
 """Plots. A panel takes its data and then the axes, so `functools.partial` makes it a `Panel`."""
 
+import functools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -11,9 +12,11 @@ import pandas as pd
 from scipy import special
 
 from jvarcomp.analyze.reading import InputError
+from jvarcomp.analyze.report.description import Panel
 from jvarcomp.analyze.report.render import printable
 
 _MOST_POINTS, _MOST_LINES, _MOST_LABELS = 2000, 200, 10
+_MOST_EFFECTS, _MOST_TICKS = 500, 26
 
 
 def plain(text: object) -> str:
@@ -137,6 +140,16 @@ def residual_spread(
         _legend(axes, len(labels), loc="upper center", ncols=columns, columnspacing=0.8)
 
 
+def residual_panels(
+    fitted: np.ndarray, residuals: np.ndarray, labels: Sequence[str]
+) -> list[Panel]:
+    """Both diagnostics of `residuals` (..., labels)."""
+    return [
+        functools.partial(residual_quantiles, residuals, labels),
+        functools.partial(residual_spread, fitted, residuals, labels),
+    ]
+
+
 def groups(
     codes: np.ndarray, values: np.ndarray, fitted: Mapping[str, float], axes: Any, **names: str
 ) -> None:
@@ -151,6 +164,33 @@ def groups(
     _label_ticks(axes, np.arange(len(means) * few), np.array(list(fitted), object)[order], 30)
     axes.set(title="Groups", **{axis: plain(name) for axis, name in names.items()})
     _legend(axes, 2, loc="upper left")
+
+
+def effects(
+    term: str,
+    labels: list[str],
+    values: np.ndarray,
+    errors: np.ndarray | None,
+    responses: list[str],
+    level: float,
+    axes: Any,
+) -> None:
+    """The first response's predicted effects in order, with intervals if there are errors."""
+    ranks = np.unique(np.linspace(0, len(labels) - 1, _MOST_EFFECTS).round().astype(int))
+    order = np.argsort(values[:, 0], kind="stable")[ranks]
+    centre, label = values[order, 0], plain(responses[0])
+    axes.axvline(0, color="0.3", linewidth=1)
+    if errors is not None:
+        reach = special.ndtri((1 + level) / 2) * errors[0]
+        axes.hlines(ranks + 1, centre - reach, centre + reach, "C0", alpha=0.5)
+        label += f", with {100 * level:g}% intervals"
+    axes.plot(centre, ranks + 1, "o", markersize=4 if len(labels) <= 100 else 2)
+    if len(labels) <= _MOST_TICKS:
+        axes.set_yticks(ranks + 1, [plain(labels[i]) for i in order], fontsize=8)
+    else:
+        axes.set_ylabel("levels, in order")
+    axes.set_title(f"Predicted effects of {plain(term)}")
+    axes.set_xlabel(label)
 
 
 def curves(

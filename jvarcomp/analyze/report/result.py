@@ -3,27 +3,18 @@
 import dataclasses
 import functools
 import json
-import math
 import os
 from typing import Any
 
 import jax
-import numpy as np
-import pandas as pd
 
-from jvarcomp.analyze.report import estimates
-from jvarcomp.analyze.report import contents
-from jvarcomp.analyze.report import plots
-from jvarcomp.analyze.report import render
-from jvarcomp.analyze.report.description import Description, fixed_effects, labelled
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped
-from jvarcomp.core.contract import Status
+from jvarcomp.analyze.report import contents, plots, render
+from jvarcomp.analyze.report.description import Description, Fitted, Inference, Outcome
+from jvarcomp.analyze.report.findings import Findings
 
-_TEST_COLUMNS = [field for field in Outcome._fields if field not in ("beside", "note")]
 
-
-class Result:
+class Result(Findings):
     """A fitted model. Print it, or show it in a notebook, for the report.
 
     Attributes:
@@ -38,45 +29,16 @@ class Result:
         model, stats, fit: the engine's objects, holding NumPy arrays in float64.
     """
 
-    def __init__(self, description: Description, options: Options) -> None:
-        self.model, self.stats, self.fit = _in_numpy(
-            (description.model, description.stats, description.fit)
-        )
-        self.method = str(getattr(self.model, "method", options.method))
-        self.status = Status(int(self.fit.status)).name.lower().replace("_", " ")
-        self.design = dict(description.design)
-        self.notes = list(description.notes)
-
-        self.loglik = float(self.fit.loglik)
-        self.parameters = description.parameters or sum(
-            domain.size for domain in jax.tree.leaves(self.model.space())
-        )
-        self.aic = 2 * self.parameters - 2 * self.loglik
-        self.bic = math.log(description.observations) * self.parameters - 2 * self.loglik
-
-        components = estimates.distinct(description.components)
-        self.components = {name: labelled(x, rows, rows, "") for name, x, rows in components}
-        self.estimates = estimates.tabulate(components, description.derived, description.intervals)
-        fixed = description.fixed
-        self.fixed = fixed_effects([], [], [], []) if fixed is None else fixed
-        self.predicted = dict(description.predicted)
-        self.tables = {section.key: section.frame for section in description.sections}
-
-        self._outcomes = [test for test in description.tests if isinstance(test, Outcome)]
-        self.skipped = {t.name: t.reason for t in description.tests if isinstance(t, Skipped)}
-        self.tests = pd.DataFrame(self._outcomes, columns=Outcome._fields)[_TEST_COLUMNS].join(
-            pd.DataFrame([test.beside for test in self._outcomes]).add_prefix("pvalue_")
-        )
-
-        self.verification = None
-        if options.verify:
-            from jvarcomp.inference.verify import verify  # optax is slow to import
-
-            self.verification = _in_numpy(verify(self.model, self.stats, self.fit))
+    def __init__(
+        self, fitted: Fitted, inference: Inference, description: Description, options: Options
+    ) -> None:
+        super().__init__(fitted, inference, description, options)
         self._options = options
-        self._blocks = list(contents.blocks(self, description))
-        # Without its functions and draws, a result is small and can be pickled.
-        self._description = dataclasses.replace(description, intervals=None, derived=())
+        self._blocks = list(contents.blocks(self, inference, description, options))
+        self._outcomes = [x for x in inference.tests if isinstance(x, Outcome)]
+        # Without its functions, a result can be pickled.
+        extras = {**description.extras, **inference.extras}
+        self._description = dataclasses.replace(description, derived=(), extras=extras)
 
     def __repr__(self) -> str:
         return render.as_text(self._blocks)
@@ -130,8 +92,3 @@ class Result:
             panels.insert(0, functools.partial(plots.components, self.estimates, level))
         with jax.enable_x64(True):
             return plots.figure(panels, self._blocks[0].title, path)
-
-
-def _in_numpy(tree: Any) -> Any:
-    """JAX would round its own float64 arrays at their first use by a caller with x64 off."""
-    return jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, tree)

@@ -6,25 +6,24 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.inference import intervals
+from jvarcomp.analyze.designs.growth.polynomials import Powers
 from jvarcomp.analyze.designs.shared import subjects
+from jvarcomp.analyze.designs.shared.subjects import Visits
+from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.pipeline.fixed_effects import with_limits
 from jvarcomp.analyze.report.description import (
     Derived,
     fixed_effects,
     share,
 )
-from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.designs.growth.polynomials import Powers
-from jvarcomp.analyze.pipeline.fixed_effects import with_limits
-from jvarcomp.analyze.designs.shared.subjects import Layout
-from jvarcomp.core.contract import Fit
+from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
 
 
 class Study(NamedTuple):
     """The table, and the model of it with nothing missing. A free baseline is a covariate."""
 
-    layout: Layout
+    visits: Visits
     powers: Powers
     whole: GrowthCurve
     covariates: list[str]
@@ -38,11 +37,11 @@ class Study(NamedTuple):
 
 def residuals(study: Study) -> np.ndarray:
     """Each subject's values, less what its group and covariates explain at each time."""
-    layout, whole = study.layout, study.whole
-    if study.covariates and layout.complete:
+    visits, whole = study.visits, study.whole
+    if study.covariates and visits.complete:
         basis = np.linalg.qr(np.hstack([whole.between_design, whole.covariates]))[0]
-        return layout.values[..., 0] - basis @ (basis.T @ layout.values[..., 0])
-    return subjects.within_groups(layout)
+        return visits.values[..., 0] - basis @ (basis.T @ visits.values[..., 0])
+    return subjects.within_groups(visits)
 
 
 def _own_variance(study: Study) -> np.ndarray:
@@ -52,57 +51,48 @@ def _own_variance(study: Study) -> np.ndarray:
     return half @ half.T
 
 
-def component_intervals(
-    study: Study, model: Any, stats: Any, fit: Fit, options: Options
-) -> intervals.Intervals | None:
+def strata(study: Study, stats: Any) -> Strata:
+    """The strata of a complete table: the subjects' own curves, and the errors about them."""
     whole, turn = study.whole, study.to_user
-    if not study.layout.complete:
-        from jvarcomp.analyze.pipeline import missing
-
-        def components(params: GrowthCurveParams) -> list[np.ndarray]:
-            effects = [turn @ params.effect_cov @ turn.T] if len(turn) else []
-            return [*effects, params.error_cov]
-
-        return missing.intervals(model, stats, fit, components, options)
     if whole.errors == "unstructured":
         rows = residuals(study)
-        return intervals.from_strata([(rows.T @ rows, whole.subject_df)], lambda x: [x], options)
+        return independent_strata([(rows.T @ rows, whole.subject_df)])
     *_, effect_cov, variance = jax.device_get(whole.unbiased(stats))
     errors = variance * whole.error_df, whole.error_df
     if not whole.random_terms:
-        return intervals.from_strata([errors], lambda x: [x], options)
+        return independent_strata([errors])
     noise = _own_variance(study)
     own = (turn @ effect_cov @ turn.T + variance * noise) * whole.subject_df, whole.subject_df
-    return intervals.from_strata([own, errors], lambda x, y: [x - y * noise, y], options)
+    return independent_strata([own, errors], lambda x, y: [x - y * noise, y])
 
 
 def derived(study: Study, labels: list[str]) -> list[Derived]:
     """With times missed, the reliability differs between subjects and is not given."""
     found, noise = [], _own_variance(study)
     if len(labels) == 1:
-        responses = study.layout.responses
+        responses = study.visits.responses
         found.append(Derived("intraclass correlation", lambda x, y: share(x, x, y), responses))
-    if labels and study.layout.complete:
+    if labels and study.visits.complete:
         found.append(Derived("reliability", lambda x, y: share(x, x, y * noise), labels))
     return found
 
 
 def fixed(study: Study, model: Any, params: GrowthCurveParams, options: Options) -> pd.DataFrame:
     """Each group's curve, its difference from the first's, and the effects at each time."""
-    layout, powers, whole, covariates, free_baseline = study
-    (first, *others), terms = layout.groups.levels, powers.labels(layout.occasions.name)
+    visits, powers, whole, covariates, free_baseline = study
+    (first, *others), terms = visits.groups.levels, powers.labels(visits.occasions.name)
     curves, rows = [f"{level} - {first}: " for level in others], np.eye(whole.groups)
     if not free_baseline:
-        curves = [f"{level}: " * bool(others) for level in layout.groups.levels] + curves
+        curves = [f"{level}: " * bool(others) for level in visits.groups.levels] + curves
         rows = np.vstack([rows, rows[1:] - rows[0]])
     cov, effect_variances = _covariances(study, model, params)
     turn = powers.to_user
     variance = np.einsum("ig,gahb,ih,ja,jb->ij", rows, cov, rows, turn, turn, optimize=True)
     labels = [curve + term for curve in curves for term in terms]
-    labels += [f"{x} at {y}" for x in [first] * free_baseline + covariates for y in layout.moments]
+    labels += [f"{x} at {y}" for x in [first] * free_baseline + covariates for y in visits.moments]
     estimate = np.append(rows @ params.coefficients @ turn.T, params.covariate_effects)
     error = np.sqrt(np.append(variance, effect_variances))
-    table = fixed_effects(labels, layout.responses, estimate, error)
+    table = fixed_effects(labels, visits.responses, estimate, error)
 
     # A coefficient that is not random varies with the errors alone.
     (outer, inner), df = whole.weights, whole.subject_df
@@ -110,7 +100,7 @@ def fixed(study: Study, model: Any, params: GrowthCurveParams, options: Options)
     within = np.append(within, np.full(effect_variances.size, not whole.random_terms))
     if whole.errors == "unstructured":
         within[:], df = False, df - (whole.occasions - whole.terms)
-    absent = layout.values.size - layout.observations
+    absent = visits.values.size - visits.observations
     left = max(whole.error_df - absent, 1)
     inflation = np.where(within, (left + inner - whole.error_df) / left, outer / df)
     return with_limits(table, error * np.sqrt(inflation), np.where(within, left, df), options)
@@ -119,7 +109,7 @@ def fixed(study: Study, model: Any, params: GrowthCurveParams, options: Options)
 def _covariances(study: Study, model: Any, params: GrowthCurveParams) -> tuple[np.ndarray, ...]:
     """The covariance of the coefficients, and the variances of the covariates' effects."""
     whole, size = study.whole, params.coefficients.size
-    if not study.layout.complete:
+    if not study.visits.complete:
         cov = np.asarray(model.mean_covariance(params))
         return cov[:size, :size].reshape(params.coefficients.shape * 2), cov.diagonal()[size:]
     cov, design = np.asarray(whole.coefficient_covariance(params)), whole.within_design

@@ -3,61 +3,50 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
-from scipy import special
+import pandas as pd
 
 from jvarcomp.analyze.designs.multiway import anova
-from jvarcomp.inference import intervals
-from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.designs.multiway.crossing import Crossing, possible_names
-from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
+from jvarcomp.analyze.options import Common, Options, names
+from jvarcomp.analyze.pipeline import analysis, missing, run
+from jvarcomp.analyze.pipeline.classical import Classical
+from jvarcomp.analyze.pipeline.columns import measurements
+from jvarcomp.analyze.pipeline.degenerate import require_fit
+from jvarcomp.analyze.reading import InputError, Table
+from jvarcomp.analyze.reading.errors import listing, quote
+from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.report.description import (
     Component,
     Derived,
     Description,
+    Fitted,
+    Inference,
     Section,
     fixed_effects,
     labelled,
     share,
     variances,
 )
-from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.reading import InputError, Table
-from jvarcomp.analyze.reading.errors import listing, quote
 from jvarcomp.analyze.report.result import Result
-from jvarcomp.core.contract import Fit, Model, Status
+from jvarcomp.core.contract import Fit, Status
+from jvarcomp.inference.intervals import Strata
 from jvarcomp.models.multiway import terms
 from jvarcomp.models.multiway.model import MultiWay, MultiWayParams, MultiWayStats
 
-_MOST_PANELS, _MOST_TICKS, _MOST_POINTS = 3, 26, 500
+_MOST_PANELS = 3
 
 
-class Study(NamedTuple):
+class Rows(NamedTuple):
     """The rows that have a value: `values` is (rows, responses)."""
 
     table: Table
     responses: list[str]
     crossing: Crossing
     values: np.ndarray
-
-
-class Analysis(NamedTuple):
-    """What depends on whether the layout is balanced.
-
-    By term, `effects` are (levels, responses) and their standard `errors`, if known, (responses,).
-    """
-
-    model: Model
-    stats: Any
-    fit: Fit
-    mean_errors: np.ndarray
-    effects: dict[str, np.ndarray]
-    errors: dict[str, np.ndarray]
-    intervals: intervals.Intervals | None
-    sections: Sequence[Section] = ()
 
 
 @analysis
@@ -68,7 +57,7 @@ def multiway(
     fixed: str | Sequence[str] = (),
     *,
     part: str | Sequence[str] = (),
-    options: Options,
+    **common: Unpack[Common],
 ) -> Result:
     """Split the covariance of the responses among crossed and nested factors, and test each.
 
@@ -81,95 +70,150 @@ def multiway(
             their factors are replicates.
         part: in a study of a measuring system, the factor whose levels are the things measured.
             Their variance is then not counted in the reproducibility.
+
+    Returns:
+        A `Result`. Print it for the report.
+
+    Raises:
+        InputError: if the table or an option is wrong. The message names the cure.
+
+    Example:
+        >>> import jvarcomp as jv
+        >>> result = jv.analyze.multiway("penicillin", "diameter", "plate + sample", method="reml")
+        >>> {term: round(x.iat[0, 0].item(), 3) for term, x in result.components.items()}
+        {'plate': 0.717, 'sample': 3.731, 'residual': 0.302}
     """
-    study = _read(data, names(response), names(random), names(fixed), options)
-    _, responses, crossing, values = study
-    derived = _precision(study, names(part))
-    random, fixed = list(crossing.random.values()), list(crossing.fixed.values())
-    layout = MultiWay(crossing.sizes, random, fixed, len(responses), method=options.method)
-    complete = crossing.is_complete and not np.isnan(values).any()
-    found = (_balanced if complete else _unbalanced)(study, layout, options)
-    return Result(_describe(study, layout, found, derived, options), options)
+    options = Options(**common)
+    rows = _read(data, names(response), names(random), names(fixed), options)
+    return run(MultiWayDesign(rows, _precision(rows, names(part)), options), options)
 
 
 def _read(
     data: Any, response: list[str], random: list[str], fixed: list[str], options: Options
-) -> Study:
-    if not response:
-        raise InputError("No response is named. Name at least one column of measurements.")
+) -> Rows:
     table = options.read(data, response, hints=possible_names(random + fixed))
-    responses = [table.name(column) for column in response]
-    values = np.column_stack([table.numbers(name) for name in responses])
-    require_values(values, responses)
+    responses, values = measurements(table, response)
     kept = np.flatnonzero(~np.isnan(values).all(1))
     crossing = Crossing(table, random, fixed, kept)
     for name in set(responses) & set(crossing.factors):
         raise InputError(f"Column {quote(name)} is named twice. Give each column one role.")
     if (absent := int(np.isnan(values).sum())) or not crossing.is_complete:
-        from jvarcomp.analyze.pipeline import missing  # Balanced data need not wait for this import.
-
         planned = math.prod(crossing.sizes.values()) == len(table)
         unequal = "" if planned else crossing.imbalance()
         table.notes += missing.notes(absent, values.size - absent, unequal)
-    return Study(table, responses, crossing, values[kept])
+    return Rows(table, responses, crossing, values[kept])
 
 
-def _balanced(study: Study, model: MultiWay, options: Options) -> Analysis:
-    crossing, layout, data = study.crossing, model.layout, study.crossing.arrange(study.values)
-    stats = jax.device_get(model.reduce(data))
-    fit = jax.device_get(model.fit(stats))
-    _require_variation(model, stats, fit, data, study.responses)
-    matrices = np.array([fit.params.components[term] for term in model.terms])
-    effects, spreads = jax.device_get(
-        (model.predict(fit.params, data), model.prediction_cov(fit.params))
-    )
-    return Analysis(
-        model,
-        stats,
-        fit,
-        np.sqrt(layout.decoding**2 @ layout.table[layout.owners] @ variances(matrices)),
-        {name: effects[x][_places(crossing, name)] for name, x in crossing.random.items()},
-        {name: np.sqrt(variances(spreads[x])) for name, x in crossing.random.items()},
-        anova.strata_intervals(model, stats, options),
-        [anova.table(model, stats, crossing.names, study.responses)],
-    )
+class MultiWayDesign(Classical):
+    """Crossed and nested factors."""
 
+    def __init__(self, rows: Rows, derived: list[Derived], options: Options) -> None:
+        self.rows, self.derived, self.options = rows, derived, options
+        _, responses, crossing, values = rows
+        random, fixed = list(crossing.random.values()), list(crossing.fixed.values())
+        self.model = MultiWay(crossing.sizes, random, fixed, len(responses), method=options.method)
+        if crossing.is_complete and not np.isnan(values).any():
+            self.data = crossing.arrange(values)
+        else:
+            # Indices, and not a mask: sparsely crossed factors would fill a vast array.
+            row, response = np.nonzero(~np.isnan(values))
+            observed = (*(x[row] for x in crossing.places.values()), response)
+            shown = {f"components.{x}": name for x, name in crossing.names.items()}
+            self.data = values[row, response]
+            self.pattern = missing.Pattern(observed, responses, shown, drop_aliased=True)
 
-def _unbalanced(study: Study, layout: MultiWay, options: Options) -> Analysis:
-    from jvarcomp.analyze.pipeline import missing
+    def check(self, fitted: Fitted) -> None:
+        _, responses, _, values = self.rows
+        if self.complete:
+            _require_variation(*fitted, self.data, responses)
+        else:
+            require_fit(
+                fitted.fit, values - np.nanmax(values, 0), responses, "once the terms are fitted"
+            )
 
-    table, responses, crossing, values = study
-    # Indices, and not a mask: sparsely crossed factors would fill a vast array.
-    row, response = np.nonzero(~np.isnan(values))
-    observed, data = (*(x[row] for x in crossing.places.values()), response), values[row, response]
-    shown = {f"components.{x}": name for x, name in crossing.names.items()}
-    model: Any = missing.incomplete(layout, observed, responses, shown, drop_aliased=True)
-    stats = model.reduce(data)
-    fit = jax.device_get(model.fit(stats))
-    require_fit(fit, values - np.nanmax(values, 0), responses, "once the terms are fitted")
-    effects = jax.device_get(model.predict(fit.params, data))
-    ordered = {}
-    for name, term in crossing.random.items():
-        ordered[name] = np.empty_like(effects[term])
-        ordered[name][np.lexsort(_places(crossing, name))] = effects[term][
-            np.lexsort(model.levels[term])
+    def components(self, params: MultiWayParams) -> list[Component]:
+        terms = [*self.rows.crossing.random.items(), ("residual", "residual")]
+        return [Component(name, params.components[x], self.rows.responses) for name, x in terms]
+
+    def strata(self, fitted: Fitted) -> Strata:
+        return anova.strata(self.model, fitted.stats)
+
+    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
+        (table, responses, crossing, _), model, params = self.rows, self.model, fitted.fit.params
+        labels = [crossing.coefficient(x) if model.fixed else "mean" for x in model.coefficients]
+        if self.complete:
+            layout, matrices = model.layout, np.array([params.components[x] for x in model.terms])
+            errors = np.sqrt(layout.decoding**2 @ layout.table[layout.owners] @ variances(matrices))
+        else:
+            errors = np.sqrt(variances(np.asarray(fitted.model.mean_covariance(params))))
+            errors = errors.reshape(params.mean.shape)
+            if fitted.model.aliased:
+                held = [labels[i] for i in np.flatnonzero(~errors.all(1))]
+                table.note(
+                    f"Held at zero, as empty cells leave no estimate: {listing(held)}. "
+                    "A fixed term's test covers only those of its contrasts that can be estimated."
+                )
+            errors = np.where(errors, errors, np.nan)
+        return fixed_effects(labels, responses, params.mean, errors)
+
+    def test(self, fitted: Fitted) -> Inference:
+        return anova.tests(fitted, self.rows.crossing.names, self.options)
+
+    def describe(self, fitted: Fitted) -> Description:
+        (table, responses, crossing, values), model = self.rows, self.model
+        labels = {name: crossing.levels(name)[0] for name in crossing.random}
+        effects, errors, sections = self._effects(fitted), {}, []
+        if self.complete:
+            spreads = jax.device_get(model.prediction_cov(fitted.fit.params))
+            errors = {name: np.sqrt(variances(spreads[x])) for name, x in crossing.random.items()}
+            frame = labelled(list(errors.values()), list(errors), responses, "term")
+            sections = [
+                anova.table(model, fitted.stats, crossing.names, responses),
+                Section("prediction_errors", "Standard error of each predicted effect", frame),
+            ]
+        means = _row_means(crossing, model, fitted.fit.params.mean)
+        means += sum(x[crossing.groups(crossing.members[name])] for name, x in effects.items())
+        few, many = int(crossing.replicates.min()), int(crossing.replicates.max())
+        level = self.options.confidence_level
+        panels = [
+            functools.partial(plots.effects, x, labels[x], y, errors.get(x), responses, level)
+            for x, y in effects.items()
+            if y[:, 0].any()
         ]
-    errors = np.sqrt(variances(np.asarray(model.mean_covariance(fit.params))))
-    errors = errors.reshape(fit.params.mean.shape)
-    if model.aliased:
-        held = [
-            crossing.coefficient(layout.coefficients[i]) for i in np.flatnonzero(~errors.all(1))
-        ]
-        table.note(
-            f"Held at zero, as empty cells leave no estimate: {listing(held)}. "
-            "A fixed term's test covers only those of its contrasts that can be estimated."
+        return Description(
+            name="multiway",
+            title="Multi-way variance components",
+            design={
+                "responses": responses,
+                "factors": crossing.describe(),
+                "replicates": many if few == many else f"{few} to {many}",
+                "random": list(crossing.random),
+            }
+            | ({"fixed": list(crossing.fixed)} if crossing.fixed else {}),
+            observations=int(np.isfinite(values).sum()),
+            components=self.fitted_components(fitted),
+            derived=self.derived,
+            predicted={x: labelled(effects[x], labels[x], responses, x) for x in labels},
+            sections=sections,
+            notes=table.notes,
+            panels=[
+                *panels[:_MOST_PANELS],
+                *plots.residual_panels(means, values - means, responses),
+            ],
         )
 
-    def components(params: MultiWayParams) -> list[np.ndarray]:
-        return [params.components[term] for term in layout.terms]
-
-    limits = missing.intervals(model, stats, fit, components, options)
-    return Analysis(model, stats, fit, np.where(errors, errors, np.nan), ordered, {}, limits)
+    def _effects(self, fitted: Fitted) -> dict[str, np.ndarray]:
+        """Each random term's predicted effects, (levels, responses), in the order of its labels."""
+        crossing, model = self.rows.crossing, fitted.model
+        predicted, ordered = jax.device_get(model.predict(fitted.fit.params, self.data)), {}
+        for name, term in crossing.random.items():
+            effects, places = predicted[term], _places(crossing, name)
+            if self.complete:
+                ordered[name] = effects[places]
+            else:
+                ordered[name] = np.empty_like(effects)
+                ordered[name][np.lexsort(places)] = effects[np.lexsort(model.levels[term])]
+        return ordered
 
 
 def _places(crossing: Crossing, name: str) -> tuple[np.ndarray, ...]:
@@ -197,9 +241,9 @@ def _require_variation(
         require_fit(failed, residuals * ~flat, responses, "once the terms are fitted")
 
 
-def _precision(study: Study, part: list[str]) -> list[Derived]:
+def _precision(rows: Rows, part: list[str]) -> list[Derived]:
     """The shares of a measuring system: the residual, and the random terms that are not parts."""
-    table, responses, crossing, _ = study
+    table, responses, crossing, _ = rows
     measured = set()
     for name in map(table.name, part):
         if name not in crossing.factors:
@@ -219,70 +263,11 @@ def _precision(study: Study, part: list[str]) -> list[Derived]:
             "name it with part (--part) to leave it out."
         )
 
-    def counted(members: np.ndarray, *matrices: np.ndarray) -> np.ndarray:
+    def portion(members: np.ndarray, *matrices: np.ndarray) -> np.ndarray:
         own = (x for x, member in zip(matrices, members, strict=True) if member)
         return share(sum(own, 0 * matrices[0]), *matrices)
 
-    return [Derived(name, functools.partial(counted, x), responses) for name, x in chosen.items()]
-
-
-def _describe(
-    study: Study, model: MultiWay, found: Analysis, derived: list[Derived], options: Options
-) -> Description:
-    table, responses, crossing, values = study
-    mean, matrices = jax.device_get(found.fit.params)
-    labels = {name: crossing.levels(name)[0] for name in crossing.random}
-    fitted = _row_means(crossing, model, mean) + sum(
-        effects[crossing.groups(crossing.members[name])] for name, effects in found.effects.items()
-    )
-    tests, conclusion = anova.tests(found.model, found.stats, crossing.names, options)
-    errors = labelled(list(found.errors.values()), list(found.errors), responses, "term")
-    spread = Section("prediction_errors", "Standard error of each predicted effect", errors)
-    few, many = int(crossing.replicates.min()), int(crossing.replicates.max())
-    level = options.confidence_level
-    effect_panels = [
-        functools.partial(_effects_panel, x, labels[x], y, found.errors.get(x), responses, level)
-        for x, y in found.effects.items()
-        if y[:, 0].any()
-    ]
-    return Description(
-        name="multiway",
-        title="Multi-way variance components",
-        model=found.model,
-        stats=found.stats,
-        fit=found.fit,
-        design={
-            "responses": responses,
-            "factors": crossing.describe(),
-            "replicates": many if few == many else f"{few} to {many}",
-            "random": list(crossing.random),
-        }
-        | ({"fixed": list(crossing.fixed)} if crossing.fixed else {}),
-        observations=int(np.isfinite(values).sum()),
-        components=[
-            Component(name, matrices[term], responses)
-            for name, term in [*crossing.random.items(), ("residual", "residual")]
-        ],
-        intervals=found.intervals,
-        derived=derived,
-        fixed=fixed_effects(
-            [crossing.coefficient(x) if model.fixed else "mean" for x in model.coefficients],
-            responses,
-            mean,
-            found.mean_errors,
-        ),
-        predicted={x: labelled(found.effects[x], labels[x], responses, x) for x in labels},
-        tests=tests,
-        conclusion=conclusion,
-        sections=[*found.sections, spread] if found.errors else found.sections,
-        boundary=_boundary(list(labels), np.asarray(found.fit.rank).tolist(), len(responses)),
-        notes=table.notes,
-        panels=[
-            *effect_panels[:_MOST_PANELS],
-            functools.partial(plots.residual_quantiles, values - fitted, responses),
-            functools.partial(plots.residual_spread, fitted, values - fitted, responses),
-        ],
-    )
+    return [Derived(name, functools.partial(portion, x), responses) for name, x in chosen.items()]
 
 
 def _row_means(crossing: Crossing, model: MultiWay, mean: np.ndarray) -> np.ndarray:
@@ -290,44 +275,3 @@ def _row_means(crossing: Crossing, model: MultiWay, mean: np.ndarray) -> np.ndar
     kinds = crossing.groups({x for term in crossing.fixed for x in crossing.members[term]})
     rows = np.unique(kinds, return_index=True)[1]
     return (model._coding.design([x[rows] for x in crossing.places.values()]) @ mean)[kinds]
-
-
-def _boundary(random: list[str], ranks: list[int], responses: int) -> str:
-    parts = [
-        f"the effects of {name} vary in only {rank} of {responses} directions"
-        if rank
-        else f"the variance of {name} is zero"
-        for name, rank in zip(random, ranks, strict=False)
-        if rank < responses
-    ]
-    return (
-        f"The estimate is on the boundary: {' and '.join(parts)}, as the other terms explain "
-        "all the rest of the variation."
-    )
-
-
-def _effects_panel(
-    term: str,
-    labels: list[str],
-    effects: np.ndarray,
-    errors: np.ndarray | None,
-    responses: list[str],
-    level: float,
-    axes: Any,
-) -> None:
-    """The first response's predicted effects in order, with intervals if there are errors."""
-    ranks = np.unique(np.linspace(0, len(labels) - 1, _MOST_POINTS).round().astype(int))
-    order = np.argsort(effects[:, 0], kind="stable")[ranks]
-    centre, label = effects[order, 0], plots.plain(responses[0])
-    axes.axvline(0, color="0.3", linewidth=1)
-    if errors is not None:
-        reach = special.ndtri((1 + level) / 2) * errors[0]
-        axes.hlines(ranks + 1, centre - reach, centre + reach, "C0", alpha=0.5)
-        label += f", with {100 * level:g}% intervals"
-    axes.plot(centre, ranks + 1, "o", markersize=4 if len(labels) <= 100 else 2)
-    if len(labels) <= _MOST_TICKS:
-        axes.set_yticks(ranks + 1, [plots.plain(labels[i]) for i in order], fontsize=8)
-    else:
-        axes.set_ylabel("levels, in order")
-    axes.set_title(f"Predicted effects of {plots.plain(term)}")
-    axes.set_xlabel(label)

@@ -9,10 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jvarcomp.analyze.report.description import Section, variances
-from jvarcomp.inference.intervals import Intervals, from_strata
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.pipeline.hypotheses import Outcome, Skipped, run_test, run_tests
+from jvarcomp.analyze.pipeline.hypotheses import (
+    in_sequence,
+    run_test,
+    run_tests,
+)
+from jvarcomp.analyze.report.description import (
+    Fitted,
+    Inference,
+    Outcome,
+    Section,
+    Skipped,
+    variances,
+)
+from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.multiway.hypotheses import compare
 from jvarcomp.models.multiway.model import MultiWay, MultiWayStats
 
@@ -41,8 +52,8 @@ def table(model: MultiWay, stats: MultiWayStats, shown: Names, responses: list[s
     return Section("anova", "Analysis of variance", frame, f"{note}.")
 
 
-def strata_intervals(model: MultiWay, stats: MultiWayStats, options: Options) -> Intervals:
-    """From each term's own line of the table."""
+def strata(model: MultiWay, stats: MultiWayStats) -> Strata:
+    """Each term's own line of the table."""
     sources = {
         x.name: (x, s) for x, s in zip(model.layout.random_sources, stats.scatter, strict=True)
     }
@@ -53,13 +64,12 @@ def strata_intervals(model: MultiWay, stats: MultiWayStats, options: Options) ->
     def components(*squares: np.ndarray) -> list[Any]:
         return [sum(w * x for w, x in zip(row, squares, strict=True) if w) for row in weights]
 
-    return from_strata([(s, source.df) for source, s in own], components, options)
+    return independent_strata([(s, source.df) for source, s in own], components)
 
 
-def tests(
-    model: Any, stats: Any, shown: Names, options: Options
-) -> tuple[list[Outcome | Skipped], str]:
+def tests(fitted: Fitted, shown: Names, options: Options) -> Inference:
     """A test of each term of a `MultiWay`, complete or not, and a paragraph on them."""
+    model, stats, _ = fitted
     layout: MultiWay = getattr(model, "model", model)
     sources = {x.name: x for x in layout.layout.sources}
     fixed = [x.name for x in layout.layout.fixed_sources[1:]]
@@ -79,17 +89,17 @@ def tests(
         lines = ["Statistics are F ratios." if layout.responses == 1 else "Exact laws are Wilks's."]
         if any(isinstance(x, Outcome) and x.law != "exact" for x in found):
             lines.append("A term with no one error stratum is compared with a sum of mean squares.")
-    chosen, level = [], 1 - options.confidence_level
+    chosen, level = [], options.test_level
     for term, first in zip(layout.random, found[len(fixed) :], strict=True):
         if layout.responses > 1 and isinstance(first, Outcome):
             most = min(layout.responses, sources[term].df)
-            build = functools.partial(model.rank_test, term)
-            more, rank = _ranks(build, shown[term], first, most, stats, options)
-            found += more
+            test = functools.partial(_rank_test, fitted, term, shown[term], first, options)
+            more, rank = in_sequence(range(most), test, options)
+            found += more[1:]
             chosen += [f"{shown[term]} {rank}"] * (rank is not None)
     if chosen:
         lines.append(f"Ranks chosen, the first not rejected at {level:.3g}: {', '.join(chosen)}.")
-    return found, " ".join(lines)
+    return Inference(tests=found, conclusion=" ".join(lines))
 
 
 def _approximate(
@@ -114,22 +124,15 @@ def _approximate(
     return found
 
 
-def _ranks(
-    build: Callable[[int], Any], name: str, first: Outcome, most: int, stats: Any, options: Options
-) -> tuple[list[Outcome | Skipped], int | None]:
-    """After the `first` test, of rank 0, test ranks 1, 2, ... until one stands."""
-    found: list[Outcome | Skipped] = []
-    last: Outcome | Skipped = first
-    while isinstance(last, Outcome):
-        rank = len(found) + 1
-        if last.pvalue > 1 - options.confidence_level:
-            return found, rank - 1
-        if rank == most:
-            return found, rank
-        title = f"{name} has rank {rank}"
-        if first.law == "exact" or options.draws:
-            last = run_test(title, functools.partial(build, rank), stats, options)
-        else:
-            last = Skipped(title, "Its bootstrap is slow. Set draws (--draws) to run it.")
-        found.append(last)
-    return found, None
+def _rank_test(
+    fitted: Fitted, term: str, name: str, first: Outcome, options: Options, rank: int
+) -> Outcome | Skipped:
+    """The test of a term's rank. That of rank 0 is the `first` test of the term."""
+    if rank == 0:
+        return first
+    title = f"{name} has rank {rank}"
+    if first.law != "exact" and not options.draws:
+        return Skipped(title, "Its bootstrap is slow. Set draws (--draws) to run it.")
+    return run_test(
+        title, functools.partial(fitted.model.rank_test, term, rank), fitted.stats, options
+    )

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from jvarcomp.analyze.pipeline.columns import in_rows
 from jvarcomp.analyze.reading import Factor, InputError, Table
-from jvarcomp.analyze.reading.errors import listing, quote
+from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.models.multiway import terms
 from jvarcomp.models.multiway.layout import RESIDUAL
 from jvarcomp.models.multiway.terms import Term
@@ -45,7 +46,10 @@ class Crossing:
         every = constant + varying
         names = list(dict.fromkeys(name for term in varying + constant for name in term))
         terms.check_count(names)
-        self.rows, self.factors = len(kept), {x: _factor(table, x, kept) for x in names}
+        self.rows, self.factors = (
+            len(kept),
+            {x: in_rows(table, table.labels(x), kept) for x in names},
+        )
         for name in (x for x in names if len(self.factors[x].levels) == 1):
             raise InputError(f"All values have the same {quote(name)}. Leave it out of the terms.")
         keys = {
@@ -164,15 +168,6 @@ def _read_terms(
     if not (varying := [term for term in varying if term]):
         raise InputError("No random term is named. Name at least one, such as a or a/b.")
     return varying, constant
-
-
-def _factor(table: Table, name: str, kept: np.ndarray) -> Factor:
-    """A factor in the rows that are kept, less the levels that none of them has."""
-    _, codes, levels = table.labels(name)
-    seen, labels = np.bincount(codes[kept], minlength=len(levels)) > 0, np.array(levels, object)
-    if not seen.all():
-        table.note(f"In {quote(name)}, there are no values for {listing(labels[~seen].tolist())}.")
-    return Factor(name, (np.cumsum(seen) - 1)[codes[kept]], tuple(labels[seen]))
 
 
 def _axis(name: str) -> str:

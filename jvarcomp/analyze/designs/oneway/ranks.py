@@ -2,27 +2,30 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jvarcomp.analyze.report.description import Section, labelled
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.pipeline.hypotheses import BOOTSTRAP_SECONDS, Outcome, Skipped, run_test
+from jvarcomp.analyze.pipeline.hypotheses import (
+    BOOTSTRAP_SECONDS,
+    in_sequence,
+    run_test,
+)
+from jvarcomp.analyze.report.description import (
+    Fitted,
+    Inference,
+    Outcome,
+    Section,
+    Skipped,
+    labelled,
+)
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Simulated
 from jvarcomp.core.pytree import leaf
 from jvarcomp.models.oneway import OneWay, OneWayParams
 from jvarcomp.montecarlo.simulate import simulate
 
 _ENVELOPE_DRAWS = 4000
-
-
-class Choice(NamedTuple):
-    """The tests, the rank that they lead to if they could be made, and a paragraph on it."""
-
-    tests: list[Outcome | Skipped]
-    rank: int | None
-    conclusion: str
 
 
 class _Unbalanced(HypothesisTest):
@@ -57,42 +60,34 @@ def rank_test(model: Any, replicates: float, rank: int, most: int) -> Hypothesis
     return _Unbalanced(test.model, test, like.rank_test(rank, most))
 
 
-def choose(
-    model: Any, stats: Any, replicates: float, fitted: int, group: str, options: Options
-) -> Choice:
-    """Test ranks 0, 1, ... until one stands, and compare it with the `fitted` rank."""
-    layout: OneWay = getattr(model, "model", model)
-    level, most = 1 - options.confidence_level, layout.largest_rank
+def choose(fitted: Fitted, replicates: float, group: str, options: Options) -> Inference:
+    """Test ranks 0, 1, ... until one stands, and compare it with the fitted rank."""
+    model, stats, fit = fitted
+    whole: OneWay = getattr(model, "model", model)
+    level, most = options.test_level, whole.largest_rank
     if not most:
         reason = "With one replicate it needs at least 2 responses and 3 groups."
-        return Choice([Skipped("the rank", reason)], None, "")
-    beside = ["limit" if layout is model else "balanced"]
-    tests: list[Outcome | Skipped] = []
-    shown = min(most, layout.groups - 1)
-    chosen, why = shown, f"as every lower rank is rejected at {level:.3g}"
-    for rank in range(shown):
-        name = (
-            f"rank {rank} against rank {most}" if layout.responses > 1 else f"no {group} variance"
-        )
+        return Inference(tests=[Skipped("the rank", reason)], extras={"rank_chosen": None})
+    beside, shown = ["limit" if whole is model else "balanced"], min(most, whole.groups - 1)
+
+    def test(rank: int) -> Outcome | Skipped:
+        name = f"rank {rank} against rank {most}" if whole.responses > 1 else f"no {group} variance"
         build = functools.partial(rank_test, model, replicates, rank, most)
-        tests.append(
-            last := run_test(
-                name, build, stats, options, beside, BOOTSTRAP_SECONDS / min(shown, 2 + rank)
-            )
+        return run_test(
+            name, build, stats, options, beside, BOOTSTRAP_SECONDS / min(shown, 2 + rank)
         )
-        if isinstance(last, Skipped):
-            return Choice(tests, None, "")
-        if last.pvalue > level:
-            chosen, why = rank, f"the first not rejected at {level:.3g}"
-            break
-    if layout.responses == 1:
-        return Choice(tests, chosen, _on_laws(tests))
-    said = f"Rank chosen: {chosen}, {why}."
-    if chosen == shown < most:
-        said += f" {layout.groups} groups can show no more."
-    if chosen != fitted:
-        said += f" The estimates above have rank {fitted}; to refit, set rank (--rank) to {chosen}."
-    return Choice(tests, chosen, f"{_on_laws(tests)}\n{said}")
+
+    tests, chosen = in_sequence(range(shown), test, options)
+    said = "" if chosen is None else _on_laws(tests)
+    if chosen is not None and whole.responses > 1:
+        why = "the first not" if chosen < shown else "as every lower rank is"
+        said += f"\nRank chosen: {chosen}, {why} rejected at {level:.3g}."
+        if chosen == shown < most:
+            said += f" {whole.groups} groups can show no more."
+        if chosen != fit.rank:
+            said += f" The estimates above have rank {fit.rank}; "
+            said += f"to refit, set rank (--rank) to {chosen}."
+    return Inference(tests=tests, conclusion=said, extras={"rank_chosen": chosen})
 
 
 def _on_laws(tests: list[Any]) -> str:
@@ -104,30 +99,18 @@ def _on_laws(tests: list[Any]) -> str:
     return f"The simulated law {exact}. The limit law needs many groups."
 
 
-def boundary(group: str, rank: int, responses: int) -> str:
-    if rank == 0:
-        return (
-            f"The estimate is on the boundary: the levels of {group} differ no more than the "
-            "errors alone explain, so their variance is zero."
-        )
-    return (
-        f"The estimate is on the boundary: the effects of {group} vary in only {rank} of "
-        f"{responses} directions, and in the others the errors explain all the variation."
-    )
-
-
-def relations(rows: np.ndarray, responses: list[str]) -> Section:
-    """The table of the combinations in `rows`, each with its largest weight positive."""
+def relations(fitted: Fitted, responses: list[str]) -> Section:
+    """The combinations that have no effect, each with its largest weight positive."""
+    model, stats, (params, _, rank, _) = fitted
+    if isinstance(model, OneWay):
+        rows = np.asarray(model.relations(stats))[rank:]
+    else:
+        whiten = np.linalg.inv(np.linalg.cholesky(params.error_cov))
+        rows = np.linalg.eigh(whiten @ params.effect_cov @ whiten.T)[1][:, :-rank].T @ whiten
     rows = rows * np.sign(np.take_along_axis(rows, np.abs(rows).argmax(1)[:, None], 1))
     frame = labelled(rows, [str(i + 1) for i in range(len(rows))], responses, "relation")
     note = "The fit gives these combinations no group effect. Each has a mean square error of 1."
     return Section("relations", "Structural relations", frame, note)
-
-
-def null_space(params: OneWayParams, rank: int) -> np.ndarray:
-    """Combinations with no effect, whose errors are uncorrelated and have variance 1."""
-    whiten = np.linalg.inv(np.linalg.cholesky(params.error_cov))
-    return np.linalg.eigh(whiten @ params.effect_cov @ whiten.T)[1][:, :-rank].T @ whiten
 
 
 def null_roots(model: OneWay, count: int, options: Options) -> np.ndarray:

@@ -1,19 +1,17 @@
 """The front end of the relationship model."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
-import jax
-
-from jvarcomp.analyze.options import Options, analysis, names
-from jvarcomp.analyze.designs.relationship.report import describe
+from jvarcomp.analyze.designs.relationship.design import RelationshipDesign
 from jvarcomp.analyze.designs.relationship.rows import (
     count_relations,
     design,
     error_model,
     read,
-    require_relations,
 )
+from jvarcomp.analyze.options import Common, Options, names
+from jvarcomp.analyze.pipeline import analysis, run
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.models.relationship import Relationship
 
@@ -29,7 +27,7 @@ def relationship(
     error_ratio: float | Sequence[float] | None = None,
     error_variance: Sequence[float] | None = None,
     through_origin: bool = False,
-    options: Options,
+    **common: Unpack[Common],
 ) -> Result:
     """Estimate linear relations between variables that are all measured with error.
 
@@ -44,20 +42,30 @@ def relationship(
             uncorrelated errors. With two responses this is Deming regression.
         error_variance: each response's known error variance, for uncorrelated errors.
         through_origin: the relations have no intercepts.
+
+    Returns:
+        A `Result`. Print it for the report.
+
+    Raises:
+        InputError: if the table or an option is wrong. The message names the cure.
+
+    Example:
+        >>> import jvarcomp as jv
+        >>> result = jv.analyze.relationship("rootstock", ["ext4", "girth4"], "rootstock")
+        >>> result.fixed.term.tolist()
+        ['intercept', 'ext4']
     """
-    layout = read(data, names(response), point, block, options)
-    errors, shape = error_model(error_ratio, error_variance, layout.responses)
+    options = Options(**common)
+    readings = read(data, names(response), point, block, options)
+    errors, shape = error_model(error_ratio, error_variance, readings.responses)
     model = Relationship(
-        len(layout.points.levels),
-        responses=len(layout.responses),
-        relations=count_relations(relations, layout.responses),
+        len(readings.points.levels),
+        responses=len(readings.responses),
+        relations=count_relations(relations, readings.responses),
         errors=errors,
         error_shape=shape,
         intercept=not through_origin,
         method=options.method,
-        **design(layout, errors, through_origin),
+        **design(readings, errors, through_origin),
     )
-    stats = model.reduce(layout.values)
-    stats, fit = jax.device_get((stats, model.fit(stats)))
-    require_relations(layout, model, stats, fit)
-    return Result(describe(layout, model, stats, fit, options), options)
+    return run(RelationshipDesign(readings, model, options), options)

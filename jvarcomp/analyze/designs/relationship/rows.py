@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
 from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.pipeline.columns import labels_or_rows, measurements
+from jvarcomp.analyze.pipeline.degenerate import require_fit
 from jvarcomp.analyze.reading import Factor, InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote
 from jvarcomp.core.contract import Fit, Status
@@ -14,7 +15,7 @@ from jvarcomp.models.relationship import Relationship, RelationshipStats
 from jvarcomp.models.relationship.observation import connected_parts
 
 
-class Layout(NamedTuple):
+class Readings(NamedTuple):
     """The complete rows, sorted by point: `values` is (rows, responses)."""
 
     table: Table
@@ -26,19 +27,14 @@ class Layout(NamedTuple):
 
 def read(
     data: Any, response: list[str], point: str | None, block: str | None, options: Options
-) -> Layout:
+) -> Readings:
     if len(response) < 2:
         raise InputError("A relation links two or more responses. Name at least two columns.")
     if block is not None and point is None:
         raise InputError("Blocks compare points, so they need a point column. Name it.")
     table = options.read(data, [*response, point, block])
-    responses = [table.name(column) for column in response]
-    values = np.column_stack([table.numbers(name) for name in responses])
-    require_values(values, responses)
-    if point is None:
-        points = Factor("row", np.arange(len(table)), tuple(map(str, range(1, len(table) + 1))))
-    else:
-        points = table.labels(str(point))
+    responses, values = measurements(table, response)
+    points = labels_or_rows(table, point)
     blocks = None if block is None else table.labels(str(block))
     complete = np.isfinite(values).all(1)
     if not complete.any():
@@ -49,7 +45,7 @@ def read(
             f"{table.place(complete.argmin())}): this model uses only complete rows."
         )
     rows = np.flatnonzero(complete)[np.argsort(points.codes[complete], kind="stable")]
-    return Layout(table, responses, values[rows], points.take(rows), blocks and blocks.take(rows))
+    return Readings(table, responses, values[rows], points.take(rows), blocks and blocks.take(rows))
 
 
 def count_relations(relations: int, responses: list[str]) -> int:
@@ -78,8 +74,8 @@ def error_model(ratio: Any, variance: Any, responses: list[str]) -> tuple[str, n
     return ("known", np.diag(given)) if known else ("spherical", np.diag([1, *given]))
 
 
-def design(layout: Layout, errors: str, through_origin: bool) -> dict[str, Any]:
-    points, blocks = layout.points, layout.blocks
+def design(readings: Readings, errors: str, through_origin: bool) -> dict[str, Any]:
+    points, blocks = readings.points, readings.blocks
     if errors == "free" and len(points.levels) == len(points.codes):
         raise InputError(
             "No point is measured twice, so the errors' covariance cannot be estimated. Name a "
@@ -99,32 +95,32 @@ def design(layout: Layout, errors: str, through_origin: bool) -> dict[str, Any]:
     return {"treatments": points.codes, "blocks": blocks.codes}
 
 
-def within_blocks(layout: Layout, rows: np.ndarray) -> np.ndarray:
-    if layout.blocks is None:
+def within_blocks(readings: Readings, rows: np.ndarray) -> np.ndarray:
+    if readings.blocks is None:
         return rows
-    return rows - pd.DataFrame(rows).groupby(layout.blocks.codes).transform("mean").to_numpy()
+    return rows - pd.DataFrame(rows).groupby(readings.blocks.codes).transform("mean").to_numpy()
 
 
 def require_relations(
-    layout: Layout, model: Relationship, stats: RelationshipStats, fit: Fit
+    readings: Readings, model: Relationship, stats: RelationshipStats, fit: Fit
 ) -> None:
-    for name, column in zip(layout.responses[: model.dimension], layout.values.T, strict=False):
+    for name, column in zip(readings.responses[: model.dimension], readings.values.T, strict=False):
         if model.intercept and np.ptp(column) == 0:
             raise InputError(
                 f"Column {quote(name)} is constant, so it can have no slope. Leave it out."
             )
     if int(fit.status) != Status.DEGENERATE:
         return
-    within, codes = np.asarray(stats.within), layout.points.codes
-    errors = within_blocks(layout, layout.values - np.asarray(stats.points)[codes])
+    within, codes = np.asarray(stats.within), readings.points.codes
+    errors = within_blocks(readings, readings.values - np.asarray(stats.points)[codes])
     # Rounding is all that is left of a column that the design explains.
-    errors *= abs(errors).max(0) > 1e-13 * abs(layout.values).max(0)
+    errors *= abs(errors).max(0) > 1e-13 * abs(readings.values).max(0)
     scale = np.sqrt(within.diagonal())
     if model.errors == "free" and not (
         errors.any(0).all() and np.linalg.eigvalsh(within / scale / scale[:, None])[0] > 1e-12
     ):
-        require_fit(fit, errors, layout.responses, "within points")
-    first = listing(layout.responses[: model.dimension])
+        require_fit(fit, errors, readings.responses, "within points")
+    first = listing(readings.responses[: model.dimension])
     raise InputError(
         f"The points do not determine {counted(model.relations, 'relation')} with any error left "
         f"over: they lie on them exactly, or vary too little in {first}. Check for a constant or "

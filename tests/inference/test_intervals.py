@@ -4,18 +4,17 @@ import pytest
 from scipy import integrate, stats
 
 import jvarcomp as jv
-from jvarcomp.inference import intervals
-from jvarcomp.inference.effective_strata import from_likelihood
+from jvarcomp.analyze.designs.oneway import strata
 from jvarcomp.analyze.report.description import share, variances
 from jvarcomp.analyze.report.estimates import correlations
-from jvarcomp.analyze.designs.oneway import strata_intervals
-from jvarcomp.analyze.options import Options
+from jvarcomp.inference.effective_strata import effective_strata
+from jvarcomp.inference.intervals import Intervals, independent_strata
 
 
-def oneway(between, within, **options):
+def oneway(between, within, level=0.95):
     """6 groups of 4."""
-    strata = [(between, 5), (within, 18)]
-    return intervals.from_strata(strata, lambda a, e: [(a - e) / 4, e], Options(**options))
+    scatters = [(between, 5), (within, 18)]
+    return Intervals(independent_strata(scatters, lambda a, e: [(a - e) / 4, e]), level)
 
 
 def effect(a, e):
@@ -25,7 +24,7 @@ def effect(a, e):
 @pytest.mark.parametrize("level", [0.95, 0.8])
 @pytest.mark.parametrize("between", [0.01, 12.0, 1e7])
 def test_exact_limits_are_those_of_chi_square_and_f(between, level):
-    found, tails = oneway(between, 27.0, confidence_level=level), np.add(1, [level, -level]) / 2
+    found, tails = oneway(between, 27.0, level), np.add(1, [level, -level]) / 2
     residual, ratio = found(lambda a, e: variances(e)), found(lambda a, e: share(a, a, e))
     f = between / 5 / 1.5 / stats.f.ppf(tails, 5, 18)
     np.testing.assert_allclose(np.ravel(residual[:2]), 27 / stats.chi2.ppf(tails, 18), 1e-10)
@@ -58,12 +57,12 @@ def test_a_correlations_interval_ends_at_zero_where_the_t_test_starts_to_reject(
     r = t / np.sqrt(t**2 + df - 1)
     units = np.array([1e-9, 1e7])
     scatter = np.array([[1, r], [r, 1]]) * np.outer(units, units)
-    found = intervals.from_strata([(scatter, df)], lambda x: [x], Options())
+    found = Intervals(independent_strata([(scatter, df)]))
     assert abs(found(correlations, correlation=True).lower[0]) < 0.09 * (4 / df) ** 0.5
 
 
 def test_one_degree_of_freedom_says_nothing_of_a_correlation():
-    found = intervals.from_strata([(np.ones((2, 2)), 1)], lambda x: [x], Options())
+    found = Intervals(independent_strata([(np.ones((2, 2)), 1)]))
     lower, upper, _ = found(correlations, correlation=True)
     assert lower < -0.99 and upper > 0.99
 
@@ -83,8 +82,8 @@ def test_the_likelihood_recovers_the_strata_of_a_balanced_design(errors):
     summary = model.reduce(data)
     # On the boundary, and far from the fit: the step of scoring must do all the work.
     params = jv.OneWayParams(np.zeros(3), np.zeros((3, 3)), np.eye(3))
-    ours = from_likelihood(model, summary, params, lambda x: x[1:], Options())
-    theirs = strata_intervals(model, jax.device_get(summary), Options())
+    ours = Intervals(effective_strata(model, summary, params, lambda x: x[1:]))
+    theirs = Intervals(strata(model, jax.device_get(summary)))
     for function in (effect, lambda a, e: share(e, a, e)):
         np.testing.assert_allclose(ours(function)[:2], theirs(function)[:2], rtol=0.01)
     pair = [x(lambda a, e: correlations(a), correlation=True)[:2] for x in (ours, theirs)]
