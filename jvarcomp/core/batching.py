@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from jvarcomp.core.arrays import uses_numpy
+from jvarcomp.core.platforms import fusion_barrier, on_cpu
 
 
 def stage(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep `function` from being fused with its neighbours.
+    """Keep `function` from being fused with its neighbours on a CPU.
 
     XLA recomputes a cheap producer for each use of it, which multiplies the cost of a chain
     of matrix operations. A call that may not be inlined stores its arguments and results.
@@ -21,17 +23,22 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        if uses_numpy():
+            return function(*arguments)
         results, tree = jax.tree.flatten(jitted(*arguments))
-        results[0] = set_xla_metadata(results[0], inlineable="false")
+        results[0] = fusion_barrier(results[0])
         return jax.tree.unflatten(tree, results)
 
     return call
 
 
-def with_batch_rule(single: Callable[..., Any], batch: Callable[..., Any]) -> Callable[..., Any]:
+def with_batch_rule(
+    single: Callable[..., Any], batch: Callable[..., Any], source: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
     """`single(*arrays)`, which any depth of `vmap` turns into `batch(count, mapped, *arrays)`.
 
-    The arrays marked in `mapped` then have one leading axis of length `count`.
+    The arrays marked in `mapped` then have one leading axis of length `count`. Derivatives are
+    those of `source`, by default `single`.
     """
 
     def level(count: int | None, mapped: list[bool]) -> Callable[..., Any]:
@@ -61,33 +68,84 @@ def with_batch_rule(single: Callable[..., Any], batch: Callable[..., Any]) -> Ca
         return function
 
     # A batch rule cannot be transposed, so derivatives have to go round it.
+    return _differentiated_as(level(None, []), source or (lambda moving, *arrays: single(*arrays)))
+
+
+def _differentiated_as(function: Callable[..., Any], source: Callable[..., Any]) -> Any:
+    """`function(*arrays)`, with the derivatives of `source(moving, *arrays)`, which equals it.
+
+    `moving` holds the positions of the arrays that have a tangent.
+    """
+
     def jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
         moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
 
         def partly(changed: dict[int, Array]) -> Any:
-            results = single(*(changed.get(i, x) for i, x in enumerate(primals)))
-            # JAX assumes, unchecked, that this puts a batch on the same axis as the batch rule
-            # does. Under `vmap` a reshape moves it to the front.
-            return jax.tree.map(lambda x: lax.reshape(x, (1, *x.shape)).reshape(x.shape), results)
+            arrays = (changed.get(i, x) for i, x in enumerate(primals))
+            return _batch_first(source(set(moving), *arrays))
 
         return jax.jvp(partly, ({i: primals[i] for i in moving},), (moving,))
 
-    result = jax.custom_jvp(level(None, []))
+    result = jax.custom_jvp(function)
     result.defjvp(jvp, symbolic_zeros=True)
     return result
 
 
+def _batch_first(results: Any) -> Any:
+    """The same arrays. Under `vmap` the reshape moves the batch to the front.
+
+    JAX assumes, unchecked, that a function and its derivative rule put it on the same axis.
+    """
+    return jax.tree.map(lambda x: lax.reshape(x, (1, *x.shape)).reshape(x.shape), results)
+
+
+def _gated(single: Callable[..., Any], moving: set[int], *arrays: Array) -> Any:
+    """`single`, cut off from its arguments' tangents where its result holds NaN.
+
+    Masking the result is not enough, for a zero cotangent times NaN is NaN. A selection on the
+    way in drops whatever comes back.
+    """
+    results = jax.tree.leaves(single(*lax.stop_gradient(arrays)))
+    failed = functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in results))
+    gated = (
+        jnp.where(failed, lax.stop_gradient(x), x) if i in moving else x
+        for i, x in enumerate(arrays)
+    )
+    return jax.tree.map(lambda x: jnp.where(failed, lax.stop_gradient(x), x), single(*gated))
+
+
+def _flattened(function: Callable[..., Any], arguments: Any) -> tuple[Any, list[Array]]:
+    leaves, tree = jax.tree.flatten(arguments)
+    return jax.jit(lambda *arrays: function(*jax.tree.unflatten(tree, arrays))), leaves
+
+
+def containing_nan(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function of pytrees, but a result that holds NaN has a derivative of zero."""
+
+    def call(*arguments: Any) -> Any:
+        single, leaves = _flattened(function, arguments)
+        source = functools.partial(_gated, single)
+        return _differentiated_as(lambda *x: _batch_first(single(*x)), source)(*leaves)
+
+    return call
+
+
 def blockwise(function: Callable[..., Any], width: int) -> Callable[..., Any]:
-    """The same function, which under `vmap` on a CPU works through `width` problems at a time.
+    """`containing_nan`, which under `vmap` on a CPU works through `width` problems at a time.
 
     A block stays in cache from the first step to the last, and in an iteration a slow problem
     holds up only its neighbours. `function` takes pytrees and must not close over tracers.
     """
 
     def call(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        single = jax.jit(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)))
-        return with_batch_rule(single, functools.partial(_in_blocks, single, width))(*leaves)
+        single, leaves = _flattened(function, arguments)
+
+        def batch(count: int, mapped: list[bool], *arrays: Array) -> Any:
+            whole = jax.vmap(single, tuple(0 if m else None for m in mapped))
+            blocks = functools.partial(_in_blocks, single, width, count, mapped)
+            return on_cpu(blocks, whole, *arrays)
+
+        return with_batch_rule(single, batch, functools.partial(_gated, single))(*leaves)
 
     return call
 
@@ -95,8 +153,6 @@ def blockwise(function: Callable[..., Any], width: int) -> Callable[..., Any]:
 def _in_blocks(
     single: Callable[..., Any], width: int, count: int, mapped: list[bool], *arrays: Array
 ) -> Any:
-    if jax.default_backend() != "cpu":
-        return jax.vmap(single, tuple(0 if m else None for m in mapped))(*arrays)
     # A stage, since XLA vectorises nothing that it fuses into the transposition back.
     on_block = stage(jax.vmap(single, tuple(-1 if m else None for m in mapped), -1))
     # With very little to each problem, XLA's threads gain more on the whole than the cache would.

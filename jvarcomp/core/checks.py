@@ -5,12 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jvarcomp.core.arrays import floats, xp
 from jvarcomp.core.contract import Fit, Status
 from jvarcomp.core.lanes import settle
+
+
+class Refusal(ValueError):
+    """What our own checks raise. Unlike any other `ValueError`, it blames the caller's input."""
 
 
 def count(name: str, value: Any, least: int, most: int | None = None, why: str = "") -> int:
@@ -18,27 +22,27 @@ def count(name: str, value: Any, least: int, most: int | None = None, why: str =
     try:
         number = operator.index(value)
     except TypeError:
-        raise ValueError(f"{name} must be a whole number, not {value!r}") from None
+        raise Refusal(f"{name} must be a whole number, not {value!r}") from None
     if number < least or (most is not None and number > most):
         wanted = f"at least {least}" if most is None else f"between {least} and {most}"
-        raise ValueError(f"{name} must be {wanted}, not {number}" + (f": {why}" if why else ""))
+        raise Refusal(f"{name} must be {wanted}, not {number}" + (f": {why}" if why else ""))
     return number
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> None:
     if value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+        raise Refusal(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
 
 
 def array(name: str, value: Any, shape: tuple[int, ...], axes: str = "") -> Array:
     """`value` as a float array, if it has this shape."""
-    if jnp.shape(value) != shape:
-        batch = jnp.ndim(value) > len(shape) and jnp.shape(value)[-len(shape) :] == shape
-        raise ValueError(
-            f"{name} must have shape {shape}{f' ({axes})' if axes else ''}, not {jnp.shape(value)}"
+    if np.shape(value) != shape:
+        batch = np.ndim(value) > len(shape) and np.shape(value)[-len(shape) :] == shape
+        raise Refusal(
+            f"{name} must have shape {shape}{f' ({axes})' if axes else ''}, not {np.shape(value)}"
             + ("; use jax.vmap for a batch" if batch else "")
         )
-    return jnp.asarray(value, jnp.result_type(float, value))
+    return xp.asarray(value, floats(value))
 
 
 def arrays(kind: Any, value: Any, *shapes: tuple[int, ...]) -> Any:
@@ -47,7 +51,7 @@ def arrays(kind: Any, value: Any, *shapes: tuple[int, ...]) -> Any:
         hint = "; pass raw data through the model's reduce first" * kind.__name__.endswith("Stats")
         raise TypeError(f"expected {kind.__name__}, not {type(value).__name__}{hint}")
     fields = [array(*field) for field in zip(kind._fields, value, shapes, strict=True)]
-    return kind(*(x.astype(jnp.result_type(*fields)) for x in fields))
+    return kind(*(x.astype(floats(*fields)) for x in fields))
 
 
 def definite(name: str, value: Any, size: int) -> Any:
@@ -59,7 +63,7 @@ def definite(name: str, value: Any, size: int) -> Any:
     scale = np.sqrt(np.abs(np.outer(matrix.diagonal(), matrix.diagonal())))
     symmetric = np.isfinite(matrix).all() and (np.abs(matrix - matrix.T) <= 1e-6 * scale).all()
     if not (symmetric and scale.all() and np.linalg.eigvalsh(matrix / scale)[0] > 1e-14):
-        raise ValueError(f"{name} must be a symmetric, positive definite matrix")
+        raise Refusal(f"{name} must be a symmetric, positive definite matrix")
     return matrix
 
 
@@ -68,9 +72,9 @@ def conclude(
 ) -> Fit:
     """A `Fit` with its status. It is degenerate, and all NaN, unless valid and finite."""
     loglik = settle(loglik)
-    valid = settle(valid & jnp.isfinite(loglik))
-    status = jnp.where(interior, Status.INTERIOR.value, Status.BOUNDARY.value)
-    status = jnp.where(converged, status, Status.NOT_CONVERGED.value)
-    status = jnp.where(valid, status, Status.DEGENERATE.value).astype(jnp.int32)
-    params, loglik = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), (params, loglik))
-    return Fit(params, loglik, jnp.where(valid, rank, 0).astype(jnp.int32), status)
+    valid = settle(valid & xp.isfinite(loglik))
+    status = xp.where(interior, Status.INTERIOR.value, Status.BOUNDARY.value)
+    status = xp.where(converged, status, Status.NOT_CONVERGED.value)
+    status = xp.where(valid, status, Status.DEGENERATE.value).astype(xp.int32)
+    params, loglik = jax.tree.map(lambda x: xp.where(valid, x, xp.nan), (params, loglik))
+    return Fit(params, loglik, xp.where(valid, rank, 0).astype(xp.int32), status)

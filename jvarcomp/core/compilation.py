@@ -1,4 +1,4 @@
-"""How a public function of the engine is compiled."""
+"""How a function of the engine is compiled. Inside `on_numpy()` it simply runs."""
 
 import functools
 import warnings
@@ -8,7 +8,11 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jvarcomp.core.batching import blockwise
+from jvarcomp.core import provenance
+from jvarcomp.core.arrays import default_float, uses_numpy
+from jvarcomp.core.batching import blockwise, containing_nan
+from jvarcomp.core.numpy_batch import Batch
+from jvarcomp.core.pytree import Carrying, Pytree, twins
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,7 +25,20 @@ def compiled(function: F) -> F:
 
     A model's `self` is an argument like the others, so equal models share a compilation.
     """
+    return _compile(function, Carrying.SIZES)
 
+
+def shared(function: F) -> F:
+    """`compiled`, once for all the designs that differ only in their sizes."""
+    return _compile(function, Carrying.NUMBERS)
+
+
+def shared_sampler(function: F) -> F:
+    """`shared`, for a function that draws, and so needs the models' `sampler` tables."""
+    return _compile(function, Carrying.SAMPLERS)
+
+
+def _compile(function: F, carrying: Carrying) -> F:
     @jax.jit
     @functools.wraps(function)
     def precise(*arguments: Any, **named: Any) -> Any:
@@ -30,45 +47,73 @@ def compiled(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        arguments, named = as_arrays((arguments, named))
-        return precise(*arguments, **named)
+        owner = arguments[0] if arguments else named.get("model")
+        known = isinstance(owner, Pytree) and owner.has_sizes and hasattr(owner, "provenance")
+        design = owner.provenance if known else provenance.UNKNOWN  # type: ignore[union-attr]
+        given = (
+            [provenance.admit(as_arrays(x), design) for x in arguments],
+            {name: provenance.admit(as_arrays(x), design) for name, x in named.items()},
+        )
+        if uses_numpy():
+            return provenance.marked(function(*given[0], **given[1]), design)
+        given = twins(given, carrying)
+        return provenance.marked(precise(*given[0], **given[1]), design)
+
+    return cast(F, call)
+
+
+def contained(method: F) -> F:
+    """A method whose result, if it holds NaN, passes no gradient."""
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **named: Any) -> Any:
+        if uses_numpy():
+            return method(*arguments, **named)
+        return containing_nan(lambda x, y: method(*x, **y))(arguments, named)
+
+    return cast(F, call)
+
+
+def in_blocks(method: F) -> F:
+    """`contained`, for a method of statistics that should go through a batch a block at a time."""
+
+    @functools.wraps(method)
+    def call(self: Any, stats: Any) -> Any:
+        entries = max(1, sum(np.size(x) for x in jax.tree.leaves(stats)))
+        if uses_numpy() or entries > _BLOCK_ENTRIES // 5:  # LAPACK takes a problem at a time.
+            return contained(method)(self, stats)
+        room = getattr(self, "_block_entries", _BLOCK_ENTRIES)
+        width = 2 ** int(np.clip(np.log2(room / entries), 7, 10))
+        return blockwise(method, width)(self, stats)
 
     return cast(F, call)
 
 
 def compiled_in_blocks(method: F) -> F:
-    """`compiled`, for a method of statistics that should go through a batch a block at a time."""
-
-    @functools.wraps(method)
-    def call(self: Any, stats: Any) -> Any:
-        entries = max(1, sum(x.size for x in jax.tree.leaves(stats)))
-        if entries > _BLOCK_ENTRIES // 5:  # LAPACK does the work, a problem at a time.
-            return method(self, stats)
-        room = getattr(self, "_block_entries", _BLOCK_ENTRIES)
-        width = 2 ** int(np.clip(np.log2(room / entries), 7, 10))
-        return blockwise(method, width)(self, stats)
-
-    return cast(F, compiled(call))
+    return compiled(in_blocks(method))
 
 
 def as_arrays(tree: Any) -> Any:
-    """A pytree with nested lists and data frames turned into arrays."""
-    return jax.tree.map(_as_array, tree, is_leaf=_is_array_like)
+    """A pytree with nested lists and data frames turned into arrays. Models stay as they are."""
+    return jax.tree.map(_as_array, tree, is_leaf=_is_whole)
 
 
-def _is_array_like(value: Any) -> bool:
-    """Whether this is a nested list of numbers, which users mean as one array."""
-    return isinstance(value, list) and all(np.isscalar(x) for x in jax.tree.leaves(value))
+def _is_whole(value: Any) -> bool:
+    """Whether this is a model, or a nested list of numbers, which users mean as one array."""
+    if isinstance(value, list):
+        return all(np.isscalar(x) for x in jax.tree.leaves(value))
+    return isinstance(value, Pytree)
 
 
 def _as_array(value: Any) -> Any:
     if isinstance(value, jax.Array):
-        return value
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return np.asarray(value) if uses_numpy() and not is_key else value
     if isinstance(value, list):
-        return np.asarray(value, jax.dtypes.canonicalize_dtype(float))
-    if hasattr(value, "__array__"):
+        return np.asarray(value, default_float())
+    if hasattr(value, "__array__") and not isinstance(value, Batch | Pytree):
         value = np.asarray(value)
-        if value.dtype == np.float64 and not jax.config.read("jax_enable_x64"):
+        if value.dtype == np.float64 and default_float() != np.float64 and not uses_numpy():
             _warn_of_rounding()
     return value
 

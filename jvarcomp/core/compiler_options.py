@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from jvarcomp.core.arrays import uses_numpy
 from jvarcomp.core.compilation import as_arrays
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -33,6 +34,8 @@ def hasty(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
+        if uses_numpy():
+            return function(*arguments, **named)
         leaves = jax.tree.leaves((arguments, named))
         # Options belong to a whole program, and inside another one even a constant is traced.
         traced = any(isinstance(x, jax.core.Tracer) for x in [*leaves, jnp.zeros(())])

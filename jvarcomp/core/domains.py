@@ -7,11 +7,10 @@ A model describes its parameters by a pytree of these, and everything that needs
 import math
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jvarcomp.linalg.factors import cholesky, matmul, solve_lower
+from jvarcomp.core.arrays import put, stop_gradient, xp
 
 
 class Domain:
@@ -33,7 +32,7 @@ class Domain:
 
     def standard(self) -> Array:
         """A plain interior value, for simulating a statistic whose law does not depend on it."""
-        return self.constrain(jnp.zeros(self.size))[0]
+        return self.constrain(xp.zeros(self.size))[0]
 
     def free(self, value: Array) -> Array:
         """The free parameters, on their natural scale."""
@@ -49,10 +48,10 @@ class Domain:
 
     def constrain(self, vector: Array) -> tuple[Array, Array]:
         """The inverse of `unconstrain`, and the log-Jacobian from `vector` to `free`."""
-        return self.build(vector), jnp.zeros((), vector.dtype)
+        return self.build(vector), xp.zeros((), vector.dtype)
 
     def is_interior(self, value: Array) -> Array:
-        return jnp.isfinite(value).all()
+        return xp.isfinite(value).all()
 
     # Covariances also answer these, each on the scale of a positive definite `reference`.
 
@@ -87,7 +86,7 @@ class Real(Domain):
         return [_subscript(*index) for index in np.ndindex(self.shape)]
 
     def free(self, value: Array) -> Array:
-        return jnp.ravel(value)
+        return xp.ravel(value)
 
     def build(self, free: Array) -> Array:
         return free.reshape(self.shape)
@@ -112,66 +111,66 @@ class Covariance(Domain):
         return [_subscript(i, j) for i, j in zip(*self._entries, strict=True)]
 
     def free(self, value: Array) -> Array:
-        return jnp.asarray(value)[self._entries]
+        return xp.asarray(value)[self._entries]
 
     def _trapezoid(self, entries: Array) -> Array:
-        return jnp.zeros((self.dimension, self.rank), entries.dtype).at[self._entries].set(entries)
+        return put(xp.zeros((self.dimension, self.rank), entries.dtype), self._entries, entries)
 
     def _factor(self, free: Array) -> Array:
         columns = self._trapezoid(free)
-        top = cholesky(_mirror(columns[: self.rank]))
-        return jnp.concatenate([top, solve_lower(top, columns[self.rank :].T).T])
+        top = xp.linalg.cholesky(_mirror(columns[: self.rank]))
+        return xp.concatenate([top, xp.linalg.solve(top, columns[self.rank :].T).T])
 
     def build(self, free: Array) -> Array:
         if self.rank == self.dimension:
             return _mirror(self._trapezoid(free))
         factor = self._factor(free)
-        return matmul(factor, factor.T)
+        return factor @ factor.T
 
     def unconstrain(self, value: Array) -> Array:
         entries, diagonal = self._factor(self.free(value))[self._entries], np.equal(*self._entries)
-        return jnp.where(diagonal, jnp.log(jnp.where(diagonal, entries, 1)), entries)
+        return xp.where(diagonal, xp.log(xp.where(diagonal, entries, 1)), entries)
 
     def constrain(self, vector: Array) -> tuple[Array, Array]:
         diagonal = np.equal(*self._entries)
-        logs = jnp.where(diagonal, vector, 0)
-        factor = self._trapezoid(jnp.where(diagonal, jnp.exp(logs), vector))
+        logs = xp.where(diagonal, vector, 0)
+        factor = self._trapezoid(xp.where(diagonal, xp.exp(logs), vector))
         powers = (self.dimension + 1 - self._entries[1]).astype(vector.dtype)
-        return matmul(factor, factor.T), self.rank * math.log(2) + jnp.sum(powers * logs)
+        return factor @ factor.T, self.rank * math.log(2) + xp.sum(powers * logs)
 
     def is_interior(self, value: Array) -> Array:
         if not self.rank:
-            return jnp.array(True)
-        variances = jnp.diagonal(value)
-        scale = lax.rsqrt(jnp.where(variances > 0, variances, 1))
-        roots = jnp.linalg.eigvalsh(lax.stop_gradient(value * jnp.outer(scale, scale)))
-        return roots[-self.rank] > 32 * self.dimension * jnp.finfo(roots.dtype).eps
+            return xp.array(True)
+        variances = xp.diagonal(value)
+        scale = 1 / xp.sqrt(xp.where(variances > 0, variances, 1))
+        roots = xp.linalg.eigvalsh(stop_gradient(value * xp.outer(scale, scale)))
+        return roots[-self.rank] > 32 * self.dimension * xp.finfo(roots.dtype).eps
 
     def origin(self) -> np.ndarray:
         return np.eye(self.dimension, self.rank)
 
     def near(self, reference: Array, coordinates: Array) -> Array:
-        factor = matmul(cholesky(reference), coordinates)
-        return matmul(factor, factor.T)
+        factor = xp.linalg.cholesky(reference) @ coordinates
+        return factor @ factor.T
 
     def ascent(self, reference: Array, value: Array, gradient: Array) -> Array:
-        factor = cholesky(reference)
-        roots, vectors = jnp.linalg.eigh(_whiten(factor, value))
-        null = roots <= jnp.finfo(roots.dtype).eps ** 0.7 * jnp.maximum(1, roots[-1])
+        factor = xp.linalg.cholesky(reference)
+        roots, vectors = xp.linalg.eigh(_whiten(factor, value))
+        null = roots <= xp.finfo(roots.dtype).eps ** 0.7 * xp.maximum(1, roots[-1])
         null |= np.arange(self.dimension) < self.dimension - self.rank
-        basis = matmul(factor, vectors)
-        slope = matmul(basis.T, (gradient + gradient.T) / 2, basis)
+        basis = factor @ vectors
+        slope = basis.T @ (gradient + gradient.T) @ basis / 2
         # Within the null space a step must be semidefinite, and the rank must have room.
-        block = jnp.outer(null, null)
-        gains, directions = jnp.linalg.eigh(jnp.where(block, slope, 0))
-        gains = jnp.where(jnp.sum(~null) < self.rank, jnp.maximum(gains, 0), 0)
-        outward = matmul(directions * gains[None], directions.T)
-        return matmul(basis, jnp.where(block, outward, slope), basis.T)
+        block = xp.outer(null, null)
+        gains, directions = xp.linalg.eigh(xp.where(block, slope, 0))
+        gains = xp.where(xp.sum(~null) < self.rank, xp.maximum(gains, 0), 0)
+        outward = directions * gains[None] @ directions.T
+        return basis @ xp.where(block, outward, slope) @ basis.T
 
     def violation(self, reference: Array, value: Array) -> Array:
-        roots = jnp.linalg.eigvalsh(_whiten(cholesky(reference), value))
+        roots = xp.linalg.eigvalsh(_whiten(xp.linalg.cholesky(reference), value))
         surplus = np.arange(self.dimension) < self.dimension - self.rank
-        return jnp.where(surplus, abs(roots), -roots).max(initial=0)
+        return xp.where(surplus, abs(roots), -roots).max(initial=0)
 
 
 @dataclass(frozen=True)
@@ -185,16 +184,16 @@ class Multiple(Domain):
         return [".scale"]
 
     def free(self, value: Array) -> Array:
-        return (value[0, 0] / jnp.asarray(self.matrix, value.dtype)[0, 0])[None]
+        return (value[0, 0] / xp.asarray(self.matrix, value.dtype)[0, 0])[None]
 
     def build(self, free: Array) -> Array:
-        return free[0] * jnp.asarray(self.matrix, free.dtype)
+        return free[0] * xp.asarray(self.matrix, free.dtype)
 
     def unconstrain(self, value: Array) -> Array:
-        return jnp.log(self.free(value))
+        return xp.log(self.free(value))
 
     def constrain(self, vector: Array) -> tuple[Array, Array]:
-        return self.build(jnp.exp(vector)), vector[0]
+        return self.build(xp.exp(vector)), vector[0]
 
     def is_interior(self, value: Array) -> Array:
         return self.free(value)[0] > 0
@@ -203,13 +202,15 @@ class Multiple(Domain):
         return np.zeros(1)
 
     def near(self, reference: Array, coordinates: Array) -> Array:
-        return self.build(self.free(reference) * jnp.exp(coordinates))
+        return self.build(self.free(reference) * xp.exp(coordinates))
 
     def ascent(self, reference: Array, value: Array, gradient: Array) -> Array:
-        return value * jnp.sum(value * gradient)
+        return value * xp.sum(value * gradient)
 
     def violation(self, reference: Array, value: Array) -> Array:
-        return abs(_whiten(cholesky(reference), value - self.build(self.free(value)))).max()
+        return abs(
+            _whiten(xp.linalg.cholesky(reference), value - self.build(self.free(value)))
+        ).max()
 
 
 def _subscript(*index: int) -> str:
@@ -217,8 +218,8 @@ def _subscript(*index: int) -> str:
 
 
 def _mirror(lower: Array) -> Array:
-    return lower + jnp.tril(lower, -1).T
+    return lower + xp.tril(lower, -1).T
 
 
 def _whiten(factor: Array, matrix: Array) -> Array:
-    return solve_lower(factor, solve_lower(factor, matrix).T)
+    return xp.linalg.solve(factor, xp.linalg.solve(factor, matrix).T)

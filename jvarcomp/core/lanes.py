@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jvarcomp.core.arrays import either, floats, uses_numpy
 from jvarcomp.core.batching import stage, with_batch_rule
-
-__all__ = ["MAX_SIZE", "settle", "stage", "tuned", "with_lanes"]
 
 MAX_SIZE = 8
 """The largest matrix whose algebra is faster unrolled on lanes than in LAPACK."""
@@ -35,17 +34,24 @@ def with_lanes(single: Callable[..., Any], lanes: Callable[..., Any]) -> Callabl
     return with_batch_rule(single, batch)
 
 
-def tuned(single: Callable[..., Any], lanes: Callable[..., Any]) -> Callable[..., Any]:
-    """`with_lanes` for arrays up to `MAX_SIZE`, and `single` for larger ones."""
+def tuned(
+    single: Callable[..., Any], lanes: Callable[..., Any], numpy: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """`with_lanes` for arrays up to `MAX_SIZE`, and `single` for larger ones.
+
+    On NumPy it is `single` too, unless that is not written in `xp` and `numpy` is given.
+    """
     small = jax.jit(with_lanes(single, lanes))
 
     def choose(*arrays: Array) -> Any:
+        if uses_numpy():
+            return (numpy or single)(*arrays)
         fits = all(0 < size <= MAX_SIZE for x in arrays for size in x.shape)
-        dtype = jnp.result_type(float, *arrays)
+        dtype = floats(*arrays)
         return (small if fits else single)(*(jnp.asarray(x, dtype) for x in arrays))
 
     return choose
 
 
-settle = with_lanes(lambda array: array, stage(lambda array: array))
+settle = either(lambda array: array, with_lanes(lambda array: array, stage(lambda array: array)))
 """The identity. Under `vmap` its argument is computed on lanes, and once for all its uses."""

@@ -1,48 +1,161 @@
-"""Frozen dataclasses that pass through `jit`: sizes are static, arrays are leaves."""
+"""Frozen dataclasses that pass through `jit`, and their twins in which sizes are data.
 
+To a user, a model's sizes are static integers and its designs are the only leaves. What follows
+from them is `derived` when it is needed, so that it can never disagree with them. A compiled
+method receives a twin that carries those values, and in place of each size a number.
+"""
+
+import copy
 import dataclasses
+import enum
+import functools
 from collections.abc import Callable
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from jvarcomp.core.arrays import is_traced, suited_to
+
+T = TypeVar("T")
+
 
 def leaf(**options: Any) -> Any:
-    """A field that holds arrays, or a pytree of them. Other fields must be hashable."""
+    """A model's field that holds arrays, or a pytree of them. Other fields must be hashable.
+
+    It takes the keywords of `dataclasses.field`, such as `default`.
+    """
     return dataclasses.field(metadata={"leaf": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(leaf, dataclasses.field))
+def size(*, array: bool = False, **options: Any) -> Any:
+    """A field on which shared code must not depend: a count, or an `array` with a row for each.
+
+    In a twin, a field annotated `int` is a traced float, and any other is None.
+    """
+    return dataclasses.field(metadata={"size": True, "leaf": array}, **options)
+
+
+class Carrying(enum.Enum):
+    """What a twin carries, besides its `derived` values."""
+
+    SIZES = "its sizes as static integers"
+    NUMBERS = "its sizes as numbers, and its `structure`"
+    SAMPLERS = "the same, and each `sampler`"
+
+
+class derived(Generic[T]):
+    """A property of arrays or numbers, computed in `xp`: once on NumPy, unless a leaf is traced."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, owner: Any, _: Any = None) -> T:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        with suited_to(owner):
+            value = self.function(owner)
+        if not is_traced(value):
+            owner.__dict__[self.function.__name__] = value
+        return value
+
+
+class structure(derived[T]):
+    """A hashable fact about the sizes, on which shared code may branch."""
+
+
+class sampler(derived[T]):
+    """Tables for drawing, which take a millisecond each to fit, and so travel only when needed."""
+
+
+class _Constant:
+    """An array in a static field, compared by value."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Constant):
+            return False
+        return self.array is other.array or np.array_equal(self.array, other.array)
+
+    def __hash__(self) -> int:
+        return hash(self.array.shape)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(leaf, size, dataclasses.field))
 class Pytree:
     """Each subclass is a frozen dataclass and a pytree, and compares by value.
 
     `__post_init__` runs when a user builds one, and not when JAX rebuilds it from tracers.
     """
 
+    # Fields on which nothing derived depends. Changing them is cheap, and a twin allows it.
+    _options: ClassVar[frozenset[str]] = frozenset()
+    _carrying: ClassVar[Carrying | None] = None
+
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
-        leaves = [field.name for field in fields if field.metadata.get("leaf")]
-        static = [field.name for field in fields if field.name not in leaves]
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
-            return children, tuple(getattr(self, name) for name in static)
+            leaves, static = _contents(cls, self._carrying)
+            values = (getattr(self, name) for name in static)
+            constants = (_Constant(x) if isinstance(x, np.ndarray) else x for x in values)
+            return [getattr(self, name) for name in leaves], (self._carrying, *constants)
 
-        def unflatten(values: tuple[Any, ...], children: Any) -> Any:
-            self = object.__new__(cls)
-            self._set(**dict(zip(static + leaves, (*values, *children), strict=True)))
+        def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            children, static = flatten(self)
+            keys = map(jax.tree_util.GetAttrKey, _contents(cls, self._carrying)[0])
+            return list(zip(keys, children, strict=True)), static
+
+        def unflatten(static: tuple[Any, ...], children: Any) -> Any:
+            self, (leaves, names) = object.__new__(cls), _contents(cls, static[0])
+            values = (x.array if isinstance(x, _Constant) else x for x in static)
+            self.__dict__.update(zip(("_carrying", *names), values, strict=True))
+            self.__dict__.update(zip(leaves, children, strict=True))
             return self
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        """Check the fields, and bring them to their standard form."""
 
     def _set(self, **values: Any) -> None:
         """Set fields while the object is being built."""
         self.__dict__.update(values)
 
+    @property
+    def has_sizes(self) -> bool:
+        """False in a twin whose sizes are data."""
+        return self._carrying in (None, Carrying.SIZES)
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new one."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        if not (changes and changes.keys() <= self._options):
+            return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        changed = copy.copy(self)
+        changed._set(**changes, _twins={})
+        if self.has_sizes:
+            changed.__post_init__()
+        return changed
+
+    def twin(self, carrying: Carrying) -> Self:
+        """This object as compiled code receives it."""
+        if carrying is self._carrying or (carrying is Carrying.SIZES and not self.has_sizes):
+            return self
+        if made := self.__dict__.get("_twins", {}).get(carrying):
+            return made
+        leaves, static = _contents(type(self), carrying)
+        values = {name: getattr(self, name) for name in leaves + static}
+        if carrying is not Carrying.SIZES and self.has_sizes:
+            for field in dataclasses.fields(self):  # type: ignore[arg-type]
+                if field.metadata.get("size"):
+                    values[field.name] = float(values[field.name]) if field.type is int else None
+        made = object.__new__(type(self))
+        made._set(**values | twins({x: values[x] for x in leaves}, carrying), _carrying=carrying)
+        if not is_traced(made):
+            self.__dict__.setdefault("_twins", {})[carrying] = made
+        return made
 
     def __eq__(self, other: object) -> bool:
         mine: Any = jax.tree.flatten(self)
@@ -51,6 +164,32 @@ class Pytree:
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
+
+
+def _find_contents(cls: Any, carrying: Carrying | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of what an object carries as leaves, and as static values."""
+
+    def properties(kind: type) -> list[str]:
+        return [name for name in dir(cls) if type(getattr(cls, name, None)) is kind]
+
+    fields, shared = dataclasses.fields(cls), carrying in (Carrying.NUMBERS, Carrying.SAMPLERS)
+    leaves = [x.name for x in fields if x.metadata.get("leaf") or (shared and "size" in x.metadata)]
+    static = [x.name for x in fields if x.name not in leaves]
+    leaves += properties(derived) if carrying else []
+    leaves += properties(sampler) if carrying is Carrying.SAMPLERS else []
+    return tuple(leaves), tuple(static + (properties(structure) if shared else []))
+
+
+_contents: Callable[..., Any] = functools.cache(_find_contents)
+
+
+def twins(tree: Any, carrying: Carrying) -> Any:
+    """A pytree with each `Pytree` in it replaced by its twin."""
+    return jax.tree.map(
+        lambda x: x.twin(carrying) if isinstance(x, Pytree) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, Pytree),
+    )
 
 
 def as_pytree(function: Callable[..., Any]) -> jax.tree_util.Partial:

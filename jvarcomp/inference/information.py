@@ -12,7 +12,7 @@ from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Model
 from jvarcomp.core.pytree import Pytree, as_pytree, leaf
 from jvarcomp.inference import coordinates
-from jvarcomp.linalg.factors import cholesky, gram, solve_lower
+from jvarcomp.linalg import cholesky, gram, solve_lower
 
 
 class Information(Pytree):

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.inference.information import curvature, split_loglik
-from jvarcomp.linalg.factors import cholesky, solve_lower
+from jvarcomp.linalg import cholesky, solve_lower
 from jvarcomp.optimise.lbfgs import minimise
 
 _STARTS = 3

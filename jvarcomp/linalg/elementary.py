@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.lanes import MAX_SIZE, stage, with_lanes
-from jvarcomp.linalg import fused
+from jvarcomp.core.arrays import either, uses_numpy, xp
+from jvarcomp.core.batching import stage
+from jvarcomp.core.lanes import MAX_SIZE, with_lanes
+from jvarcomp.linalg.products import total
 
 
 def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
@@ -24,8 +26,8 @@ def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
 
 def vector_log(x: Array) -> Array:
     """The natural logarithm. XLA's float64 one calls libm an element at a time."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
+    if uses_numpy() or x.dtype != jnp.float64:
+        return xp.log(x)
     exponent, mantissa = _split(x)
     s = (mantissa - 1) / (mantissa + 1)
     series = polynomial([2 / n for n in range(1, 22, 2)], s * s)
@@ -43,7 +45,7 @@ def _split(x: Array) -> tuple[Array, Array]:
 
 def _log_of_mantissas(factors: Array) -> Array:
     if factors.dtype != jnp.float64 or not 1 < len(factors) <= MAX_SIZE:
-        return fused.total(vector_log(factors))
+        return total(vector_log(factors), fuse=True)
     powers, product = jnp.zeros_like(factors[0]), jnp.ones_like(factors[0])
     for x in jnp.unstack(factors):
         exponent, mantissa = _split(x)
@@ -52,26 +54,18 @@ def _log_of_mantissas(factors: Array) -> Array:
     return powers * math.log(2) + vector_log(product)
 
 
-log = jax.jit(with_lanes(jnp.log, stage(vector_log)))
+log = either(np.log, jax.jit(with_lanes(jnp.log, stage(vector_log))))
 """The natural logarithm, which under `vmap` is `vector_log` on lanes."""
 
-log_product = jax.jit(with_lanes(lambda x: jnp.log(x).sum(0), stage(_log_of_mantissas)))
+
+def _sum_of_logs(factors: Array) -> Array:
+    return xp.log(factors).sum(0)
+
+
+log_product = either(_sum_of_logs, jax.jit(with_lanes(_sum_of_logs, stage(_log_of_mantissas))))
 """The sum of a non-negative vector's logarithms. On lanes it takes one, and cannot overflow."""
 
 
-def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array, Array]:
-    """JAX's default generator, bit for bit. Its own CPU version is a loop that does not fuse."""
-    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    x, y = counter[0] + schedule[0], counter[1] + schedule[1]
-    for block in range(5):
-        for shift in (17, 29, 16, 24) if block % 2 else (13, 15, 26, 6):
-            x = lax.add(x, y)
-            y = lax.bitwise_xor(x, _rotate(y, shift))
-        x = x + schedule[(block + 1) % 3]
-        y = y + schedule[(block + 2) % 3] + np.uint32(block + 1)
-    return x, y
-
-
-def _rotate(x: Array, shift: int) -> Array:
-    left = lax.shift_left(x, np.uint32(shift))
-    return lax.bitwise_or(left, lax.shift_right_logical(x, np.uint32(32 - shift)))
+def log1p(x: Array) -> Array:
+    """`log(1 + x)`. Float64 has digits to spare for the sum, and its `log` vectorises."""
+    return log(1 + x) if x.dtype == np.float64 and not uses_numpy() else xp.log1p(x)

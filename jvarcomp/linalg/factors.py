@@ -1,31 +1,41 @@
-"""Linear algebra on one problem, which turns to lanes under `vmap` when it is small."""
+"""Cholesky factors, and what is solved with them."""
 
-import functools
-
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
-from jvarcomp.core.lanes import MAX_SIZE, stage, tuned, with_lanes
+from jvarcomp.core.arrays import scan, stop_gradient, xp
+from jvarcomp.core.lanes import MAX_SIZE, tuned
+from jvarcomp.core.numpy_batch import Batch
 from jvarcomp.linalg import unrolled
-from jvarcomp.linalg.elementary import log_product
+from jvarcomp.linalg.elementary import log1p, log_product
+from jvarcomp.linalg.products import diagonal, total
 
-_cholesky = tuned(jnp.linalg.cholesky, unrolled.cholesky)
+
+def _substitute(factor: Array, right: Array) -> Array:
+    """Forward substitution on NumPy, which has none of its own."""
+    if isinstance(factor, Batch) or isinstance(right, Batch) or len(factor) <= MAX_SIZE:
+        rows = right[:0]
+        for i in range(len(factor)):
+            row = (right[i : i + 1] - factor[i : i + 1, :i] @ rows) / factor[i, i]
+            rows = xp.concatenate([rows, row])
+        return rows
+    from scipy.linalg.blas import get_blas_funcs
+
+    return get_blas_funcs("trsm", (factor, right))(1.0, factor, right, lower=True)
+
+
+_cholesky = tuned(lambda matrix: xp.linalg.cholesky(matrix), unrolled.cholesky)
 _solve_lower = tuned(
     lambda factor, right: lax.linalg.triangular_solve(factor, right, left_side=True, lower=True),
     unrolled.solve_lower,
+    _substitute,
 )
-
-
-def linear_matmul(*matrices: Array) -> Array:
-    """`matmul` without lanes, for the tangents in a derivative rule: it can be transposed."""
-    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)
-
-
-_total = jax.jit(with_lanes(lambda terms: terms.sum(0), stage(unrolled.total)))
-_square = tuned(lambda x, weights: linear_matmul(x * weights[None], x.T), unrolled.weighted_square)
-_diagonal = tuned(lambda x: lax.slice(x.ravel(), (0,), (x.size,), (len(x) + 1,)), unrolled.diagonal)
-_matmul = tuned(linear_matmul, unrolled.matmul)
+_solve_factored = tuned(
+    lambda factor, right: cho_solve((factor, True), right),
+    unrolled.solve_factored,
+    lambda factor, right: _substitute(factor.T[::-1, ::-1], _substitute(factor, right)[::-1])[::-1],
+)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -40,31 +50,24 @@ def solve_lower(factor: Array, right: Array) -> Array:
     return _solve_lower(factor, right)
 
 
-def matmul(*matrices: Array) -> Array:
-    """The product of matrices from left to right, at the highest precision."""
-    return functools.reduce(_matmul, matrices)
+def solve_factored(factor: Array, right: Array) -> Array:
+    """`(factor factor')^-1 right`, for a matrix on the right."""
+    return _solve_factored(factor, right)
 
 
-def square(matrix: Array, weights: Array | None = None) -> Array:
-    """`matrix matrix'`, with the columns weighted if weights are given."""
-    return _square(matrix, jnp.ones(matrix.shape[1], matrix.dtype) if weights is None else weights)
+def solve(matrix: Array, right: Array) -> Array:
+    """`matrix^-1 right` for any square matrix, with no call to LAPACK for the smallest."""
+    if len(matrix) < 2:
+        return right / matrix.reshape(-1, 1) if len(matrix) else right
+    if len(matrix) > 2:
+        return xp.linalg.solve(matrix, right)
+    (a, b), (c, d) = matrix
+    return xp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
 
 
-def gram(rows: Array) -> Array:
-    """The sums of squares and products of the columns."""
-    return square(rows.T) if len(rows) <= MAX_SIZE else matmul(rows.T, rows)
-
-
-def total(vector: Array) -> Array:
-    """The sum of a vector, in a form that vectorises across a batch when it is short."""
-    if not 0 < len(vector) <= 2 * MAX_SIZE:
-        return vector.sum(0)
-    return _total(vector) if len(vector) > 1 else vector[0]
-
-
-def diagonal(matrix: Array) -> Array:
-    """The diagonal, by slices: `jnp.diagonal` is a gather or a masked sum."""
-    return _diagonal(matrix)
+def whiten(factor: Array, matrix: Array) -> Array:
+    """A symmetric matrix, in the coordinates where `factor factor'` is the identity."""
+    return solve_lower(factor, solve_lower(factor, matrix).T)
 
 
 def log_det(factor: Array) -> Array:
@@ -72,10 +75,24 @@ def log_det(factor: Array) -> Array:
     return 2 * log_product(diagonal(factor))
 
 
+def log_pivots1p(change: Array) -> Array:
+    """The logs of the Cholesky pivots of the identity plus `change`, whose sum is its `log_det`.
+
+    They keep their relative accuracy when the change is small, as a large sample's is.
+    """
+    if len(change) == 1:
+        return log1p(change[0])
+    identity = np.eye(len(change), dtype=bool)
+    factor = cholesky(xp.where(identity, 1 + change, change))
+    if change.dtype == np.float64:
+        return log1p(diagonal(factor) ** 2 - 1)
+    return log1p(diagonal(change) - total(xp.where(identity, 0, factor * factor).T))
+
+
 def is_definite(matrix: Array, factor: Array) -> Array:
     """Whether each variable keeps more than rounding error, given those before it."""
-    floor = 16 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
-    return unrolled.total(jnp.where(diagonal(factor) ** 2 > floor, 0, 1)) == 0
+    floor = 16 * len(matrix) * xp.finfo(matrix.dtype).eps * diagonal(matrix)
+    return total(xp.where(diagonal(factor) ** 2 > floor, 0, 1), fuse=True) == 0
 
 
 def square_root(matrix: Array) -> Array:
@@ -85,20 +102,20 @@ def square_root(matrix: Array) -> Array:
     units. It is NaN if the matrix is not positive semidefinite.
     """
     variances = diagonal(matrix)
-    scale = jnp.where(variances > 0, variances, 1)
-    eps = jnp.finfo(matrix.dtype).eps
+    scale = xp.where(variances > 0, variances, 1)
+    eps = xp.finfo(matrix.dtype).eps
 
     def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
         shares = diagonal(rest) / scale
         # The first pivot near the largest: the choice must not flicker with rounding.
-        pivot = jnp.argmax(shares >= 0.0099 * shares.max())
+        pivot = xp.argmax(shares >= 0.0099 * shares.max())
         live = shares[pivot] > 4 * len(matrix) * eps
-        column = jnp.where(live, rest[pivot] / jnp.sqrt(jnp.where(live, rest[pivot, pivot], 1)), 0)
-        return rest - jnp.outer(column, column), column
+        column = xp.where(live, rest[pivot] / xp.sqrt(xp.where(live, rest[pivot, pivot], 1)), 0)
+        return rest - xp.outer(column, column), column
 
     if not matrix.size:
         return matrix
-    rest, rows = lax.scan(eliminate, matrix, length=len(matrix))
-    deviations = jnp.sqrt(lax.stop_gradient(jnp.maximum(variances, 0)))
-    valid = jnp.all(jnp.abs(rest) <= jnp.sqrt(eps) * jnp.outer(deviations, deviations))
-    return jnp.where(valid, rows.T, jnp.nan)
+    rest, rows = scan(eliminate, matrix, length=len(matrix))
+    deviations = xp.sqrt(stop_gradient(xp.maximum(variances, 0)))
+    valid = xp.all(xp.abs(rest) <= xp.sqrt(eps) * xp.outer(deviations, deviations))
+    return xp.where(valid, rows.T, xp.nan)

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.lanes import stage, with_lanes
+from jvarcomp.core.arrays import either, xp
+from jvarcomp.core.batching import stage
+from jvarcomp.core.lanes import with_lanes
 from jvarcomp.linalg.unrolled import dot
 
 _MAX_SWEEPS = 40
@@ -15,14 +17,14 @@ _MAX_SWEEPS = 40
 def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The squared singular values, descending, and left vectors of a nonsingular matrix."""
     if len(matrix) == 1:
-        return matrix[0] ** 2, jnp.ones_like(matrix)
+        return matrix[0] ** 2, xp.ones_like(matrix)
     return _left_singular(matrix)
 
 
 def _by_lapack(matrix: Array) -> tuple[Array, Array]:
-    finite = jnp.isfinite(matrix).all()  # LAPACK's SVD may never return otherwise.
-    vectors, values, _ = jnp.linalg.svd(jnp.where(finite, matrix, 0))
-    return jnp.where(finite, values * values, jnp.nan), vectors
+    finite = xp.isfinite(matrix).all()  # LAPACK's SVD may never return otherwise.
+    vectors, values, _ = xp.linalg.svd(xp.where(finite, matrix, 0))
+    return xp.where(finite, values * values, xp.nan), vectors
 
 
 def _by_rotations(matrix: Array) -> tuple[Array, Array]:
@@ -36,7 +38,7 @@ def _by_rotations(matrix: Array) -> tuple[Array, Array]:
     return jnp.stack(squares), jnp.stack(units, 1)
 
 
-_left_singular = with_lanes(_by_lapack, _by_rotations)
+_left_singular = either(_by_lapack, with_lanes(_by_lapack, _by_rotations))
 
 
 def _sweep(columns: list[Array]) -> list[Array]:

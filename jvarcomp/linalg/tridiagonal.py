@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.lanes import stage, with_lanes
+from jvarcomp.core.arrays import either, xp
+from jvarcomp.core.batching import stage
+from jvarcomp.core.lanes import with_lanes
 
 _MAX_SIZE = 12
 _MAX_SWEEPS = 60
@@ -18,8 +20,8 @@ def bidiagonal_roots(diagonal: Array, beside: Array) -> Array:
 
 
 def _by_lapack(diagonal: Array, beside: Array) -> Array:
-    lower = jnp.diag(diagonal.at[1:].add(beside)) + jnp.diag(jnp.sqrt(diagonal[:-1] * beside), -1)
-    return jnp.linalg.eigvalsh(lower, symmetrize_input=False)[::-1]
+    off = xp.diag(xp.sqrt(diagonal[:-1] * beside), -1)
+    return xp.linalg.eigvalsh(xp.diag(diagonal + xp.pad(beside, (1, 0))) + off + off.T)[::-1]
 
 
 def _by_sweeps(diagonal: Array, beside: Array) -> Array:
@@ -40,7 +42,7 @@ def _by_sweeps(diagonal: Array, beside: Array) -> Array:
     return jnp.stack(roots)
 
 
-_small = with_lanes(_by_lapack, _by_sweeps)
+_small = either(_by_lapack, with_lanes(_by_lapack, _by_sweeps))
 
 _State = tuple[list[Array], list[Array], int]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.lanes import stage
+from jvarcomp.core.batching import stage
 
 
 def total(array: Array, axis: int = 0) -> Array:
@@ -26,11 +26,15 @@ def dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
     return dot(first[:half], second[:half]) + dot(first[half:], second[half:])
 
 
-@stage
-def matmul(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
     """The product of two matrices."""
     terms = (left[:, k, None] * right[None, k] for k in range(1, len(right)))
     return sum(terms, left[:, 0, None] * right[None, 0])
+
+
+def gram(rows: Array) -> Array:
+    first, *rest = (row[:, None] * row[None] for row in rows)
+    return sum(rest, first)
 
 
 @stage
@@ -63,4 +67,16 @@ def solve_lower(factor: Array, right: Array) -> Array:
     for i in range(len(factor)):
         rest = right[i] - sum(factor[i, k, None] * row for k, row in enumerate(rows))
         rows.append(rest / factor[i, i, None])
+    return jnp.stack(rows)
+
+
+@stage
+def solve_factored(factor: Array, right: Array) -> Array:
+    """Forward and back substitution in one stage, with one division for each pivot."""
+    rows, size, scales = list(right), len(factor), 1 / diagonal(factor)
+    for i in range(size):
+        rows[i] = (rows[i] - sum(factor[i, k, None] * rows[k] for k in range(i))) * scales[i, None]
+    for i in reversed(range(size)):
+        later = sum(factor[k, i, None] * rows[k] for k in range(i + 1, size))
+        rows[i] = (rows[i] - later) * scales[i, None]
     return jnp.stack(rows)

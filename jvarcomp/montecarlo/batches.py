@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jvarcomp.core import compiler_options
-from jvarcomp.sampling import variates
+from jvarcomp.sampling import keys
 
 AXIS = "replicates"
 
@@ -26,7 +26,7 @@ def index_words(index: int) -> np.ndarray:
 
 @jax.jit
 def one(function: Callable[[Array], Any], words: Array, index: Array) -> Any:
-    return function(variates.replicate_key(words, index))
+    return function(keys.replicate_key(words, index))
 
 
 def _batch(function: Callable[[Array], Any], words: Array, first: Array, steps: Array) -> Any:

@@ -15,7 +15,7 @@ from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Simulated
 from jvarcomp.montecarlo.null import find_law, null_distribution, pvalue
 from jvarcomp.montecarlo.runner import Replicates, is_traced, positive
 from jvarcomp.montecarlo.simulate import simulation
-from jvarcomp.sampling import variates
+from jvarcomp.sampling import keys
 
 _DRAWS = 100_000
 _BOOTSTRAP_DRAWS = 2_000
@@ -101,7 +101,7 @@ def critical_values(
 def bootstrap_evidence(test: HypothesisTest, stats: Any, key: Array, level: float) -> Array:
     """Minus the bootstrap p-value of the replicate with this key, so that large values reject."""
     name = next(name for name, law in test.laws().items() if isinstance(law, Bootstrap))
-    inner = variates.replicate_key(variates.key_words(key), jnp.full(2, 2**32 - 1, jnp.uint32))
+    inner = keys.replicate_key(keys.key_words(key), jnp.full(2, 2**32 - 1, jnp.uint32))
     return -pvalue(test, stats, key=inner, law=name, draws=math.ceil(10 / level) - 1).pvalue
 
 

@@ -19,7 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jvarcomp.montecarlo import batches, machines
 from jvarcomp.montecarlo.progress import progress
-from jvarcomp.sampling import variates
+from jvarcomp.sampling import keys
 
 _BATCH_BYTES = 2**24
 _CHUNK_BYTES = 2**22
@@ -51,7 +51,7 @@ class Replicates:
     def __init__(
         self, key: Array, function: Callable[[Array], Any], draws: int, batch_size: Any = None
     ) -> None:
-        self.function, self.words = function, variates.key_words(key)
+        self.function, self.words = function, keys.key_words(key)
         self.draws = positive("draws", draws)
         traced = batches.one.trace(function, self.words, batches.index_words(0))
         self.shapes = traced.out_info

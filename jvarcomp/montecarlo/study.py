@@ -25,7 +25,7 @@ from jvarcomp.montecarlo.checkpoint import Checkpoint
 from jvarcomp.montecarlo.progress import progress
 from jvarcomp.montecarlo.runner import Replicates, positive
 from jvarcomp.montecarlo.summaries import mean_and_error, power_sums
-from jvarcomp.sampling import variates
+from jvarcomp.sampling import keys
 
 COLUMNS = ("quantity", "measure", "value", "error", "draws", "left_out")
 SAVE_SECONDS = 1.0
@@ -68,7 +68,7 @@ def study(
     saved = None
     if checkpoint is not None:
         identity = {
-            "key": variates.key_words(key),
+            "key": keys.key_words(key),
             "draws": draws,
             "level": level,
             "precision": [jnp.result_type(float, *jax.tree.leaves(x.params)).name for x in cells],

@@ -4,55 +4,62 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jvarcomp.core.lanes import stage, with_lanes
-from jvarcomp.linalg.elementary import polynomial, threefry, vector_log
-from jvarcomp.linalg.factors import matmul, square
-from jvarcomp.sampling import quantiles
+from jvarcomp.core.arrays import uses_numpy, xp
+from jvarcomp.core.batching import stage, with_batch_rule
+from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.linalg import matmul, polynomial, square, vector_log
+from jvarcomp.sampling import keys, quantiles
+
+# The counter of a variate that is zero, as those past a Wishart matrix's rank are.
+_ZERO = np.uint32(2**32 - 1)
 
 
 class Variates(NamedTuple):
-    """An array of independent variates, described for `draw`.
+    """An array of independent variates, described for `plan`.
 
-    `laws` lists each variate's quantile polynomial and whether that gives its logarithm.
-    `places` holds, for each entry of the array, a position in that list, or -1 for a zero.
+    Attributes:
+        places: for each entry of the array, the number of its variate, or -1 for a zero.
+        is_normal, is_drawn: for each variate, whether it is normal, and whether it is not zero.
+        tables: for each one that is not normal, the quantile polynomials of its logarithm.
     """
 
-    laws: list[tuple[np.ndarray, bool]]
     places: np.ndarray
+    is_normal: np.ndarray
+    is_drawn: np.ndarray
+    tables: list[np.ndarray]
 
 
 def normal(*shape: int) -> Variates:
     """Standard normal variates."""
-    size = math.prod(shape)
-    return Variates([(quantiles.normal(), False)] * size, np.arange(size).reshape(shape))
+    every = np.ones(math.prod(shape), bool)
+    return Variates(np.arange(len(every)).reshape(shape), every, every, [])
 
 
 def chi_square(df: float | Sequence[float]) -> Variates:
     """A chi-square variate for each number of degrees of freedom; 0 gives zero."""
     dfs = np.asarray(df, float)
-    laws = [(quantiles.log_chi_square(x), True) for x in dfs[dfs > 0].tolist()]
-    return Variates(laws, np.where(dfs > 0, np.cumsum(dfs > 0).reshape(dfs.shape) - 1, -1))
+    tables = [quantiles.log_chi_square(x or 1.0) for x in dfs.ravel().tolist()]
+    places = np.arange(dfs.size).reshape(dfs.shape)
+    return Variates(places, np.zeros(dfs.size, bool), dfs.ravel() > 0, tables)
 
 
 def chi_square_ratio(dfs: Sequence[tuple[float, float]]) -> Variates:
     """One chi-square variate over another, for each pair of degrees of freedom."""
-    return Variates([(quantiles.log_ratio(*pair), True) for pair in dfs], np.arange(len(dfs)))
+    every, tables = np.ones(len(dfs), bool), [quantiles.log_ratio(*pair) for pair in dfs]
+    return Variates(np.arange(len(dfs)), ~every, every, tables)
 
 
 def bartlett(df: int, size: int) -> Variates:
     """The lower triangular factor of a standard Wishart matrix, singular if `df < size`."""
-    laws: list[tuple[Any, bool]] = []
+    columns, rows = np.triu_indices(size)
     places = np.full((size, size), -1)
-    for column in range(min(df, size)):
-        places[column:, column] = len(laws) + np.arange(size - column)
-        laws.append((quantiles.log_chi_square(df - column) / 2, True))
-        laws += normal(size - column - 1).laws
-    return Variates(laws, places)
+    places[rows, columns] = np.arange(len(rows))
+    tables = [quantiles.log_chi_square(max(df - column, 1)) / 2 for column in range(size)]
+    return Variates(places, rows > columns, columns < df, tables)
 
 
 def wishart(root: Array, factor: Array) -> Array:
@@ -60,73 +67,97 @@ def wishart(root: Array, factor: Array) -> Array:
     return square(matmul(root, factor))
 
 
+class Plan(Pytree):
+    """Arrays of variates to be drawn together. Degrees of freedom are in its leaves alone.
+
+    The variates that have a `table` come first, and the normal ones after them.
+    """
+
+    shapes: tuple[tuple[int, ...], ...]
+    places: np.ndarray
+    counters: np.ndarray = leaf()
+    table: np.ndarray = leaf()
+
+    def draw(self, key: Array, dtype: Any) -> list[Array]:
+        """One array for each request, all independent. Ask for all that a key gives at once."""
+        shapes, places = self.shapes, self.places
+        pieces = np.split(places, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+
+        def on_lanes(words: Array, counters: Array, table: Array) -> list[Array]:
+            tails = _signed_tails(words, counters, np.zeros((), dtype))
+            values = _evaluate(_depth(tails), counters, table)
+            return [_arrange(values, *x) for x in zip(pieces, shapes, strict=True)]
+
+        def single(*arrays: Array) -> list[Array]:
+            return [x[..., 0] for x in on_lanes(*(x[..., None] for x in arrays))]
+
+        def batch(count: int, mapped: list[bool], *arrays: Array) -> list[Array]:
+            pairs = zip(arrays, mapped, strict=True)
+            words, *rest = (jnp.moveaxis(x, 0, -1) if m else x[..., None] for x, m in pairs)
+            results = on_lanes(jnp.broadcast_to(words, (2, count)), *rest)
+            return [jnp.moveaxis(x, -1, 0) for x in results]
+
+        arrays = keys.key_words(key), xp.asarray(self.counters), xp.asarray(self.table, dtype)
+        return (single if uses_numpy() else with_batch_rule(single, batch))(*arrays)
+
+
+def plan(*requests: Variates) -> Plan:
+    is_normal = np.concatenate([x.is_normal for x in requests])
+    is_drawn = np.concatenate([x.is_drawn for x in requests])
+    order = np.argsort(is_normal, kind="stable")
+    counters = np.where(is_drawn, np.cumsum(is_drawn) - 1, _ZERO).astype(np.uint32)
+    starts, moved = np.cumsum([0, *(len(x.is_normal) for x in requests)]), np.argsort(order)
+    places = [
+        np.append(moved[start : start + len(x.is_normal)], -1)[x.places.ravel()]
+        for x, start in zip(requests, starts, strict=False)
+    ]
+    tables = [x for request in requests for x in request.tables]
+    terms = max([quantiles.TERMS, *(x.shape[1] for x in tables)])
+    table = np.zeros((terms, 2, len(tables)))
+    for index, coefficients in enumerate(tables):
+        table[: coefficients.shape[1], :, index] = coefficients.T
+    shapes = tuple(x.places.shape for x in requests)
+    return Plan(shapes, np.concatenate(places), counters[order], table)
+
+
 def draw(key: Array, dtype: Any, *requests: Variates) -> list[Array]:
-    """One array for each request, all independent. Ask for all that a key gives at once."""
-    laws = [law for request in requests for law in request.laws]
-    starts = np.cumsum([0, *(len(request.laws) for request in requests)])
-    table = np.zeros((max(law[0].shape[1] for law in laws), 2, len(laws), 1), dtype)
-    for index, (coefficients, _) in enumerate(laws):
-        table[: coefficients.shape[1], :, index, 0] = coefficients.T
-    logarithmic = np.array([law[1] for law in laws])[:, None]
-
-    def arrange(values: Array, places: np.ndarray, start: int) -> Array:
-        if np.array_equal(places.ravel(), np.arange(places.size)):
-            return values[start : start + places.size].reshape(*places.shape, values.shape[-1])
-        taken = values[np.clip(places + start, 0, len(values) - 1)]
-        return jnp.where(places[..., None] >= 0, taken, 0)
-
-    def on_lanes(words: Array) -> list[Array]:
-        tails = _signed_tails(words, np.zeros((len(laws), 1), dtype))
-        values = _evaluate(_depth(tails), table, logarithmic)
-        return [
-            arrange(values, x.places, start) for x, start in zip(requests, starts, strict=False)
-        ]
-
-    def single(words: Array) -> list[Array]:
-        return [x[..., 0] for x in on_lanes(words[:, None])]
-
-    return with_lanes(single, on_lanes)(key_words(key))
+    """`plan` and `Plan.draw` at once, where the degrees of freedom are static."""
+    return plan(*requests).draw(key, dtype)
 
 
-def key_words(key: Array) -> Array:
-    """Two 32-bit words that stand for a key of any kind."""
-    words = jax.random.key_data(key)
-    if words.ndim != 1:
-        raise ValueError(f"expected one random key, not an array of {words.shape[:-1]}: use vmap")
-    return words if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32)
-
-
-def replicate_key(words: Array, index: Array) -> Array:
-    """The key of one replicate, from `key_words` and an index of two words, high and low."""
-    return jax.random.wrap_key_data(_replicate_words(words, index), impl="threefry2x32")
-
-
-def _hash(words: Array, index: Array) -> Array:
-    return jnp.stack(threefry((words[0], words[1]), (index[0], index[1])))
-
-
-_replicate_words = with_lanes(_hash, stage(_hash))
+def _arrange(values: Array, places: np.ndarray, shape: tuple[int, ...]) -> Array:
+    if places.size and places[0] >= 0 and (np.diff(places) == 1).all():
+        taken = values[places[0] : places[-1] + 1]
+    else:
+        taken = xp.where(places[:, None] >= 0, values[np.maximum(places, 0)], 0)
+    return taken.reshape(*shape, values.shape[-1])
 
 
 @stage
-def _signed_tails(words: Array, like: Array) -> Array:
+def _signed_tails(words: Array, counters: Array, like: Array) -> Array:
     """Tail probabilities in (0, 1/2] from 63 bits, negative for the lower half of a law."""
-    counters = lax.broadcasted_iota(jnp.uint32, like.shape, 0)
     # JAX's own uses of the same key count up from a high word of zero.
-    high, low = threefry((words[:1], words[1:]), (np.uint32(1 << 31), counters))
+    high, low = keys.threefry((words[:1], words[1:]), (np.uint32(1 << 31), counters))
     fraction = (low.astype(like.dtype) + 0.5) * 2.0**-32
     tails = ((high & 0x7FFFFFFF).astype(like.dtype) + fraction) * 2.0**-32
-    return jnp.where(high >> 31 == 0, -tails, tails)
+    return xp.where(high >> 31 == 0, -tails, tails)
 
 
 @stage
 def _depth(tails: Array) -> Array:
-    depth = jnp.sqrt(jnp.sqrt(-vector_log(abs(tails))))
-    return jnp.where(tails < 0, -depth, depth)
+    depth = xp.sqrt(xp.sqrt(-vector_log(abs(tails))))
+    return xp.where(tails < 0, -depth, depth)
 
 
 @stage
-def _evaluate(depth: Array, table: Array, logarithmic: Array) -> Array:
-    x = (abs(depth) - quantiles.CENTRE) * (1 / quantiles.HALF_WIDTH)
-    values = polynomial([jnp.where(depth < 0, *halves) for halves in table], x)
-    return jnp.where(logarithmic, jnp.exp(values), values)
+def _evaluate(depth: Array, counters: Array, table: Array) -> Array:
+    def invert(depth: Array, table: Any) -> Array:
+        x, lower = (abs(depth) - quantiles.CENTRE) * (1 / quantiles.HALF_WIDTH), depth < 0
+        return polynomial([xp.where(lower, *halves) for halves in table], x)
+
+    count, drawn = table.shape[2], counters != _ZERO
+    parts = [xp.where(drawn[:count], xp.exp(invert(depth[:count], table)), 0)]
+    if count < len(depth):
+        gaussian = quantiles.normal().T.astype(depth.dtype)
+        parts.append(xp.where(drawn[count:], invert(depth[count:], gaussian), 0))
+    return xp.concatenate(parts)

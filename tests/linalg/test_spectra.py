@@ -6,10 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from jvarcomp.linalg import elementary
-from jvarcomp.linalg import factors as kernels
-from jvarcomp.linalg.spectra import decompose
-from jvarcomp.linalg.tridiagonal import bidiagonal_roots
+from jvarcomp import linalg as kernels
+from jvarcomp.linalg import bidiagonal_roots, decompose, elementary
 
 
 def hard_roots(rng, size):

@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
+from jvarcomp.core.arrays import on_numpy
 from jvarcomp.linalg import elementary
-from jvarcomp.sampling import ensembles, quantiles, variates
+from jvarcomp.sampling import ensembles, keys, quantiles, variates
 
 TAILS = np.concatenate([2.0 ** -np.linspace(1, 64, 40), np.linspace(0.05, 0.5, 10)])
 
@@ -22,8 +23,8 @@ def halves(coefficients, tails=TAILS):
 
 
 def many(function, draws, seed=0):
-    keys = jax.random.split(jax.random.key(seed), draws)
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(function))(keys))
+    each = jax.random.split(jax.random.key(seed), draws)
+    return jax.tree.map(np.asarray, jax.jit(jax.vmap(function))(each))
 
 
 def test_normal_quantiles():
@@ -59,9 +60,40 @@ def test_ratio_quantiles(dfs):
     assert_allclose(found, [TAILS, TAILS], rtol=1e-10)
 
 
+@pytest.mark.parametrize("dfs", [(2000, 1e8), (2000, 19_999), (1e8, 2000), (1e6, 3e6)])
+def test_ratio_quantiles_where_scipy_cannot_invert(dfs):
+    tails, (a, b) = np.array([1e-18, 1e-6, 0.3]), np.divide(dfs, 2)
+    spread = np.sqrt(1 / a + 1 / b)
+    with mpmath.workdps(30):
+
+        def density(y):
+            return mpmath.exp(a * y - (a + b) * mpmath.log1p(mpmath.exp(y)) - log_beta)
+
+        log_beta = mpmath.loggamma(a) + mpmath.loggamma(b) - mpmath.loggamma(a + b)
+        for sign, ends in zip((-1, 1), halves(quantiles.log_ratio(*dfs), tails), strict=True):
+            cuts = sign * spread * np.array([0, 0.5, 1, 2, 4, 12])
+            found = [float(sign * mpmath.quad(density, end + cuts)) for end in ends]
+            assert_allclose(found, tails, rtol=1e-10)
+
+
+def test_a_polynomial_that_misses_its_tolerance_is_refused():
+    with pytest.raises(ValueError, match="tails are accurate"):
+        quantiles.log_ratio(0.01, 0.01)
+
+
+def test_keys_and_normals_on_numpy_are_those_of_jax():
+    theirs = jax.random.split(jax.random.fold_in(jax.random.key(2**40 + 3), 7), 3)[2]
+    with on_numpy():
+        ours = keys.split(keys.fold_in(keys.key(2**40 + 3), 7), 3)[2]
+        normals = [keys.normal(ours, (50, 3), kind) for kind in (np.float64, np.float32)]
+    assert_array_equal(ours, jax.random.key_data(theirs))
+    assert_allclose(normals[0], jax.random.normal(theirs, (50, 3)), rtol=1e-12)
+    assert_allclose(normals[1], jax.random.normal(theirs, (50, 3), np.float32), rtol=1e-5)
+
+
 def test_the_generator_is_threefry():
     key, counters = np.uint32([7, 0xDEADBEEF]), np.arange(10, dtype=np.uint32) * np.uint32(2**28)
-    ours = elementary.threefry(tuple(jnp.asarray(key)), tuple(jnp.split(counters, 2)))
+    ours = keys.threefry(tuple(jnp.asarray(key)), tuple(jnp.split(counters, 2)))
     assert_array_equal(np.concatenate(ours), jax.extend.random.threefry_2x32(key, counters))
 
 
@@ -115,7 +147,7 @@ def assert_same_laws(ours, theirs):
 
 @pytest.mark.parametrize(("size", "df", "error_df"), [(3, 7, 3), (5, 2, 9), (4, 1, 6)])
 def test_ratio_roots_are_those_of_wishart_matrices(size, df, error_df):
-    ours = many(lambda key: ensembles.ratio_roots(key, float, size, df, error_df), 40_000)
+    ours = many(lambda key: ensembles.ratio_roots(size, df, error_df).draw(key, float), 40_000)
     ratio = np.linalg.solve(scatter(1, 40_000, error_df, size), scatter(2, 40_000, df, size))
     theirs = -np.sort(-np.linalg.eigvals(ratio).real)
     assert_same_laws(ours, theirs[:, : min(size, df)])
@@ -123,6 +155,6 @@ def test_ratio_roots_are_those_of_wishart_matrices(size, df, error_df):
 
 @pytest.mark.parametrize(("size", "df"), [(3, 3), (5, 2)])
 def test_wishart_roots_are_those_of_a_wishart_matrix(size, df):
-    ours, _ = many(lambda key: ensembles.wishart_roots(key, float, size, df, 4), 40_000)
+    ours, _ = many(lambda key: ensembles.wishart_roots(size, df, 4).draw(key, float), 40_000)
     theirs = np.linalg.eigvalsh(scatter(3, 40_000, df, size))[:, ::-1]
     assert_same_laws(ours, theirs[:, : min(size, df)])

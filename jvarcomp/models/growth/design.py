@@ -13,12 +13,13 @@ from jvarcomp.core import checks
 from jvarcomp.core.contract import Model
 from jvarcomp.core.lanes import settle
 from jvarcomp.core.pytree import leaf
-from jvarcomp.linalg import fused
-from jvarcomp.linalg.elementary import log
-from jvarcomp.linalg.factors import (
+from jvarcomp.linalg import (
     gram,
+    log,
     matmul,
     square_root,
+    sum_of_squares,
+    trace,
 )
 from jvarcomp.models.growth import bases
 from jvarcomp.models.growth.bases import Frame
@@ -221,8 +222,8 @@ class GrowthDesign(Model):
 
     def _strata(self, stats: GrowthCurveStats) -> tuple[Array, Array]:
         (scatter, contrasts), size = self._split(stats), self.random_terms
-        errors = fused.trace(scatter[size:, size:]) + fused.squares(contrasts)
-        scale = fused.trace(stats.residual) + fused.squares(stats.projections)
+        errors = trace(scatter[size:, size:], fuse=True) + sum_of_squares(contrasts)
+        scale = trace(stats.residual, fuse=True) + sum_of_squares(stats.projections)
         errors = jnp.where(within_subjects.varies(errors, scale), errors, jnp.nan)
         return scatter[:size, :size], settle(errors)
 
@@ -234,13 +235,13 @@ class GrowthDesign(Model):
         times, subjects, curves = frame.times, frame.subjects, curves[:, : self.terms]
         if len(self.constraints):
             curves = matmul(gram(frame.fitted), curves)
-        coefficients = fused.matmul(subjects.inverse[count:, count:], curves, times.inverse.T)
+        coefficients = matmul(subjects.inverse[count:, count:], curves, times.inverse.T, fuse=True)
         curves = jnp.pad(curves, ((0, 0), (0, self.occasions - self.terms)))
         rows = jnp.concatenate([stats.projections[:count], curves])
-        effects = fused.matmul(subjects.inverse[:count], rows, times.vectors.T)
+        effects = matmul(subjects.inverse[:count], rows, times.vectors.T, fuse=True)
         back = times.inverse[:size, :size]
         return GrowthCurveParams(
-            coefficients, effects, fused.matmul(back, excess, back.T), error_cov
+            coefficients, effects, matmul(back, excess, back.T, fuse=True), error_cov
         )
 
     def _maximise(self, stats: GrowthCurveStats) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jvarcomp.linalg.factors import cholesky, diagonal, total
+from jvarcomp.linalg import cholesky, diagonal, total
 from jvarcomp.models.growth.design import GrowthCurveParams, GrowthCurveStats
 from jvarcomp.models.shared.ratio_tests import Determinant, NestedTest, gain
 from jvarcomp.sampling import variates

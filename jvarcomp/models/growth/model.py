@@ -11,11 +11,11 @@ from jvarcomp.core import checks
 from jvarcomp.core.compilation import compiled, compiled_in_blocks
 from jvarcomp.core.contract import Fit
 from jvarcomp.core.domains import Covariance, Real
-from jvarcomp.linalg.elementary import log
-from jvarcomp.linalg.factors import (
+from jvarcomp.linalg import (
     cholesky,
     diagonal,
     gram,
+    log,
     matmul,
     solve_lower,
     total,

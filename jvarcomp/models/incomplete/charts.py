@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.linalg.factors import cholesky, solve_lower
+from jvarcomp.linalg import cholesky, solve_lower
 from jvarcomp.linalg.stacks import product
 
 Covariances = tuple[Array, ...]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jvarcomp.core.compilation import compiled_in_blocks
 from jvarcomp.core.compiler_options import hasty
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.linalg.factors import diagonal, square_root
+from jvarcomp.linalg import diagonal, square_root
 from jvarcomp.linalg.stacks import padded_inverse, product
 from jvarcomp.models.incomplete.cells import Cells
 from jvarcomp.models.incomplete.charts import Component, Covariances, follow, locate

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jvarcomp.linalg.factors import diagonal
+from jvarcomp.linalg import diagonal
 from jvarcomp.models.incomplete.charts import (
     Chart,
     Component,

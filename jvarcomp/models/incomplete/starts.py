@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.linalg.factors import diagonal
+from jvarcomp.linalg import diagonal
 from jvarcomp.models.incomplete.cells import Cells
 from jvarcomp.models.incomplete.charts import Component, Covariances
 from jvarcomp.models.incomplete.subjects import Subjects

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.linalg.elementary import log
+from jvarcomp.linalg import log
 from jvarcomp.linalg.stacks import invert, pick, pool, pooled_product, product
 from jvarcomp.models.incomplete.description import Description, check_size, classify
 from jvarcomp.models.incomplete.means import Means

@@ -11,8 +11,7 @@ from jax import Array, lax
 
 from jvarcomp.core.lanes import MAX_SIZE
 from jvarcomp.core.pytree import leaf
-from jvarcomp.linalg.elementary import log
-from jvarcomp.linalg.factors import total
+from jvarcomp.linalg import log, total
 from jvarcomp.models.multiway import scalar
 from jvarcomp.models.shared import strata
 from jvarcomp.optimise import semidefinite

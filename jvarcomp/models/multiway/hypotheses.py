@@ -12,8 +12,7 @@ from jvarcomp.core import checks
 from jvarcomp.core.compilation import compiled_in_blocks
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.laws import FLaw, wilks
-from jvarcomp.linalg.factors import cholesky, diagonal, is_definite, log_det, solve_lower, total
-from jvarcomp.linalg.spectra import decompose
+from jvarcomp.linalg import cholesky, decompose, diagonal, is_definite, log_det, solve_lower, total
 from jvarcomp.models.multiway.components import combine, own_rows
 from jvarcomp.models.multiway.model import MultiWay, MultiWayParams, MultiWayStats
 from jvarcomp.models.shared import strata
@@ -181,7 +180,7 @@ class TermRankTest(HypothesisTest):
     def _draw(self, key: Array) -> Array:
         df, error_df = compare(self.model, self.term).df
         size, dtype = self.model.responses - self.null_rank, jax.dtypes.canonicalize_dtype(float)
-        roots = ensembles.ratio_roots(key, dtype, size, df - self.null_rank, error_df)
+        roots = ensembles.ratio_roots(size, df - self.null_rank, error_df).draw(key, dtype)
         return self._cost(roots * (error_df / df))
 
 

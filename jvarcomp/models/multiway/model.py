@@ -13,7 +13,7 @@ from jvarcomp.core import checks
 from jvarcomp.core.compilation import compiled, compiled_in_blocks
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Real
-from jvarcomp.linalg.factors import cholesky, diagonal, is_definite, square_root, total
+from jvarcomp.linalg import cholesky, diagonal, is_definite, square_root, total
 from jvarcomp.models.multiway import components, means, spectral, summaries, terms
 from jvarcomp.models.multiway.components import Classes, combine
 from jvarcomp.models.multiway.layout import RESIDUAL, Layout, layout, read_factors

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.lanes import stage, with_lanes
+from jvarcomp.core.batching import stage
+from jvarcomp.core.lanes import with_lanes
 from jvarcomp.linalg import unrolled
 from jvarcomp.linalg.unrolled import total
 from jvarcomp.optimise.semidefinite import MAX_STEPS, Progress

@@ -13,7 +13,7 @@ from jvarcomp.core import checks
 from jvarcomp.core.compilation import compiled_in_blocks
 from jvarcomp.core.contract import HypothesisTest, Simulated
 from jvarcomp.laws import MAX_CONE_DIMENSION, ChiBarSquare, ChiSquare, cone_weights
-from jvarcomp.linalg.factors import total
+from jvarcomp.linalg import total
 from jvarcomp.models.oneway.model import OneWay, OneWayParams, OneWayStats
 from jvarcomp.models.shared import strata
 from jvarcomp.sampling import ensembles, variates
@@ -99,10 +99,10 @@ class RankTest(HypothesisTest):
         model, dtype = self.model, jax.dtypes.canonicalize_dtype(float)
         df, weight = model.groups - 1 - self.null_rank, model.between_weight
         if model.errors == "free":
-            roots = ensembles.ratio_roots(key, dtype, self._size, df, model.error_df)
+            roots = ensembles.ratio_roots(self._size, df, model.error_df).draw(key, dtype)
             return self._free_statistic(roots * (model.error_df / weight))
         residual_df = model.responses * model.error_df
-        roots, residual = ensembles.wishart_roots(key, dtype, self._size, df, residual_df)
+        roots, residual = ensembles.wishart_roots(self._size, df, residual_df).draw(key, dtype)
         roots = jnp.pad(roots / weight, (0, self._size - len(roots)))
         return self._spherical_statistic(roots, residual, 0)
 

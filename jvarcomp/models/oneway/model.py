@@ -14,9 +14,10 @@ from jvarcomp.core.compilation import compiled, compiled_in_blocks
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Multiple, Real
 from jvarcomp.core.pytree import leaf
-from jvarcomp.linalg.factors import (
+from jvarcomp.linalg import (
     cholesky,
     diagonal,
+    dual_basis,
     gram,
     log_det,
     matmul,
@@ -24,7 +25,6 @@ from jvarcomp.linalg.factors import (
     square_root,
     total,
 )
-from jvarcomp.linalg.spectra import dual_basis
 from jvarcomp.models.shared import strata
 from jvarcomp.sampling import variates
 

@@ -10,8 +10,7 @@ from scipy.linalg import helmert
 
 from jvarcomp.core import checks
 from jvarcomp.core.contract import Model
-from jvarcomp.linalg import fused
-from jvarcomp.linalg.factors import diagonal, gram, total
+from jvarcomp.linalg import diagonal, gram, total
 from jvarcomp.models.shared import strata, within_subjects
 
 
@@ -165,7 +164,7 @@ class ProfileDesign(Model):
     def _average(self, values: Array) -> Array:
         """The average over subjects of values that are given for each group."""
         shares = self._sizes(values.dtype).reshape(-1, *[1] * (values.ndim - 1)) / self.subjects
-        return values[-1] + fused.total(shares * (values - values[-1:]))
+        return values[-1] + total(shares * (values - values[-1:]), fuse=True)
 
     def _levels(self, means: Array) -> Array:
         """How far each group lies above the last, on average over occasions."""

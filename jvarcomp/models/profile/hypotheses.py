@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Simulated
 from jvarcomp.laws import boundary_power, one_sided_power
-from jvarcomp.linalg.factors import total
+from jvarcomp.linalg import total
 from jvarcomp.models.profile.design import ProfileParams, ProfileStats
 from jvarcomp.models.shared import strata
 from jvarcomp.models.shared.ratio_tests import Determinant, NestedTest
@@ -124,6 +124,8 @@ class RandomEffectTest(ProfileTest):
 
     def _draw(self, key: Array) -> Array:
         model, dtype = self.model, jax.dtypes.canonicalize_dtype(float)
-        roots = ensembles.ratio_roots(key, dtype, model.responses, model.subject_df, model.error_df)
+        roots = ensembles.ratio_roots(model.responses, model.subject_df, model.error_df).draw(
+            key, dtype
+        )
         outer, inner = model.weights
         return self._from_roots(roots * (inner / outer))

@@ -14,8 +14,16 @@ from jvarcomp.core.compilation import compiled, compiled_in_blocks
 from jvarcomp.core.contract import Fit
 from jvarcomp.core.domains import Covariance, Real
 from jvarcomp.core.lanes import settle
-from jvarcomp.linalg import fused
-from jvarcomp.linalg.factors import cholesky, gram, matmul, solve_lower, square_root
+from jvarcomp.linalg import (
+    cholesky,
+    gram,
+    matmul,
+    solve_lower,
+    square_root,
+    sum_of_squares,
+    total,
+    trace,
+)
 from jvarcomp.models.profile.design import ProfileDesign, ProfileParams, ProfileStats
 from jvarcomp.models.profile.hypotheses import ProfileTest, RandomEffectTest, StructureTest
 from jvarcomp.models.shared import strata, within_subjects
@@ -126,12 +134,12 @@ class Profile(ProfileDesign):
         """One response, for which a batch is fitted faster where it lies than on lanes."""
         means, sizes = stats.means[..., 0], self._sizes(stats.means.dtype)
         gaps, shares = means[:-1] - means[-1:], sizes[:-1] / self.subjects
-        shifts = settle(fused.total(gaps.T) / self.occasions)[:, None]
+        shifts = settle(total(gaps.T, fuse=True) / self.occasions)[:, None]
         bends = gaps - shifts
-        common = fused.total(shares * bends)
-        between = fused.squares((bends - common[None]) * np.sqrt(sizes[:-1]))
-        between += self.group_sizes[-1] * fused.squares(common)
-        errors = settle(fused.trace(stats.within[1:, 1:]) + between)
+        common = total(shares * bends, fuse=True)
+        between = sum_of_squares((bends - common[None]) * np.sqrt(sizes[:-1]))
+        between += self.group_sizes[-1] * sum_of_squares(common)
+        errors = settle(trace(stats.within[1:, 1:], fuse=True) + between)
         levels = settle(stats.within[0, 0])
         best = within_subjects.maximise_scalar(levels, errors, *self.weights)
         covariances = best.excess / self.occasions, best.variance[None, None]
@@ -139,7 +147,7 @@ class Profile(ProfileDesign):
             ProfileParams((means[-1] + common)[:, None], shifts, *covariances),
             best.loglik + self._constant,
             best.rank,
-            valid=within_subjects.varies(errors, levels + self.subjects * fused.squares(means)),
+            valid=within_subjects.varies(errors, levels + self.subjects * sum_of_squares(means)),
             interior=best.rank,
         )
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.linalg.factors import cholesky, diagonal, gram, matmul, solve_lower, total
+from jvarcomp.linalg import cholesky, diagonal, gram, matmul, solve_lower, total
 from jvarcomp.models.relationship.flats import trace
 from jvarcomp.models.relationship.values import RelationshipStats
 

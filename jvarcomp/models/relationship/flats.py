@@ -6,9 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.linalg import tall
-from jvarcomp.linalg.factors import diagonal, gram, matmul, solve_lower, total
-from jvarcomp.linalg.spectra import decompose, dual_basis
+from jvarcomp.linalg import (
+    decompose,
+    diagonal,
+    dual_basis,
+    gram,
+    matmul,
+    solve_lower,
+    total,
+)
 
 
 class Flat(NamedTuple):
@@ -35,17 +41,17 @@ class Flat(NamedTuple):
 
         Their squares sum to the smallest roots, and stay accurate when the others are huge.
         """
-        return tall.matmul(self.deviations, self.normals.T)
+        return matmul(self.deviations, self.normals.T)
 
     def misfit_scatter(self) -> Array:
         """The sums of squares and products of the whitened points' residuals."""
-        return matmul(self.across, tall.gram(self.distances()), self.across.T)
+        return matmul(self.across, gram(self.distances()), self.across.T)
 
     def is_exact(self) -> Array:
         """Whether the distances are no more than rounding error."""
         sizes = matmul(abs(self.deviations) + abs(self.centre)[None], abs(self.normals).T)
         floor = (4 * jnp.finfo(sizes.dtype).eps) ** 2 * total(diagonal(gram(sizes)))
-        return total(diagonal(tall.gram(self.distances()))) <= floor
+        return total(diagonal(gram(self.distances()))) <= floor
 
     def slopes(self) -> Array:
         """The flat as a graph: the last coordinates' slopes on the first."""
@@ -61,18 +67,18 @@ class Flat(NamedTuple):
     def positions(self, points: Array) -> Array:
         """The first coordinates of the points' projections on the flat."""
         dimension = self.along.shape[1]
-        distances = tall.matmul(points - self.centre[None], self.normals.T)
-        return points[:, :dimension] - tall.matmul(distances, self.across[:dimension].T)
+        distances = matmul(points - self.centre[None], self.normals.T)
+        return points[:, :dimension] - matmul(distances, self.across[:dimension].T)
 
 
 def closest_flat(centre: Array, deviations: Array, factor: Array, dimension: int) -> Flat:
     """The flat that minimises squared distances in the metric `factor factor'`."""
     if dimension == len(factor):
         return Flat(centre, factor, deviations, factor, factor[:, :0], factor[:0], jnp.array(True))
-    scatter, eps = tall.gram(deviations), jnp.finfo(factor.dtype).eps
+    scatter, eps = gram(deviations), jnp.finfo(factor.dtype).eps
     # The flat does not depend on the metric's scale, so choose one that suits the solver.
     unit = lax.stop_gradient(np.sqrt(eps) * total(diagonal(scatter) / diagonal(factor) ** 2))
-    roots, basis, _ = decompose(scatter / unit, factor)
+    roots, basis, *_ = decompose(scatter / unit, factor)
     valid = roots[dimension - 1] - roots[dimension] > 16 * len(factor) * eps * roots[0]
     normals = dual_basis(basis, factor)[dimension:]
     return Flat(

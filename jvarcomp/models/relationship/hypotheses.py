@@ -13,8 +13,15 @@ from jvarcomp.core.compilation import compiled_in_blocks
 from jvarcomp.core.contract import HypothesisTest
 from jvarcomp.core.pytree import leaf
 from jvarcomp.laws import ChiSquare, wilks
-from jvarcomp.linalg import tall
-from jvarcomp.linalg.factors import cholesky, diagonal, gram, log_det, matmul, solve_lower, total
+from jvarcomp.linalg import (
+    cholesky,
+    diagonal,
+    gram,
+    log_det,
+    matmul,
+    solve_lower,
+    total,
+)
 from jvarcomp.models.relationship.flats import trace
 from jvarcomp.models.relationship.values import RelationshipParams, RelationshipStats
 from jvarcomp.models.shared import designs
@@ -60,7 +67,7 @@ class RelationsTest(HypothesisTest):
         null = self.null
         stats = null._check_stats(stats)
         flat = null._flat(stats)
-        return jnp.where(flat.valid, _deviance(null, stats, tall.gram(flat.distances())), jnp.nan)
+        return jnp.where(flat.valid, _deviance(null, stats, gram(flat.distances())), jnp.nan)
 
     def laws(self) -> dict[str, Any]:
         naive = {"chi-square": ChiSquare(self.relations * self.null.misfit_df)}

@@ -14,9 +14,16 @@ from jvarcomp.core.compilation import compiled, compiled_in_blocks
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Domain, Multiple, Real
 from jvarcomp.core.pytree import leaf
-from jvarcomp.linalg import tall
-from jvarcomp.linalg.elementary import log
-from jvarcomp.linalg.factors import cholesky, gram, is_definite, log_det, square_root, total
+from jvarcomp.linalg import (
+    cholesky,
+    gram,
+    is_definite,
+    log,
+    log_det,
+    matmul,
+    square_root,
+    total,
+)
 from jvarcomp.models.relationship import estimates, observation, sets
 from jvarcomp.models.relationship.flats import Flat, closest_flat, trace
 from jvarcomp.models.relationship.hypotheses import CoefficientTest, RelationsTest
@@ -150,7 +157,7 @@ class Relationship(Model):
         params = self._check_params(params)
         root, rows = square_root(params.error_cov), self.spread_df + self.has_intercept
         shifts, within = designs.draw_noise(key, root.dtype, rows, len(root), self.design.error_df)
-        points = params.points + self.design.colour(tall.matmul(shifts, root.T))
+        points = params.points + self.design.colour(matmul(shifts, root.T))
         return RelationshipStats(points, variates.wishart(root, within))
 
     @compiled
@@ -174,7 +181,7 @@ class Relationship(Model):
                 cov, growth = self._metric(within) * scale, size * log(scale)
             else:
                 # In the metric, the misfit adds to only as many directions as there are relations.
-                df, misfit = self.design.error_df, tall.gram(flat.distances())
+                df, misfit = self.design.error_df, gram(flat.distances())
                 growth = size * math.log(df / self.weight)
                 if self.relations:
                     growth += log_det(cholesky(jnp.eye(len(misfit), dtype=cov.dtype) + misfit / df))
@@ -257,7 +264,7 @@ class Relationship(Model):
         if not self.has_intercept:
             return jnp.zeros_like(points[0])
         shares = jnp.asarray(self.design.weights / self.design.weights.sum(), points.dtype)
-        return tall.matmul(shares[None], points)[0]
+        return matmul(shares[None], points)[0]
 
     def _flat(self, stats: RelationshipStats) -> Flat:
         """The flat that is closest to the points in the errors' metric."""

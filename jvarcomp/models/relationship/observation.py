@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jvarcomp.core import checks
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.linalg.factors import gram, matmul
+from jvarcomp.linalg import gram, matmul
 from jvarcomp.models.shared import designs
 
 MAX_CORRELATED_POINTS = 2000

@@ -11,8 +11,7 @@ from jax import Array
 from scipy import special
 
 from jvarcomp.core.compilation import compiled
-from jvarcomp.linalg.factors import cholesky, diagonal, gram, solve_lower, total
-from jvarcomp.linalg.spectra import decompose
+from jvarcomp.linalg import cholesky, decompose, diagonal, gram, solve_lower, total
 from jvarcomp.models.relationship.estimates import pure_df, require_relations
 from jvarcomp.models.relationship.flats import trace
 from jvarcomp.models.relationship.values import RelationshipStats

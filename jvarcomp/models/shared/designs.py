@@ -10,7 +10,7 @@ from jax import Array
 
 from jvarcomp.core import checks
 from jvarcomp.core.domains import Domain
-from jvarcomp.linalg.factors import matmul
+from jvarcomp.linalg import matmul
 from jvarcomp.sampling import variates
 
 _MOST_TABULATED = 256

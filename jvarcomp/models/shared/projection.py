@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
-from jvarcomp.core.lanes import stage, tuned
-from jvarcomp.linalg import tall, unrolled
-from jvarcomp.linalg.factors import cholesky, solve_lower
+from jvarcomp.linalg import (
+    cholesky,
+    matmul,
+    solve_factored,
+    solve_lower,
+)
 
 
 class Projection(NamedTuple):
@@ -35,26 +37,11 @@ def project(rows: Array, design: Any, factor: Array) -> Projection:
     normal equations, so make a badly conditioned design orthonormal first.
     """
     design = jnp.asarray(design, rows.dtype)
-    weights = _solve(factor, design)
-    precision = tall.matmul(design.T, weights)
+    weights = solve_factored(factor, design)
+    precision = matmul(design.T, weights)
     covariance = 1 / precision
     if len(precision) > 1:
-        covariance = _solve(cholesky(precision), jnp.eye(len(precision), dtype=rows.dtype))
-    coefficients = tall.matmul(rows, tall.matmul(weights, covariance))
-    fitted = tall.matmul(coefficients, design.T)
+        covariance = solve_factored(cholesky(precision), jnp.eye(len(precision), dtype=rows.dtype))
+    coefficients = matmul(rows, matmul(weights, covariance))
+    fitted = matmul(coefficients, design.T)
     return Projection(coefficients, fitted, covariance, solve_lower(factor, (rows - fitted).T).T)
-
-
-@stage
-def _solve_on_lanes(factor: Array, right: Array) -> Array:
-    """Forward and back substitution in one stage, with one division for each pivot."""
-    rows, size, scales = list(right), len(factor), 1 / unrolled.diagonal(factor)
-    for i in range(size):
-        rows[i] = (rows[i] - sum(factor[i, k, None] * rows[k] for k in range(i))) * scales[i, None]
-    for i in reversed(range(size)):
-        later = sum(factor[k, i, None] * rows[k] for k in range(i + 1, size))
-        rows[i] = (rows[i] - later) * scales[i, None]
-    return jnp.stack(rows)
-
-
-_solve = tuned(lambda factor, right: cho_solve((factor, True), right), _solve_on_lanes)

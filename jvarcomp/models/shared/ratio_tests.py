@@ -10,7 +10,7 @@ from jvarcomp.core.compilation import compiled, compiled_in_blocks
 from jvarcomp.core.contract import Bootstrap, HypothesisTest
 from jvarcomp.core.pytree import leaf
 from jvarcomp.laws import FLaw, GammaRatio, gamma_terms
-from jvarcomp.linalg.factors import cholesky, is_definite, log_det
+from jvarcomp.linalg import cholesky, is_definite, log_det
 from jvarcomp.models.shared import within_subjects
 from jvarcomp.models.shared.strata import LOG_TWO_PI
 

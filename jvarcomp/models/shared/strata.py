@@ -11,9 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.linalg.elementary import log, log_product
-from jvarcomp.linalg.factors import cholesky, diagonal, is_definite, log_det, solve_lower, total
-from jvarcomp.linalg.spectra import Spectrum, decompose
+from jvarcomp.linalg import (
+    Spectrum,
+    cholesky,
+    decompose,
+    diagonal,
+    is_definite,
+    log,
+    log_det,
+    log_product,
+    solve_lower,
+    total,
+)
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -98,9 +107,7 @@ def maximise_spherical(
     excess = spectrum.compose(jnp.where(kept, roots - variance, 0), ones)
     loglik = -(deviance + weight * (1 + LOG_TWO_PI + log(unit)) + outer_weight * log_det(factor))
     valid = (residual > 0) | (variance > 16 * size * eps * roots[0])
-    scaled = Spectrum(
-        roots / variance, spectrum.basis * jnp.sqrt(variance), spectrum.coupling / variance
-    )
+    scaled = spectrum._replace(roots=roots / variance, basis=spectrum.basis * jnp.sqrt(variance))
     return Maximum(excess, variance * unit * shape, loglik / 2, total(ones), valid, scaled)
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.core.domains import Domain, Multiple, Real
-from jvarcomp.linalg.elementary import log
-from jvarcomp.linalg.factors import cholesky, gram, is_definite, log_det, matmul, solve_lower
+from jvarcomp.linalg import cholesky, gram, is_definite, log, log_det, matmul, solve_lower
 from jvarcomp.models.shared.strata import LOG_TWO_PI, stratum_loglik
 
 

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
-from jvarcomp.linalg import tall
-from jvarcomp.linalg.factors import matmul
+from jvarcomp.linalg import gram, matmul
 from jvarcomp.models.shared import projection
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ def separate(model: TwoWay, means: Array) -> tuple[Array, Array]:
     """The least-squares fit of the subjects' means on `row_design`, and what it leaves."""
     basis, roots = model.row_basis, model._root_sizes()
     reader, writer = (jnp.asarray(x, means.dtype) for x in ((basis * roots).T, basis / roots))
-    inside = tall.matmul(writer, tall.matmul(reader, means))
+    inside = matmul(writer, matmul(reader, means))
     return inside, means - inside
 
 
@@ -46,13 +45,13 @@ def part(model: TwoWay, means: Array, role: str) -> Array:
 
 def scatter(model: TwoWay, rows: Array) -> Array:
     """Sums of squares and products over the subjects, of a vector for each row."""
-    return tall.gram(rows * model._root_sizes(rows.dtype), fuse=True)
+    return gram(rows * model._root_sizes(rows.dtype), fuse=True)
 
 
 def rounding(model: TwoWay, means: Array) -> Array:
     """For each column, the most scatter that rounding in `separate` could make of nothing."""
     sizes = jnp.asarray(model.sizes[None], means.dtype)
-    return (16 * jnp.finfo(means.dtype).eps) ** 2 * tall.matmul(sizes, means * means)[0]
+    return (16 * jnp.finfo(means.dtype).eps) ** 2 * matmul(sizes, means * means)[0]
 
 
 def partition(model: TwoWay, stats: TwoWayStats) -> tuple[Array, Array, Array]:

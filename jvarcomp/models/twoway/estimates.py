@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jvarcomp.core import checks
-from jvarcomp.linalg.factors import cholesky, is_definite
+from jvarcomp.linalg import cholesky, is_definite
 from jvarcomp.models.twoway import canonical
 
 if TYPE_CHECKING:

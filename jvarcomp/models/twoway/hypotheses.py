@@ -9,9 +9,7 @@ from jax import Array
 
 from jvarcomp.core.compilation import compiled_in_blocks
 from jvarcomp.core.contract import HypothesisTest
-from jvarcomp.linalg import tall
-from jvarcomp.linalg.elementary import log_product
-from jvarcomp.linalg.factors import cholesky, diagonal, matmul, total
+from jvarcomp.linalg import cholesky, diagonal, log_product, matmul, total
 from jvarcomp.models.shared.wilks import FStatistic, Wilks
 from jvarcomp.models.twoway import canonical
 
@@ -75,8 +73,7 @@ class TwoWayTest(HypothesisTest):
         if self.effect != "row":
             rotation = rotation[:, :across]
         inside, outside = (
-            canonical.scatter(model, x)
-            for x in canonical.separate(model, tall.matmul(means, rotation))
+            canonical.scatter(model, x) for x in canonical.separate(model, matmul(means, rotation))
         )
         error, hypothesis = matmul(rotation.T, within, rotation), outside
         if self.effect == "column":

@@ -13,8 +13,7 @@ from jvarcomp.core.compilation import compiled, compiled_in_blocks
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance
 from jvarcomp.core.pytree import leaf
-from jvarcomp.linalg import tall
-from jvarcomp.linalg.factors import (
+from jvarcomp.linalg import (
     cholesky,
     diagonal,
     gram,
@@ -152,7 +151,7 @@ class TwoWay(Model):
         mean, cov = self._check_params(params)
         shifts, within = designs.draw_noise(key, mean.dtype, self.rows, self.columns, self.error_df)
         root = square_root(cov)
-        means = mean + tall.matmul(shifts, root.T) / self._root_sizes(mean.dtype)
+        means = mean + matmul(shifts, root.T) / self._root_sizes(mean.dtype)
         return TwoWayStats(means, variates.wishart(root, within))
 
     @compiled
@@ -167,7 +166,7 @@ class TwoWay(Model):
         if not extra or self.column_terms == self.columns:
             return loglik
         rest = jnp.asarray(self.column_rotation[:, self.column_terms :], cov.dtype)
-        contrasts = canonical.scatter(self, tall.matmul(shaped, rest))
+        contrasts = canonical.scatter(self, matmul(shaped, rest))
         return loglik + stratum_loglik(matmul(rest.T, cov, rest), contrasts, extra)
 
     @compiled_in_blocks
