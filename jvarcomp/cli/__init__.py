@@ -5,6 +5,7 @@ import gc
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -88,7 +89,11 @@ def _run(command: str, json: bool = False, plot: str | None = None, **options: A
             plots.check_target(plot)
         result = getattr(analyze, command)(**options)
         if plot is not None:
-            result.plot(plot)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.filterwarnings("ignore", "Glyph .* missing")
+                result.plot(plot)
+            for warning in caught:
+                print(f"jvarcomp {command}: warning: {printable(warning.message)}", file=sys.stderr)
     except (InputError, ImportError, MemoryError, OSError) as error:
         print(f"jvarcomp {command}: error: {printable(error) or 'out of memory'}", file=sys.stderr)
         return 2

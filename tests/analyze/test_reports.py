@@ -11,7 +11,8 @@ from scipy import stats
 import jvarcomp as jv
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline import hypotheses
-from jvarcomp.analyze.report import render
+from jvarcomp.analyze.report import fonts, render
+from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.laws import ChiSquare
 from jvarcomp.montecarlo.rates import Rate
@@ -149,3 +150,22 @@ def test_power_is_plotted_from_a_dict(tmp_path):
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[0, 0.05], [0.5, 0.7]])
     with pytest.raises(TypeError, match="dict of results"):
         jv.analyze.plot_power(curve[0])
+
+
+def test_an_outlier_is_named_and_normal_errors_seldom_are():
+    (note,) = jv.analyze.growth("dental", "distance", "child", "age", group="sex", draws=0).notes
+    assert "(child 'M09', age '12')" in note and "4.5 standard deviations" in note
+    noise = np.random.default_rng(0).normal(size=(2000, 60, 2)) * [1, 1000]
+    assert 0 < sum(bool(Residuals(x, x, "ab").notes()) for x in noise) <= 25
+
+
+def test_a_label_gets_a_font_that_has_it_or_a_warning():
+    from matplotlib.figure import Figure
+
+    figure = Figure()
+    title = figure.suptitle("é \N{MATHEMATICAL BOLD SCRIPT CAPITAL A}")  # in matplotlib's STIX
+    fonts.cover(figure)
+    assert len(title.get_fontfamily()) == 2
+    figure.suptitle("\N{TANGUT COMPONENT-001}")
+    with pytest.warns(UserWarning, match="No installed font has"):
+        fonts.cover(figure)

@@ -179,10 +179,8 @@ class ProfileDesign(Classical):
             predicted=predicted,
             sections=_both_shifts(visits, model, fitted.stats),
             notes=visits.notes(),
-            panels=[
-                *_profiles(visits, means),
-                *subjects.residual_panels(visits, expected, self.unstructured),
-            ],
+            panels=_profiles(visits, means),
+            residuals=subjects.residuals(visits, expected, self.unstructured),
             extras={"rank": int(fitted.fit.rank)},
         )
 

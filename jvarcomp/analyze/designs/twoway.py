@@ -31,6 +31,7 @@ from jvarcomp.analyze.report.description import (
     fixed_effects,
     labelled,
 )
+from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.core.contract import Status
 from jvarcomp.inference.intervals import Strata, independent_strata
@@ -236,8 +237,8 @@ class TwoWayDesign(Classical):
                     xlabel=columns.name,
                     ylabel=response,
                 ),
-                *plots.residual_panels(mean[rows.codes], values - mean[rows.codes], labels),
             ],
+            residuals=Residuals(values - mean[rows.codes], mean[rows.codes], labels, [rows]),
             extras=extras,
         )
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.core.contract import Fit
 from jvarcomp.inference.intervals import Strata
 
@@ -112,7 +113,7 @@ class Description:
         observations: how many numbers were observed, for BIC.
         components: the residual last. Shares are given if all have the same labels.
         predicted: for each random term, a frame with its levels as the index.
-        panels: the plot, to which the components are added.
+        panels: the plot, to which the components and the `residuals` are added.
         extras: more entries for the JSON.
         parameters: the count for AIC and BIC, if it is not that of `model.space()`.
     """
@@ -127,6 +128,7 @@ class Description:
     sections: Sequence[Section] = ()
     notes: Sequence[str] = ()
     panels: Sequence[Panel] = ()
+    residuals: Residuals | None = None
     extras: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     parameters: int | None = None
 

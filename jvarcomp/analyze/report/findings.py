@@ -35,6 +35,8 @@ class Findings:
         self.status = Status(int(self.fit.status)).name.lower().replace("_", " ")
         self.design = dict(description.design)
         self.notes = list(description.notes)
+        if description.residuals is not None:
+            self.notes += description.residuals.notes()
 
         self.loglik = float(self.fit.loglik)
         self.parameters: int = description.parameters or sum(

@@ -12,8 +12,10 @@ import pandas as pd
 from scipy import special
 
 from jvarcomp.analyze.reading import InputError
+from jvarcomp.analyze.report import fonts
 from jvarcomp.analyze.report.description import Panel
 from jvarcomp.analyze.report.render import printable
+from jvarcomp.analyze.report.residuals import standardised
 
 _MOST_POINTS, _MOST_LINES, _MOST_LABELS = 2000, 200, 10
 _MOST_EFFECTS, _MOST_TICKS = 500, 26
@@ -58,6 +60,7 @@ def figure(
         panel(axes)
     if title:
         whole.suptitle(printable(title).replace("$", r"\$"), fontweight="bold")
+    fonts.cover(whole)
     if path is not None:
         whole.savefig(path, dpi=130)
     return whole
@@ -225,9 +228,7 @@ def curves(
 
 
 def _standardised(values: np.ndarray, labels: Sequence[str]) -> np.ndarray:
-    columns = np.asarray(values, float).reshape(-1, len(labels)).T
-    spread = np.sqrt(np.nanmean(columns**2, axis=1, keepdims=True))
-    return columns / np.where(spread > 0, spread, 1)
+    return standardised(np.asarray(values, float).reshape(-1, len(labels))).T
 
 
 def _thinned(values: np.ndarray, extremes: int = 20) -> np.ndarray:

@@ -26,6 +26,9 @@ class Result(Findings):
         skipped: the reason why each other test was impossible.
         tables: the model's further tables, by name.
         verification: the evidence from `jvarcomp.verify`, if it was asked for.
+        design, notes: the design as it was understood; what was skipped, missing or assumed.
+        method, status: "ml" or "reml"; "interior", "boundary" or "not converged".
+        loglik, aic, bic, parameters: the maximum, the criteria, and the count that they use.
         model, stats, fit: the engine's objects, holding NumPy arrays in float64.
     """
 
@@ -85,10 +88,15 @@ class Result(Findings):
         return json.dumps(self.to_dict(), allow_nan=False)
 
     def plot(self, path: str | os.PathLike | None = None) -> Any:
-        """A matplotlib figure of the fit, which is also saved if a `path` is given."""
+        """A matplotlib figure of the components, the fit and the residuals.
+
+        It is also saved if a `path` is given, whose ending (.png, .pdf, .svg) sets the format.
+        """
         panels = list(self._description.panels)
         if self.components:
             level = self._options.confidence_level
             panels.insert(0, functools.partial(plots.components, self.estimates, level))
+        if (residuals := self._description.residuals) is not None:
+            panels += plots.residual_panels(residuals.fitted, residuals.values, residuals.labels)
         with jax.enable_x64(True):
             return plots.figure(panels, self._blocks[0].title, path)

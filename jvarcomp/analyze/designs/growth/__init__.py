@@ -192,7 +192,9 @@ class GrowthDesign(Classical):
             )
             for index, label in enumerate(labels)
         }
-        return subject_tests.tests(self.study.visits, fitted, planned, self.form, self.options)
+        found = subject_tests.tests(self.study.visits, fitted, planned, self.form, self.options)
+        said = self.study.powers.on_random_terms(self.study.visits.times, len(self.random))
+        return found._replace(conclusion="\n".join(filter(None, [found.conclusion, said])))
 
     def describe(self, fitted: Fitted) -> Description:
         visits, powers, model, covariates, _ = study = self.study
@@ -216,10 +218,8 @@ class GrowthDesign(Classical):
             derived=curves.derived(study, self.random),
             predicted=predicted,
             notes=[*visits.notes(), *powers.notes()],
-            panels=[
-                _panel(study, params, means, visits.axis(self.options)),
-                *subjects.residual_panels(visits, expected[..., None], self.unstructured),
-            ],
+            panels=[_panel(study, params, means, visits.axis(self.options))],
+            residuals=subjects.residuals(visits, expected[..., None], self.unstructured),
             extras={"rank": int(fitted.fit.rank), "origin": powers.origin},
         )
 

@@ -50,6 +50,22 @@ class Powers(NamedTuple):
             time = f"({time} {'-' if self.origin > 0 else '+'} {abs(self.origin):.12g})"
         return ["intercept", time, *(f"{time}^{i}" for i in range(2, self.terms))][: self.terms]
 
+    def on_random_terms(self, times: np.ndarray, count: int) -> str:
+        """Why the test of a random intercept may seem to contradict its variance."""
+        if count < 2:
+            return ""
+        said = (
+            "Each random term is tested without those after it, so the first test asks whether "
+            "the subjects differ at all. The intercept's variance above is another matter: how "
+            f"much they differ at time {self.origin:.12g}"
+        )
+        if times[0] <= self.origin <= times[-1]:
+            return f"{said}."
+        return (
+            f"{said}, which is outside the data, and so poorly known. For that in the middle of "
+            f"the data, set origin (--origin) to {(times[0] + times[-1]) / 2:.6g}."
+        )
+
     def notes(self) -> list[str]:
         if self.centre == self.origin:
             return []

@@ -31,6 +31,7 @@ from jvarcomp.analyze.report.description import (
     share,
     variances,
 )
+from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.core.contract import Fit, Status
 from jvarcomp.inference.intervals import Strata
@@ -196,10 +197,8 @@ class MultiWayDesign(Classical):
             predicted={x: labelled(effects[x], labels[x], responses, x) for x in labels},
             sections=sections,
             notes=table.notes,
-            panels=[
-                *panels[:_MOST_PANELS],
-                *plots.residual_panels(means, values - means, responses),
-            ],
+            panels=panels[:_MOST_PANELS],
+            residuals=Residuals(values - means, means, responses, list(crossing.factors.values())),
         )
 
     def _effects(self, fitted: Fitted) -> dict[str, np.ndarray]:

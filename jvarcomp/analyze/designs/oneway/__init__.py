@@ -27,6 +27,7 @@ from jvarcomp.analyze.report.description import (
     reliabilities,
     variances,
 )
+from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.core import checks
 from jvarcomp.inference.intervals import Strata, independent_strata
@@ -171,6 +172,8 @@ class OneWayDesign(Classical):
         design |= {} if model.rank is None else {"rank bound": model.rank}
         unequal = "Groups differ in size." * (not equal)
         effects = np.asarray(fitted.model.predict(params, self.data))
+        means = params.mean + effects
+        expected = means[rows.groups.codes]
         roots = np.asarray(model.roots(fitted.stats))[: model.groups - 1] if self.complete else None
         return Description(
             name="oneway",
@@ -184,19 +187,18 @@ class OneWayDesign(Classical):
             predicted={group: labelled(effects, levels, responses, group)},
             sections=[ranks.relations(fitted, responses)] if 0 < rank < model.responses else [],
             notes=[*rows.notes, *missing.notes(rows.absent, observations, unequal)],
-            panels=self._panels(params.mean + effects, roots),
+            panels=[self._panel(means, roots)],
+            residuals=Residuals(rows.values - expected, expected, responses, [rows.groups]),
             extras={"rank": rank, "roots": roots},
         )
 
-    def _panels(self, means: np.ndarray, roots: np.ndarray | None) -> list[Panel]:
+    def _panel(self, means: np.ndarray, roots: np.ndarray | None) -> Panel:
         responses, (group, codes, levels), values = self.rows[:3]
         if roots is not None and len(responses) > 1:
             null = functools.partial(ranks.null_roots, self.model, len(roots), self.options)
-            first = functools.partial(plots.roots, roots, null, self.options.confidence_level)
-        else:
-            data = codes, values[:, 0], dict(zip(levels, means[:, 0], strict=True))
-            first = functools.partial(plots.groups, *data, xlabel=group, ylabel=responses[0])
-        return [first, *plots.residual_panels(means[codes], values - means[codes], responses)]
+            return functools.partial(plots.roots, roots, null, self.options.confidence_level)
+        data = codes, values[:, 0], dict(zip(levels, means[:, 0], strict=True))
+        return functools.partial(plots.groups, *data, xlabel=group, ylabel=responses[0])
 
 
 def strata(model: OneWay, stats: OneWayStats) -> Strata:

@@ -17,7 +17,6 @@ from jvarcomp.analyze.pipeline.hypotheses import (
     run_test,
 )
 from jvarcomp.analyze.reading.errors import counted
-from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.report.description import (
     Component,
     Description,
@@ -29,9 +28,14 @@ from jvarcomp.analyze.report.description import (
     fixed_effects,
     labelled,
 )
+from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.relationship import Relationship, SetShape
 
+_WHICH_TO_TRUST = (
+    "Quote these: they hold for any points. The limits under Fixed effects are approximate, and "
+    "too narrow if the points are close together for their errors."
+)
 _SET_NOTES = {
     SetShape.ONE_RAY: "One ray has no limit on one side.",
     SetShape.TWO_RAYS: "Two rays hold the slopes outside the limits, and include the vertical.",
@@ -142,12 +146,10 @@ class RelationshipDesign(Classical):
                 Section("points", "Fitted points", frame, summing),
             ],
             notes=table.notes,
-            panels=[
-                *panels(
-                    Scene(responses, adjusted, stats.points, places, centre, slopes, sets, level)
-                ),
-                *plots.residual_panels(places[points.codes, size:], residuals, self.last),
-            ],
+            panels=panels(
+                Scene(responses, adjusted, stats.points, places, centre, slopes, sets, level)
+            ),
+            residuals=Residuals(residuals, places[points.codes, size:], self.last, [points]),
             extras={
                 "slopes": slopes,
                 "intercepts": intercepts if blocks is None else None,
@@ -192,7 +194,7 @@ def _confidence_sets(sets: Any, first: list[str], last: list[str], options: Opti
             "upper": sets.upper.T.ravel(),
         }
     )
-    notes = ["The sets of one response hold simultaneously."] * (len(first) > 1)
+    notes = [_WHICH_TO_TRUST, *["The sets of one response hold simultaneously."] * (len(first) > 1)]
     notes += [note for shape, note in _SET_NOTES.items() if shape in shapes]
     title = f"Exact {100 * options.confidence_level:g}% confidence sets for the slopes"
     return Section("confidence_sets", title, frame, " ".join(notes))

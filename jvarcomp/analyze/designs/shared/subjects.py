@@ -13,10 +13,7 @@ from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, rep
 from jvarcomp.analyze.reading.arrays import strings
 from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.analyze.reading.ordering import parse_dates
-from jvarcomp.analyze.report import plots
-from jvarcomp.analyze.report.description import (
-    Panel,
-)
+from jvarcomp.analyze.report.residuals import Residuals
 
 MOST_MEASURES = 2000
 """Occasions times responses. The statistics hold the square of this many numbers."""
@@ -159,11 +156,15 @@ def pattern(visits: Visits, errors: str, values: np.ndarray) -> missing.Pattern 
     return missing.Pattern(observed, visits.responses, terms)
 
 
-def residual_panels(visits: Visits, fitted: np.ndarray, by_measure: bool) -> list[Panel]:
-    """Diagnostics for each response or, if each measure has its own variance, for each of those."""
+def residuals(visits: Visits, fitted: np.ndarray, by_measure: bool) -> Residuals:
+    """Those of each response or, if each measure has its own variance, of each of those."""
     labels = visits.measures if by_measure else visits.responses
-    residuals = (visits.values - fitted).reshape(-1, len(labels))
-    return plots.residual_panels(fitted.reshape(residuals.shape), residuals, labels)
+    subject, occasion = np.indices(visits.values.shape[:2]).reshape(2, -1)
+    places = [visits.subjects._replace(codes=subject), visits.occasions._replace(codes=occasion)]
+    if by_measure:
+        places = [visits.subjects._replace(codes=np.arange(len(fitted)))]
+    left = (visits.values - fitted).reshape(-1, len(labels))
+    return Residuals(left, fitted.reshape(left.shape), labels, places)
 
 
 def within_groups(visits: Visits) -> np.ndarray:

@@ -1,0 +1,48 @@
+"""What a fit leaves unexplained, and the note on a value that stands out."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jvarcomp.analyze.reading import Factor
+from jvarcomp.analyze.reading.errors import quote
+from jvarcomp.analyze.report.render import number
+
+_FALSE_ALARMS = 0.01
+
+
+class Residuals(NamedTuple):
+    """`values` and `fitted` are (rows, labels), NaN where missing. `places` label each row."""
+
+    values: np.ndarray
+    fitted: np.ndarray
+    labels: Sequence[str]
+    places: Sequence[Factor] = ()
+
+    def notes(self) -> list[str]:
+        """A note on the largest, if normal errors would give one like it in under 1% of tables."""
+        sizes = np.nan_to_num(abs(standardised(self.values)))
+        limit = -special.ndtri(_FALSE_ALARMS / 2 / np.isfinite(self.values).sum())
+        if sizes.max() <= limit:
+            return []
+        row, column = cell = np.unravel_index(sizes.argmax(), sizes.shape)
+        where = ", ".join(
+            f"{name} {quote(levels[codes[row]])}" for name, codes, levels in self.places
+        )
+        others = int((sizes > limit).sum()) - 1
+        return [
+            f"One value of {quote(self.labels[column])}{f' ({where})' * bool(where)} lies "
+            f"{number(abs(self.values[cell]), 3)} {'above' if self.values[cell] > 0 else 'below'} "
+            f"its fitted value of {number(self.fitted[cell])}. That is {sizes.max():.1f} standard "
+            f"deviations of the residuals, more than normal errors explain"
+            f"{f', as with {others:,} more' * bool(others)}. Check it: outliers inflate the "
+            "residual variance, and the intervals and tests assume normal errors."
+        ]
+
+
+def standardised(columns: np.ndarray) -> np.ndarray:
+    """Each column over its root mean square."""
+    spread = np.sqrt(np.nanmean(columns**2, axis=0))
+    return columns / np.where(spread > 0, spread, 1)
