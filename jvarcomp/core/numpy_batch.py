@@ -15,6 +15,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 active = contextvars.ContextVar("active", default=False)
+_sizes: contextvars.ContextVar[set[int] | None] = contextvars.ContextVar("sizes", default=None)
 
 
 class Batch(NDArrayOperatorsMixin):
@@ -23,6 +24,8 @@ class Batch(NDArrayOperatorsMixin):
     def __init__(self, values: np.ndarray) -> None:
         self.values, self.dtype = values, values.dtype
         self.shape, self.ndim = values.shape[:-1], values.ndim - 1
+        if (sizes := _sizes.get()) is not None:
+            sizes.add(values.size)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
         named.pop("out", None)  # So `+=` makes a new array, as in JAX.
@@ -78,6 +81,16 @@ def run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     finally:
         active.reset(token)
     return jax.tree.map(lambda x: np.moveaxis(_widen(x, count), -1, 0), results)
+
+
+def measure(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, int]:
+    """`run`, and the entries in the largest array that it made."""
+    sizes: set[int] = set()
+    token = _sizes.set(sizes)
+    try:
+        return run(function, arguments), max(sizes)
+    finally:
+        _sizes.reset(token)
 
 
 def unwrap(array: Any) -> np.ndarray:

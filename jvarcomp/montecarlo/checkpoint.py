@@ -4,34 +4,55 @@ import dataclasses
 import hashlib
 import json
 import os
+import time
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jvarcomp.montecarlo import machines
+
 FORMAT = 1
 FILE = "checkpoint.json"
+
+# Windows refuses a rename while another process, such as a virus scanner, has the file open.
+_RENAME_WAITS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10)
 
 
 class Checkpoint:
     """The `cells` saved so far of the study with this `identity`, a dictionary of its settings.
 
-    Opening refuses a damaged file or another study's, and then has written nothing.
+    Opening refuses a damaged file or another study's, and then has written nothing. Only the
+    first process of a job touches the folder, and the others take its word.
     """
 
     def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
         self.path = Path(folder, FILE)
         self.study = {name: fingerprint(value) for name, value in identity.items()}
-        if self.path.parent.exists() and not self.path.parent.is_dir():
-            raise ValueError(f"{folder} is a file: a checkpoint needs a folder")
-        self.cells: dict[str, Any] = self._read() if self.path.exists() else {}
+        self.cells: dict[str, Any] = {}
+        failure = None
         if jax.process_index() == 0:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            for abandoned in self.path.parent.glob(f"{FILE}.*.part"):
-                abandoned.unlink(missing_ok=True)
-            if not self.path.exists():
-                self.save()
+            try:
+                self._open()
+            except (OSError, ValueError) as error:
+                failure = error
+        state = json.dumps([self.cells, failure and str(failure)]).encode()
+        self.cells, message = json.loads(machines.from_first_process(state))
+        if message is not None:
+            raise failure or ValueError(message)
+
+    def _open(self) -> None:
+        folder = self.path.parent
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"{folder} is a file: a checkpoint needs a folder")
+        if self.path.exists():
+            self.cells = self._read()
+        folder.mkdir(parents=True, exist_ok=True)
+        for abandoned in folder.glob(f"{FILE}.*.part"):
+            abandoned.unlink(missing_ok=True)
+        if not self.path.exists():
+            self.save()
 
     def save(self) -> None:
         if jax.process_index():
@@ -42,7 +63,12 @@ class Checkpoint:
             file.write(json.dumps({**content, "sha256": _digest(content)}) + "\n")
             file.flush()
             os.fsync(file.fileno())
-        part.replace(self.path)
+        for wait in _RENAME_WAITS:
+            try:
+                return os.replace(part, self.path)
+            except PermissionError:
+                time.sleep(wait)
+        os.replace(part, self.path)
 
     def _read(self) -> dict[str, Any]:
         cure = "It has been left as it is: name another folder, or delete it to start again"
@@ -59,7 +85,8 @@ class Checkpoint:
                 f"the checkpoint {self.path} has format {version!r}, and this version of jvarcomp "
                 f"reads format {FORMAT}. {cure}"
             )
-        changed = [name for name, x in self.study.items() if content["study"].get(name) != x]
+        theirs = content["study"]
+        changed = [name for name in self.study | theirs if theirs.get(name) != self.study.get(name)]
         if changed:
             raise ValueError(
                 f"the checkpoint {self.path} is of a different study, with other "

@@ -1,21 +1,26 @@
 """Null distributions and p-values."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.arrays import is_traced, uses_numpy, xp
+from jvarcomp.core.compilation import as_arrays, compiled
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.montecarlo.runner import Replicates, is_traced
+from jvarcomp.montecarlo.runner import Replicates, deliver
+from jvarcomp.montecarlo.sources import own_generator, source
 from jvarcomp.montecarlo.summaries import histogram
 
 SIMULATED_DRAWS = 100_000
 BOOTSTRAP_DRAWS = 9_999
+
+_FIRST_LOOK = 256
 
 
 class NullDistribution(Pytree):
@@ -26,17 +31,18 @@ class NullDistribution(Pytree):
     @property
     def degenerate(self) -> Array:
         """How many draws had no statistic. The other methods leave them out."""
-        return jnp.isnan(self.statistics).sum()
+        return xp.isnan(self.statistics).sum()
 
     def quantile(self, probability: Any) -> Array:
+        """The statistic below which this share of the draws lies, elementwise."""
         # XLA's sort is many times slower than NumPy's selection.
-        xp = jnp if is_traced(self, probability) else np
-        probability = xp.asarray(probability, self.statistics.dtype)
-        return jnp.asarray(xp.nanquantile(self.statistics, probability))
+        on = jnp if is_traced(self, probability) else np
+        probability = on.asarray(probability, self.statistics.dtype)
+        return deliver(on.nanquantile(self.statistics, probability))
 
     def sf(self, statistic: Any) -> Array:
         """The add-one estimate of P(T >= statistic). It is 1 at zero, where T may have an atom."""
-        return _tail(self.statistics, jnp.asarray(statistic, self.statistics.dtype))[0]
+        return _tail(self.statistics, xp.asarray(statistic, self.statistics.dtype))[0]
 
 
 class PValue(Pytree):
@@ -52,6 +58,11 @@ class PValue(Pytree):
     degenerate: Array = leaf()
     law: str
     draws: int
+
+    @property
+    def is_floor(self) -> Any:
+        """Whether no draw reached the statistic, so that `pvalue` is only an upper estimate."""
+        return (self.draws > 0) & (self.pvalue * (1 + self.draws - self.degenerate) < 1.5)
 
     def __float__(self) -> float:
         return float(self.pvalue)
@@ -76,14 +87,22 @@ def null_distribution(
     batch_size: int | None = None,
     stream: bool = False,
 ) -> Any:
-    """Simulate a test's statistic under its null hypothesis, as a `NullDistribution`.
+    """Simulate a test's statistic under its null hypothesis.
 
     Args:
+        key: a JAX random key.
+        test: a test, from a model's method such as `rank_test`.
+        draws: how many values to draw.
         law: one of the test's simulated laws. By default it is the finite-sample law.
         params: simulate from `test.null` at these parameters. A test whose law depends on
             them needs them; `test.null.fit(stats).params` gives the parametric bootstrap.
+        batch_size: how many draws are computed at once. It changes no result.
         stream: keep a fine histogram and not the `statistics`, so that any number of draws
             fits in memory.
+
+    Returns:
+        The `statistics` (draws,), with `quantile(probability)`, `sf(statistic)` and the number
+        of draws that were `degenerate`.
     """
     replicates = Replicates(key, _null_draw(test, law, params), draws, batch_size)
     if stream:
@@ -91,20 +110,23 @@ def null_distribution(
     return NullDistribution(replicates.stack("pass stream=True to keep only a fine histogram"))
 
 
-def _null_draw(test: HypothesisTest, law: str | None, params: Any) -> Any:
-    name, source = find_law(test, law)
-    if params is not None and law is not None and not isinstance(source, Bootstrap):
+def _null_draw(test: HypothesisTest, name: str | None, params: Any) -> Callable[[Array], Array]:
+    found, law = find_law(test, name)
+    if params is not None and name is not None and not isinstance(law, Bootstrap):
         raise ValueError(f"the {name} law does not depend on params: pass one or the other")
-    if params is None and isinstance(source, Bootstrap):
+    if params is None and isinstance(law, Bootstrap):
         raise ValueError(
             "this statistic's null law depends on the parameters: pass params, for instance "
             "test.null.fit(stats).params"
         )
-    if law is not None and not isinstance(source, Simulated | Bootstrap):
+    if name is not None and not isinstance(law, Simulated | Bootstrap):
         raise ValueError(f"the {name} law needs no simulation: use test.laws()[{name!r}]")
-    if params is not None or not isinstance(source, Simulated):
-        source = test.pivotal_law(as_arrays(params))
-    return source.draw
+    direct = params is None and isinstance(law, Simulated)
+    # A test's own draws know nothing of a subclass's `sample`.
+    if own_generator(test.model) and (found == "simulated" or not direct):
+        draw = source(test.null, test.null_params() if params is None else params)
+        return lambda key: test.statistic(draw(key))
+    return (law if direct else test.pivotal_law(as_arrays(params))).draw
 
 
 def pvalue(
@@ -118,65 +140,110 @@ def pvalue(
 ) -> PValue:
     """Test by the best law that `test` has, or by the one named.
 
-    A simulated law needs a `key`, and takes 100,000 draws by default; a bootstrap takes 9,999.
-
     Args:
+        test: a test, from a model's method such as `rank_test`.
+        stats: the observed statistics, from `test.model.reduce`.
+        key: a JAX random key, which only a simulated law needs.
+        law: one of the names in `test.laws()`.
+        draws: by default 100,000 for a simulated law, and 9,999 for a bootstrap.
         seconds: stop early after simulating for about this long, compilation apart. The result
             says how many `draws` were made, and asking for that many gives it again.
+
+    Returns:
+        The scalars `statistic` and `pvalue`, and the name of the `law`. For a simulated law,
+        also the Monte Carlo `error`, the `draws` made and how many were `degenerate`.
+
+    >>> import jvarcomp as jv
+    >>> stats = jv.OneWayStats([0.0], between=[[24.0]], within=[[18.0]])
+    >>> round(float(jv.pvalue(jv.OneWay(9, 3).rank_test(), stats, law="limit")), 2)
+    0.05
     """
     if seconds is not None and not seconds >= 0:
         raise ValueError(f"seconds must be 0 or more, not {seconds}")
-    name, source = find_law(test, law)
+    return _pvalue(test, stats, key, law, draws, seconds, None)
+
+
+def sequential_pvalue(
+    test: HypothesisTest,
+    stats: Any,
+    key: Array,
+    enough: Callable[[float, float], bool],
+    *,
+    law: str | None = None,
+    draws: int | None = None,
+) -> PValue:
+    """`pvalue`, stopped after the first of 256, 512, 1,024... draws with `enough(pvalue, error)`.
+
+    It depends on the data and the key alone, and `pvalue` with its `draws` gives it again.
+    """
+    return _pvalue(test, stats, key, law, draws, None, enough)
+
+
+def _pvalue(
+    test: HypothesisTest,
+    stats: Any,
+    key: Array | None,
+    name: str | None,
+    draws: int | None,
+    seconds: float | None,
+    enough: Callable[[float, float], bool] | None,
+) -> PValue:
+    name, law = find_law(test, name)
     statistic = test.statistic(stats)
-    if not isinstance(source, Simulated | Bootstrap):
-        tail = source.sf(statistic)
-        return PValue(statistic, tail, jnp.zeros_like(tail), jnp.zeros((), jnp.int32), name, 0)
+    if not isinstance(law, Simulated | Bootstrap):
+        tail = law.sf(statistic)
+        return PValue(statistic, tail, xp.zeros_like(tail), xp.zeros((), np.int32), name, 0)
     if key is None:
         raise ValueError(f"the {name} law needs random numbers: pass key=jax.random.key(0)")
-    params = test.null.fit(stats).params if isinstance(source, Bootstrap) else None
+    params = test.null.fit(stats).params if isinstance(law, Bootstrap) else None
     if draws is None:
         draws = SIMULATED_DRAWS if params is None else BOOTSTRAP_DRAWS
-    replicates = Replicates(key, _null_draw(test, name, params), draws)
+    may_stop = seconds is not None or enough is not None
+    draw = _null_draw(test, name, params)
+    replicates = Replicates(key, draw, draws, brief=may_stop and params is not None)
     if replicates.is_traced or is_traced(statistic):
-        if seconds is not None:
+        if may_stop:
             raise ValueError("a traced function cannot read the clock: pass draws and not seconds")
         values = replicates.stack("call pvalue outside jit, where it streams them")
         tail, error, missing = _tail(values, statistic)
         return PValue(statistic, tail, error, missing, name, replicates.draws)
-    if seconds is not None and params is not None:
-        replicates.hurry()
     observed = np.asarray(statistic)
-    threshold = _threshold(np, observed)
+    count, counts, made = Partial(_count, _threshold(np, observed)), np.zeros(2, np.int64), 0
+    while True:
+        look = min(max(2 * made, _FIRST_LOOK), replicates.draws) if enough else None
+        more, made = replicates.total(count, made, look, math.inf if seconds is None else seconds)
+        beyond, kept = counts = counts + more
+        tail, error = _add_one(np, observed, beyond, kept)
+        if not enough or made == replicates.draws or np.isnan(observed) or enough(tail, error):
+            tail, error, missing = deliver((tail, error, np.int32(made - kept)))
+            return PValue(statistic, tail, error, missing, name, made)
 
-    def count(values: np.ndarray) -> np.ndarray:
-        return np.array([[np.count_nonzero(x) for x in (values >= threshold, np.isnan(values))]])
 
-    (beyond, missing), made = replicates.total(count, math.inf if seconds is None else seconds)
-    tail, error = jax.device_put(_add_one(np, observed, beyond, made - missing))
-    return PValue(statistic, tail, error, jax.device_put(np.int32(missing)), name, made)
+def _count(threshold: Any, on: Any, values: Any) -> Any:
+    return on.stack([on.count_nonzero(x) for x in (values >= threshold, ~on.isnan(values))])[None]
 
 
-@jax.jit
+@compiled
 def _tail(draws: Array, statistic: Array) -> tuple[Array, Array, Array]:
     """The add-one tail, its Monte Carlo error, and the number of degenerate draws."""
     draws = draws.astype(statistic.dtype)
-    missing = jnp.isnan(draws).sum(dtype=jnp.int32)
-    count, threshold = len(draws) - missing, _threshold(jnp, statistic)
-    if statistic.size <= 64:
+    missing = xp.isnan(draws).sum(dtype=np.int32)
+    count, threshold = len(draws) - missing, _threshold(xp, statistic)
+    if statistic.size <= 64 and not uses_numpy():
         beyond = jnp.vectorize(lambda x: jnp.sum(draws >= x))(threshold)
     else:
-        beyond = count - jnp.searchsorted(jnp.sort(draws), threshold)
-    return *_add_one(jnp, statistic, beyond, count), missing
+        beyond = count - xp.searchsorted(xp.sort(draws), threshold)
+    return *_add_one(xp, statistic, beyond, count), missing
 
 
-def _threshold(xp: Any, statistic: Any) -> Any:
+def _threshold(on: Any, statistic: Any) -> Any:
     """Values equal but for rounding are ties, and ties count against rejection."""
-    size = 1 + abs(xp.where(xp.isinf(statistic), 0, statistic))
-    return statistic - 100 * xp.finfo(statistic.dtype).eps * size
+    size = 1 + abs(on.where(on.isinf(statistic), 0, statistic))
+    return statistic - 100 * on.finfo(statistic.dtype).eps * size
 
 
-def _add_one(xp: Any, statistic: Any, beyond: Any, count: Any) -> tuple[Any, Any]:
-    beyond, count = (xp.asarray(x, statistic.dtype) for x in (beyond, count))
-    count = xp.where(xp.isnan(statistic) | (count == 0), xp.nan, count)
+def _add_one(on: Any, statistic: Any, beyond: Any, count: Any) -> tuple[Any, Any]:
+    beyond, count = (on.asarray(x, statistic.dtype) for x in (beyond, count))
+    count = on.where(on.isnan(statistic) | (count == 0), on.nan, count)
     tail = (1 + beyond) / (1 + count)
-    return tail, xp.sqrt(tail * (1 - tail) / count)
+    return tail, on.sqrt(tail * (1 - tail) / count)

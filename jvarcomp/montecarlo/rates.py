@@ -1,7 +1,7 @@
 """Rejection rates: the true size of a test's laws, and its power."""
 
-import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.core.compilation import as_arrays
-from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Simulated
+from jvarcomp.core.arrays import is_traced
+from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.core.programs import is_staging
 from jvarcomp.montecarlo.null import find_law, null_distribution, pvalue
-from jvarcomp.montecarlo.runner import Replicates, is_traced, positive
-from jvarcomp.montecarlo.simulate import simulation
+from jvarcomp.montecarlo.runner import Replicates, deliver, positive
+from jvarcomp.montecarlo.sources import Generator, source
 from jvarcomp.sampling import keys
 
 _DRAWS = 100_000
@@ -41,15 +42,27 @@ def calibrate(
     level: float = 0.05,
     params: Any = None,
     laws: tuple[str, ...] | None = None,
+    sample: Generator | None = None,
 ) -> dict[str, Rate]:
-    """The true size of each of the test's laws, or of those named, at a nominal `level`.
+    """The true size of each of a test's laws, from null data and never from the law itself.
 
-    Data is simulated from `test.null` at `params`, by default `test.null_params()`, and never
-    from the law being checked. The default is 100,000 draws, and 2,000 for a bootstrap, which
-    refits `10 / level - 1` more data sets for each.
+    Args:
+        key: a JAX random key.
+        test: a test, from a model's method such as `rank_test`.
+        draws: how many data sets to draw. The default is 100,000, and 2,000 for a bootstrap,
+            which refits `10 / level - 1` more data sets for each.
+        level: the nominal size.
+        params: the parameters of `test.null`, by default `test.null_params()`.
+        laws: the names of the laws to check, by default all of `test.laws()`.
+        sample: a JAX function `sample(key, params)` that draws raw data in the null model's
+            place. The laws stay as they are, so their sizes show how robust the test is.
+
+    Returns:
+        For each law's name, the scalars `rate`, its Monte Carlo `error`, and how many data sets
+        were `degenerate` and left out.
     """
-    params = test.null_params() if params is None else params
-    return _rates(key, test, test.null, params, laws or tuple(test.laws()), draws, level)
+    draw = source(test.null, test.null_params() if params is None else params, sample)
+    return _rates(key, test, draw, laws or tuple(test.laws()), draws, level)
 
 
 def power(
@@ -60,13 +73,30 @@ def power(
     *,
     level: float = 0.05,
     law: str | None = None,
+    sample: Generator | None = None,
 ) -> Rate:
-    """How often the test rejects data from `test.model` at `params`, by its best or named law.
+    """How often a test rejects.
 
-    The default `draws` are those of `calibrate`.
+    Args:
+        key: a JAX random key.
+        test: a test, from a model's method such as `rank_test`.
+        params: the true parameters of `test.model`.
+        draws: how many data sets to draw. The default is 100,000, and 2,000 for a bootstrap.
+        level: the test's nominal size.
+        law: one of the names in `test.laws()`, by default the first.
+        sample: a JAX function `sample(key, params)` that draws raw data in the model's place.
+
+    Returns:
+        The scalars `rate`, its Monte Carlo `error`, which counts that of a simulated critical
+        value too, and how many data sets were `degenerate` and left out.
+
+    >>> import jax, jvarcomp as jv
+    >>> test, truth = jv.OneWay(9, 3).rank_test(), jv.OneWayParams([0.0], [[0.5]], [[1.0]])
+    >>> round(float(jv.power(jax.random.key(0), test, truth)), 1)
+    0.5
     """
     name, _ = find_law(test, law)
-    return _rates(key, test, test.model, params, (name,), draws, level)[name]
+    return _rates(key, test, source(test.model, params, sample), (name,), draws, level)[name]
 
 
 def check_level(level: float) -> None:
@@ -92,7 +122,7 @@ def critical_values(
     # A quantile with few draws beyond it is biased, which no standard error would show.
     draws = max(draws, math.ceil(50 / level))
     spread = math.sqrt(level * (1 - level) / draws)
-    stream = draws > _MOST_KEPT and not is_traced(key, test, jnp.zeros(()))
+    stream = draws > _MOST_KEPT and not (is_staging() or is_traced(key, test))
     null = null_distribution(key, test, draws, law=name, stream=stream)
     values = null.quantile(np.clip(1 - level + spread * np.array([0, 1, -1]), 0, 1))
     return list(values if is_traced(values) else np.asarray(values))
@@ -115,8 +145,7 @@ def rejection_rate(rejected: Any, count: Any) -> tuple[Any, Any]:
 def _rates(
     key: Array,
     test: HypothesisTest,
-    model: Model,
-    params: Any,
+    draw: Callable[[Array], Any],
     names: tuple[str, ...],
     draws: int | None,
     level: float,
@@ -124,17 +153,21 @@ def _rates(
     check_level(level)
     draws = draws if draws is None else positive("draws", draws)
     laws = find_laws(test, names)
-    data_key, law_key = jax.random.split(key)
+    data_key, law_key = keys.split(key)
     rates: dict[str, Rate] = {}
     for refits in (False, True):
         group = {name: law for name, law in laws.items() if isinstance(law, Bootstrap) == refits}
         if not group:
             continue
-        if refits:
-            task = Partial(_bootstrap_task(float(level)), test, model, as_arrays(params))
-        else:
-            task = simulation(model, params, test.statistic)
-        replicates = Replicates(data_key, task, draws or (_BOOTSTRAP_DRAWS if refits else _DRAWS))
+
+        def evidence(key: Array, refits: bool = refits) -> Array:
+            stats = draw(key)
+            return bootstrap_evidence(test, stats, key, level) if refits else test.statistic(stats)
+
+        replicates = Replicates(
+            data_key, evidence, draws or (_BOOTSTRAP_DRAWS if refits else _DRAWS)
+        )
+        replicates.prepare()
         critical = [
             critical_values(law_key, test, name, law, replicates.draws, level)
             for name, law in group.items()
@@ -143,24 +176,18 @@ def _rates(
     return {name: rates[name] for name in laws}
 
 
-@functools.cache
-def _bootstrap_task(level: float) -> Any:
-    def task(test: HypothesisTest, model: Model, params: Any, key: Array) -> Array:
-        return bootstrap_evidence(test, model.sample_stats(key, params), key, level)
-
-    return task
-
-
 def _exceed(replicates: Replicates, critical: list[list[Any]]) -> list[Rate]:
-    def count(xp: Any, values: Any) -> Any:
-        events = [xp.isnan(values), *(values > x for three in critical for x in three)]
-        return xp.array([[xp.count_nonzero(x) for x in events]])
-
     if replicates.is_traced or is_traced(critical):
-        (counts,) = count(jnp, replicates.stack("call this outside jit, where it streams them"))
+        values = replicates.stack("call this outside jit, where it streams them")
+        (counts,) = _count(jnp.array(critical).ravel(), jnp, values)
     else:
-        critical = jax.device_get(critical)
-        counts, _ = replicates.total(functools.partial(count, np))
-    kept = replicates.draws - counts[0]
-    rates = [Rate(*rejection_rate(x, kept), counts[0]) for x in counts[1:].reshape(-1, 3)]
-    return jax.device_put(rates)
+        counts, _ = replicates.total(Partial(_count, np.ravel(jax.device_get(critical))))
+    missing = replicates.draws - counts[0]
+    rates = [Rate(*rejection_rate(x, counts[0]), missing) for x in counts[1:].reshape(-1, 3)]
+    return deliver(rates)
+
+
+def _count(critical: Any, on: Any, values: Any) -> Any:
+    """One row: how many values are numbers, and how many exceed each critical value."""
+    events = [~on.isnan(values), *(values > x for x in critical)]
+    return on.stack([on.count_nonzero(x) for x in events])[None]

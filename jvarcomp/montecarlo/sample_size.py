@@ -34,11 +34,21 @@ def sample_size(
     law: str | None = None,
     largest: int = 100_000,
 ) -> SampleSize:
-    """The smallest size, up to `largest`, at which `design(size)` has this `power` at `params`.
+    """The smallest design that has a given power. Power is taken to grow with the size.
 
-    Power is taken to grow with the size. `design` returns a test, or raises `ValueError` for a
-    size too small to analyse. `params` may be a function of the size too. Every size uses the
-    same random numbers, and costs a compilation.
+    Args:
+        key: a JAX random key. Every size uses the same random numbers.
+        design: takes a whole number and returns a test, or raises `ValueError` for a size too
+            small to analyse.
+        params: the true parameters, or a function from the size to them.
+        power: the power wanted.
+        draws: how many data sets to draw at each size, as in `power`.
+        level: the test's nominal size.
+        law: one of the names in the test's `laws()`, by default the first.
+        largest: the largest size to try.
+
+    Returns:
+        The `size`, its `power` as a rate with an error, and the power at every size `tried`.
     """
     rates.check_level(level)
     if not level < power < 1:

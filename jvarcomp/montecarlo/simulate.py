@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.arrays import is_traced, xp
 from jvarcomp.core.contract import Fit, Model, Status
-from jvarcomp.core.pytree import Pytree, as_pytree, leaf
-from jvarcomp.montecarlo.runner import Replicates, is_traced
+from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.montecarlo.runner import Replicates, deliver
+from jvarcomp.montecarlo.sources import Generator, as_operands, source
 from jvarcomp.montecarlo.summaries import summarise
 
 
@@ -25,27 +25,35 @@ def simulate(
     batch_size: int | None = None,
     *,
     stream: bool = False,
+    sample: Generator | None = None,
 ) -> Any:
-    """`function(stats)`, any pytree, stacked over statistics drawn from `model` at `params`.
+    """Apply a function to the statistics of many simulated data sets.
 
     Args:
+        key: a JAX random key. Replicate `i` depends only on it and on `i`.
+        model: the design, which draws the statistics.
+        params: the true parameters.
+        function: any JAX function of one data set's statistics, such as `model.fit`.
+        draws: how many data sets to draw.
         batch_size: how many replicates are computed at once. It changes no result.
         stream: keep no draws, and return only their `mean`, its Monte Carlo `error`, their
             `std` and the number that were `degenerate`, each shaped like one draw.
+        sample: a JAX function `sample(key, params)` that draws raw data in the model's place.
+
+    Returns:
+        The pytree that `function` returns, with a new first axis of length `draws` on each array.
+
+    >>> import jax, jvarcomp as jv
+    >>> model, truth = jv.OneWay(9, 3), jv.OneWayParams([0.0], [[0.5]], [[1.0]])
+    >>> within = jv.simulate(jax.random.key(0), model, truth, lambda stats: stats.within, 2000)
+    >>> within.shape, round(float(within.mean()))
+    ((2000, 1, 1), 18)
     """
-    replicates = Replicates(key, simulation(model, params, function), draws, batch_size)
+    draw = source(model, params, sample)
+    replicates = Replicates(key, lambda key: as_operands(function)(draw(key)), draws, batch_size)
     if stream:
         return summarise(replicates)
     return replicates.stack("pass stream=True to keep only means and standard deviations")
-
-
-def simulation(model: Model, params: Any, function: Callable[[Any], Any]) -> Partial:
-    """One replicate of `simulate`, as a function of its key."""
-    return Partial(_apply, model, as_arrays(params), as_pytree(function))
-
-
-def _apply(model: Model, params: Any, function: Callable[[Any], Any], key: Array) -> Any:
-    return function(model.sample_stats(key, params))
 
 
 class BootstrapDistribution(Pytree):
@@ -61,31 +69,34 @@ class BootstrapDistribution(Pytree):
     @property
     def degenerate(self) -> Any:
         """How many replicates of each entry are left out."""
-        return self._each(lambda xp, x: xp.isnan(x).sum(0))
+        return self._each(lambda on, x: on.isnan(x).sum(0))
 
     @property
     def bias(self) -> Any:
-        return self._each(lambda xp, x, y: xp.nanmean(x - xp.asarray(y)[None], 0), self.estimate)
+        """The replicates' mean less the estimate, shaped like the estimate."""
+        return self._each(lambda on, x, y: on.nanmean(x - on.asarray(y)[None], 0), self.estimate)
 
     @property
     def standard_errors(self) -> Any:
-        return self._each(lambda xp, x: xp.nanstd(x, 0, ddof=1))
+        """The replicates' standard deviation, shaped like the estimate."""
+        return self._each(lambda on, x: on.nanstd(x, 0, ddof=1))
 
     def interval(self, confidence_level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper ends of percentile intervals."""
+        """The lower and upper ends of percentile intervals, each shaped like the estimate."""
         if not 0 < confidence_level < 1:
             raise ValueError(f"confidence_level must be between 0 and 1, not {confidence_level}")
         tail = (1 - confidence_level) / 2
         return self._quantile(tail), self._quantile(1 - tail)
 
     def _quantile(self, probability: float) -> Any:
-        return self._each(lambda xp, x: xp.nanquantile(x, probability, axis=0))
+        return self._each(lambda on, x: on.nanquantile(x, probability, axis=0))
 
     def _each(self, summary: Callable[..., Any], *others: Any) -> Any:
-        xp = jnp if is_traced(self) else np  # NumPy has nothing to compile, and selects faster.
-        return jax.tree.map(
-            lambda x, *y: jnp.asarray(summary(xp, xp.asarray(x), *y)), self.replicates, *others
+        on = jnp if is_traced(self) else np  # NumPy has nothing to compile, and selects faster.
+        values = jax.tree.map(
+            lambda x, *y: summary(on, on.asarray(x), *y), self.replicates, *others
         )
+        return deliver(values)
 
 
 def bootstrap(
@@ -96,28 +107,38 @@ def bootstrap(
     draws: int = 10_000,
     batch_size: int | None = None,
 ) -> BootstrapDistribution:
-    """The parametric bootstrap of `function(fit)`, any pytree: by default, of the parameters.
+    """The parametric bootstrap: each replicate is drawn from the fit of `stats`, and fitted again.
 
-    Each replicate is drawn from the fit of `stats`, and fitted again.
+    Args:
+        key: a JAX random key.
+        model: the design.
+        stats: the observed statistics, from `model.reduce`.
+        function: any JAX function of a `Fit` that returns a pytree. By default, its parameters.
+        draws: how many replicates to draw.
+        batch_size: how many are computed at once. It changes no result.
+
+    Returns:
+        The `estimate`, `function(fit)`; its `replicates`, with a first axis of length `draws`;
+        their `bias`, `standard_errors` and `interval(confidence_level)`; and each refit's `status`.
     """
-    function = as_pytree(function or _parameters)
+    function = function or _parameters
     fit = model.fit(stats)
     if not is_traced(fit) and int(fit.status) == Status.DEGENERATE:
         raise ValueError(
             "the fit of these statistics is degenerate, so nothing can be drawn from it"
         )
-    task = simulation(model, fit.params, Partial(_refit, model, function))
+    draw = source(model, fit.params)
+
+    def refit(key: Array) -> tuple[Any, Array]:
+        fit = model.fit(draw(key))
+        failed, values = fit.status == Status.DEGENERATE, as_operands(function)(fit)
+        # A rank or a comparison would otherwise pass for a value where the fit has none.
+        return jax.tree.map(lambda x: xp.where(failed, np.nan, x), values), fit.status
+
     cure = "ask for fewer draws, or stream them with simulate(..., stream=True)"
-    replicates, status = Replicates(key, task, draws, batch_size).stack(cure)
+    replicates, status = Replicates(key, refit, draws, batch_size).stack(cure)
     return BootstrapDistribution(function(fit), replicates, status)
 
 
 def _parameters(fit: Fit) -> Any:
     return fit.params
-
-
-def _refit(model: Model, function: Callable[[Fit], Any], stats: Any) -> tuple[Any, Array]:
-    fit = model.fit(stats)
-    failed = fit.status == Status.DEGENERATE
-    # A rank or a comparison would otherwise pass for a value where the fit has none.
-    return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), function(fit)), fit.status

@@ -1,6 +1,7 @@
 """Bias, error, coverage and rejection rates over a grid of designs and parameters."""
 
 import contextlib
+import dataclasses
 import itertools
 import os
 import time
@@ -15,27 +16,29 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
+from jvarcomp.core import programs
 from jvarcomp.core.compilation import as_arrays
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Status
-from jvarcomp.core.pytree import Pytree, as_pytree, leaf
 from jvarcomp.inference import coordinates
 from jvarcomp.inference.information import standard_errors
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.checkpoint import Checkpoint
 from jvarcomp.montecarlo.progress import progress
 from jvarcomp.montecarlo.runner import Replicates, positive
+from jvarcomp.montecarlo.sources import Generator, as_operands, own_generator, source
 from jvarcomp.montecarlo.summaries import mean_and_error, power_sums
 from jvarcomp.sampling import keys
 
 COLUMNS = ("quantity", "measure", "value", "error", "draws", "left_out")
 SAVE_SECONDS = 1.0
 
+_PROBES = 1024
 _ENDINGS = (Status.BOUNDARY, Status.DEGENERATE, Status.NOT_CONVERGED)
 
 
 def study(
     key: Array,
-    design: Callable[..., tuple[Model | HypothesisTest, Any]],
+    design: Callable[..., tuple[Any, ...]],
     grid: Mapping[str, Iterable[Any]],
     function: Callable[[Any], Any] | None = None,
     draws: int = 10_000,
@@ -45,18 +48,24 @@ def study(
     coverage: bool = True,
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    sample: Generator | None = None,
 ) -> dict[str, list[Any]]:
     """Simulate and fit at every combination of the values in `grid`, on the same random numbers.
 
     Args:
+        key: a JAX random key.
         design: takes the grid's names as keywords, and returns a model or a test, and the true
-            parameters. Cells with equal models share a compilation.
+            parameters. It may return a third item, that point's own `sample`.
+        grid: for each name, the list of its values.
         function: the quantities to estimate, as any pytree computed from the parameters. By
             default they are the free parameters.
+        draws: how many data sets to draw at each point.
         level: of the test, and one minus the confidence of the Wald intervals.
         laws: the laws by which the test rejects. By default, its best.
         coverage: false leaves out the intervals, which cost much more than the fits.
+        batch_size: how many replicates are computed at once. It changes no result.
         checkpoint: a folder in which to save progress, and from which to resume.
+        sample: a JAX function `sample(key, params)` that draws raw data in the model's place.
 
     Returns:
         Columns for `pandas.DataFrame`: the grid's, then each `quantity` and `measure`, its
@@ -64,7 +73,7 @@ def study(
     """
     rates.check_level(level)
     draws, points = positive("draws", draws), _points(grid)
-    cells = [_cell(design(**point), function, level, laws, coverage) for point in points]
+    cells = [_cell(design(**point), function, level, laws, coverage, sample) for point in points]
     saved = None
     if checkpoint is not None:
         identity = {
@@ -78,6 +87,8 @@ def study(
             "measures": [(cell.names, cell.laws, cell.coverage) for cell in cells],
             "function": function and [cell.signature() for cell in cells],
         }
+        if any(cell.sample for cell in cells):
+            identity["sample"] = [cell.sample and cell.probe(key) for cell in cells]
         saved = Checkpoint(checkpoint, identity)
     states = _run(key, cells, draws, batch_size, saved)
     rows = [
@@ -88,13 +99,15 @@ def study(
     return dict(zip((*grid, *COLUMNS), map(list, zip(*rows, strict=True)), strict=True))
 
 
-class _Cell(Pytree):
+@dataclasses.dataclass
+class _Cell:
     """One point of the grid. A replicate is a row of numbers, of which only sums are kept."""
 
-    model: Model = leaf()
-    test: HypothesisTest | None = leaf()
-    params: Any = leaf()
-    function: Callable[[Any], Any] = leaf()
+    model: Model
+    test: HypothesisTest | None
+    params: Any
+    sample: Generator | None
+    function: Callable[[Any], Any]
     names: tuple[str, ...]
     laws: tuple[str, ...]
     bootstraps: tuple[bool, ...]
@@ -102,19 +115,35 @@ class _Cell(Pytree):
     coverage: bool
 
     def estimands(self, params: Any) -> Array:
-        values = ravel_pytree(self.function(params))[0]
+        values = ravel_pytree(as_operands(self.function)(as_operands(params)))[0]
         return values.astype(jnp.result_type(float, values))
 
     def signature(self) -> list[str]:
         """Code has no lasting identity, so `function` is known by its values at two points."""
         leaves, tree = jax.tree.flatten(self.params)
         moved = jax.tree.unflatten(tree, [x * (1.3 + i / 7) + 0.1 for i, x in enumerate(leaves)])
-        values = [np.asarray(_estimands(self, params)) for params in (self.params, moved)]
+        values = programs.run(lambda: [self.estimands(x) for x in (self.params, moved)])
         return [f"{x:.5g}" for x in np.concatenate(values)]
+
+    def probe(self, key: Array) -> list[str]:
+        """In the same way, `sample` is known by some averages over its first data sets."""
+
+        def averages(key: Array) -> Array:
+            assert self.sample is not None
+            data = ravel_pytree(self.sample(key, as_operands(self.params)))[0].astype(float)
+            seen, place = jnp.isfinite(data), jnp.linspace(1, 2, len(data))
+            data = jnp.where(seen, data, 0)
+            # Roots keep a heavy tail from hiding the rest, and steps show through an offset.
+            features = seen, data > 0, abs(data) ** 0.5, abs(data - jnp.roll(data, 1)) ** 0.5
+            return jnp.stack([(place * x).mean() for x in features])
+
+        values = np.asarray(Replicates(jax.random.split(key)[0], averages, _PROBES).stack())
+        digits = 4 if values.dtype == np.float32 else 9
+        return [f"{x:.{digits}g}" for x in values.mean(0, float)]
 
     def replicate(self, critical: list[list[Array]], key: Array) -> Array:
         """Errors, whether each interval covers, rejections by law, and how the fit ended."""
-        stats = self.model.sample_stats(key, self.params)
+        stats = source(self.model, self.params, self.sample)(key)
         fit = self.model.fit(stats)
         errors = self.estimands(fit.params) - self.estimands(self.params)
         columns = [jnp.where(fit.status == Status.DEGENERATE, jnp.nan, errors)]
@@ -155,9 +184,6 @@ class _Cell(Pytree):
             yield share("fit", ending.name.lower(), next(columns))
 
 
-_estimands = jax.jit(_Cell.estimands)
-
-
 def _points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     if not isinstance(grid, Mapping):
         raise ValueError('grid must map names to values, such as {"groups": [10, 20]}')
@@ -171,27 +197,31 @@ def _points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
 
 
-def _cell(built: Any, function: Any, level: float, laws: Any, coverage: bool) -> _Cell:
-    if not (isinstance(built, tuple) and len(built) == 2) or not isinstance(
+def _cell(
+    built: Any, function: Any, level: float, laws: Any, coverage: bool, sample: Generator | None
+) -> _Cell:
+    if not (isinstance(built, tuple) and len(built) in (2, 3)) or not isinstance(
         built[0], Model | HypothesisTest
     ):
         raise ValueError("design must return a model or a test, and the true parameters")
+    if len(built) == 3 and sample is not None:
+        raise ValueError("design returns a generator of its own: leave out sample")
     test = built[0] if isinstance(built[0], HypothesisTest) else None
     if test is None and laws:
         raise ValueError("only a test has laws: have design return a test in place of the model")
     model: Any = built[0] if test is None else test.model
-    params = as_arrays(built[1])
+    params, sample = as_arrays(built[1]), built[2] if len(built) == 3 else sample
     # Whole numbers and floats would otherwise each have their own compilation.
     dtype = jnp.result_type(float, *jax.tree.leaves(params))
     params = jax.tree.map(lambda x: np.asarray(x, dtype), params)
     if function is None:
         function, names = Partial(coordinates.free, model), coordinates.names(model)
     else:
-        names = _names(jax.eval_shape(function, params))
+        names = _names(programs.record(function, params)[1])
     chosen = {} if test is None else rates.find_laws(test, laws or [None])
     bootstraps = tuple(isinstance(law, Bootstrap) for law in chosen.values())
     settings = names, tuple(chosen), bootstraps, float(level), bool(coverage)
-    return _Cell(model, test, params, as_pytree(function), *settings)
+    return _Cell(model, test, params, sample or own_generator(model), function, *settings)
 
 
 def _names(shapes: Any) -> tuple[str, ...]:
@@ -211,7 +241,11 @@ def _run(
     states = {} if saved is None else saved.cells
     critical: dict[Any, list[list[Any]]] = {None: []}
     due = time.monotonic()
-    with progress(draws * len(cells), sum(x["done"] for x in states.values())) as advance:
+    with contextlib.ExitStack() as stack:
+        begun = sum(x["done"] for x in states.values())
+        advance = stack.enter_context(progress(draws * len(cells), begun))
+        if saved is not None and begun < draws * len(cells):
+            stack.callback(saved.save)
         for index, cell in enumerate(cells):
             state = states.get(str(index), {"done": 0, "sums": 0.0})
             if state["done"] == draws:
@@ -221,15 +255,16 @@ def _run(
                     rates.critical_values(law_key, cell.test, name, law, draws, cell.level)
                     for name, law in rates.find_laws(cell.test, cell.laws).items()
                 ]
-            task = Partial(_Cell.replicate, cell, critical[cell.test])
+            task = Partial(cell.replicate, critical[cell.test])
             replicates = Replicates(data_key, task, draws, batch_size)
-            summarise = Partial(power_sums, width=replicates.width)
-            with contextlib.closing(replicates.chunks(summarise, state["done"])) as chunks:
+            with contextlib.closing(
+                replicates.chunks(Partial(power_sums), state["done"])
+            ) as chunks:
                 for done, rows in chunks:
                     advance(done - state["done"])
                     sums = sum(rows, np.array(state["sums"]))
                     states[str(index)] = state = {"done": done, "sums": sums.tolist()}
-                    if saved is not None and (done == draws or time.monotonic() >= due):
+                    if saved is not None and time.monotonic() >= due:
                         saved.save()
                         due = time.monotonic() + SAVE_SECONDS
     return [states[str(index)] for index in range(len(cells))]

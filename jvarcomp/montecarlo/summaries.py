@@ -1,19 +1,20 @@
 """Summaries of draws that are never all in memory: moments, and a fine histogram."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.montecarlo.runner import Replicates
+from jvarcomp.montecarlo.runner import Replicates, deliver
 
-# The leading bits of a positive float64 number its bin: 1,024 bins to each doubling.
-_SHIFT = 42
-_FIRST, _LAST = np.array([2.0**-24, 2.0**24]).view(np.int64) >> _SHIFT
-_EDGES = np.append(0, (np.arange(_FIRST, _LAST + 1) << _SHIFT).view(np.float64))
+# The leading bits of a positive float number its bin: 1,024 bins to each doubling up to 2**24.
+_BITS, _LOWEST = 10, 2.0**-24
+_EDGES = np.append(0, np.outer(_LOWEST * 2.0 ** np.arange(49), 1 + np.arange(1024) / 1024))[:-1023]
 
 
 class Summary(NamedTuple):
@@ -28,16 +29,18 @@ class Summary(NamedTuple):
     degenerate: Any
 
 
-def power_sums(table: np.ndarray, width: int) -> np.ndarray:
-    """For each batch of `width` rows, the sums of powers 0, 1, 2 and 4 of each finite column.
+def power_sums(on: Any, table: Any) -> Any:
+    """For each of (batches, width, columns), the sums of powers 0, 1, 2 and 4 of finite values.
 
     Adding these up batch by batch rounds alike however the batches were shared out.
     """
-    finite = np.isfinite(table)
-    values = np.where(finite, table, np.float64(0))
-    squares, starts = values * values, np.arange(0, len(table), width)
-    powers = finite, values, squares, squares * squares
-    return np.stack([np.add.reduceat(x, starts, dtype=float) for x in powers], 1)
+    # Sums along the last axis are several times faster.
+    table = on.array(table.mT, float, order="C" if on is np else "K")
+    finite = on.isfinite(table)
+    values = table if on is np and finite.all() else on.where(finite, table, 0)
+    squares = values * values
+    powers = on.count_nonzero(finite, -1), values.sum(-1), squares.sum(-1), (squares**2).sum(-1)
+    return on.stack(powers, 1, dtype=table.dtype)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -48,27 +51,30 @@ def mean_and_error(count: Any, total: Any, squares: Any) -> tuple[Any, Any]:
 
 
 def summarise(replicates: Replicates) -> Summary:
+    """The moments of each entry of the replicates."""
     shapes, tree = jax.tree.flatten(replicates.shapes)
-
-    def tabulate(values: Any) -> np.ndarray:
-        pairs = zip(jax.tree.leaves(values), shapes, strict=True)
-        return np.hstack([x.reshape(len(x), shape.size) for x, shape in pairs], dtype=float)
+    kinds: list[Any] = [jnp.result_type(float, x.dtype) for x in shapes]
 
     def restore(columns: np.ndarray, whole: bool = False) -> Any:
         pieces = np.split(columns, np.cumsum([x.size for x in shapes])[:-1])
-        kinds = [int if whole else jnp.result_type(float, x.dtype) for x in shapes]
-        entries = zip(pieces, shapes, kinds, strict=True)
+        entries = zip(pieces, shapes, [int] * len(shapes) if whole else kinds, strict=True)
         arrays = [piece.reshape(like.shape).astype(kind) for piece, like, kind in entries]
-        return jax.device_put(jax.tree.unflatten(tree, arrays))
+        return deliver(jax.tree.unflatten(tree, arrays))
 
     # Squares are taken about the first batch's mean, or a large offset would swamp the spread.
-    ((_, first),) = replicates.chunks(tabulate, stop=min(replicates.width, replicates.draws))
-    count, total = power_sums(first, len(first))[0, :2]
-    centre = total / np.maximum(count, 1)
-    sums, draws = replicates.total(lambda x: power_sums(tabulate(x) - centre, replicates.width))
+    first = min(replicates.width, replicates.draws)
+    (count, total, *_), _ = replicates.total(Partial(_moments, np.zeros(1)), stop=first)
+    # It is rounded as it would be on a device, so that it is exactly what is taken away.
+    centre = (total / np.maximum(count, 1)).astype(jnp.result_type(float)).astype(float)
+    sums, draws = replicates.total(Partial(_moments, centre))
     mean, error = mean_and_error(*sums[:3])
     mean, error, std = map(restore, (centre + mean, error, error * np.sqrt(sums[0])))
     return Summary(mean, error, std, restore(draws - sums[0], whole=True))
+
+
+def _moments(centre: Any, on: Any, values: Any) -> Any:
+    columns = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in jax.tree.leaves(values)]
+    return power_sums(on, on.concatenate(columns, -1, dtype=float) - centre[None, None])
 
 
 class NullHistogram(Pytree):
@@ -82,39 +88,42 @@ class NullHistogram(Pytree):
     degenerate: int = leaf()
 
     def quantile(self, probability: Any) -> Array:
-        xp = jnp if isinstance(probability, jax.core.Tracer) else np
-        probability = xp.asarray(probability)
+        """The statistic below which this share of the draws lies, elementwise."""
+        on = jnp if isinstance(probability, jax.core.Tracer) else np
+        probability = on.asarray(probability)
         shares = 1 - self.survivors[1:] / self.survivors[0]
         # Empty bins at the top would otherwise put the largest draw at the last edge.
         used = np.searchsorted(shares, 1) + 1
-        value = xp.interp(probability, shares[:used], _EDGES[:used], right=np.inf)
-        value = xp.where(probability <= shares[0], 0, value)
+        value = on.interp(probability, shares[:used], _EDGES[:used], right=np.inf)
+        value = on.where(probability <= shares[0], 0, value)
         valid = (probability >= 0) & (probability <= 1) & (self.survivors[0] > 0)
-        return jnp.asarray(xp.where(valid, value, np.nan))
+        return deliver(on.where(valid, value, np.nan))
 
     def sf(self, statistic: Any) -> Array:
         """The add-one estimate of P(T >= statistic). It is 1 at zero, where T may have an atom."""
-        xp = jnp if isinstance(statistic, jax.core.Tracer) else np
-        statistic, count = xp.asarray(statistic), self.survivors[0] or np.nan
-        beyond = xp.where(statistic <= 0, count, xp.interp(statistic, _EDGES, self.survivors[1:]))
-        return jnp.asarray((1 + beyond) / (1 + count))
+        on = jnp if isinstance(statistic, jax.core.Tracer) else np
+        statistic, count = on.asarray(statistic), self.survivors[0] or np.nan
+        beyond = on.where(statistic <= 0, count, on.interp(statistic, _EDGES, self.survivors[1:]))
+        return deliver((1 + beyond) / (1 + count))
 
 
 def histogram(replicates: Replicates) -> NullHistogram:
-    counts, draws = replicates.total(_bin)
-    survivors = np.cumsum(counts[::-1])[::-1]
+    """The histogram of replicates that are one number each."""
+    counts, draws = replicates.total(Partial(_bin))
+    if counts[0]:
+        raise ValueError("only a statistic that is never negative can be streamed")
+    survivors = np.cumsum(counts[:0:-1])[::-1]
     return NullHistogram(survivors.astype(float), int(draws - survivors[0]))
 
 
-def _bin(values: np.ndarray) -> np.ndarray:
-    """One row of counts: of zeros, between each pair of edges, and past the last."""
-    missing = np.isnan(values)
-    values = (values[~missing] if missing.any() else values).astype(np.float64, copy=False)
-    if values.min(initial=0) < -1e-4:
-        raise ValueError("only a statistic that is never negative can be streamed")
-    places = values.view(np.int64) >> _SHIFT
-    places -= _FIRST - 2
-    counts = np.bincount(places.clip(1, len(_EDGES), out=places), minlength=len(_EDGES) + 1)
-    zeros = np.count_nonzero(values <= 0)
-    counts[:2] += zeros, -zeros
-    return counts[None]
+def _bin(on: Any, values: Any) -> Any:
+    """One row of counts: of negatives, of zeros, between each pair of edges, and past the last."""
+    values = values.ravel().astype(on.promote_types(values.dtype, "float32"))
+    whole, shift = f"int{8 * values.dtype.itemsize}", on.finfo(values.dtype).nmant - _BITS
+    first = np.array(_LOWEST, values.dtype).view(whole) >> shift
+    places = ((values.view(whole) >> shift) - (first - 3)).clip(2, len(_EDGES) + 1)
+    # Zeros and NaN go to the first bin, whose count is then put right.
+    places *= values > 0
+    size = {"minlength" if on is np else "length": len(_EDGES) + 2}
+    ends = on.stack([on.count_nonzero(values < -1e-4), on.count_nonzero(values <= 0)])
+    return on.concatenate([ends, on.bincount(places, **size)[2:]])[None]

@@ -15,6 +15,15 @@ def results(checkpoint=None):
 
     draws = jv.simulate(shared.KEY, shared.MODEL, shared.params(), shared.entries, 41_001)
     timed = jv.pvalue(shared.TEST, shared.with_ratio(2), key=shared.KEY, draws=1e15, seconds=0.05)
+    with jax.set_mesh(
+        jax.make_mesh((jax.local_device_count(),), ("d",), devices=jax.local_devices())
+    ):
+        truth = jax.tree.map(jax.numpy.asarray, shared.params())
+        meshed = jv.simulate(shared.KEY, shared.MODEL, truth, shared.entries, 41_001)["sums"]
+        assert np.array_equal(meshed * 1, draws["sums"])
+        key, scale = jax.random.key(5), 2 * truth.error_cov[0]
+        closed = jv.simulate(key, shared.MODEL, truth, lambda x: scale * x.within[0], 3000)
+        assert np.allclose(closed[:, 0], 2 * meshed[:3000, 1], rtol=1e-13, atol=0)
     return {
         "draws": np.asarray(draws["sums"])[::100].tolist(),
         "study": shared.small_study(checkpoint=checkpoint)["value"],

@@ -1,6 +1,7 @@
 """One small design for all these tests, with its exact laws, so that they share compilations."""
 
 import contextlib
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ GROUPS, REPLICATES = 9, 3
 DFS = GROUPS - 1, GROUPS * (REPLICATES - 1)
 MODEL = jv.OneWay(GROUPS, REPLICATES, method="reml")
 TEST = MODEL.rank_test()
+VERSION_1 = Path(__file__).with_name("checkpoint-1")
 
 
 def params(effect=0.5, error=1.0, mean=0.0):

@@ -9,9 +9,10 @@ from scipy import stats as exact
 import jvarcomp as jv
 from jvarcomp.core.contract import Simulated
 from jvarcomp.montecarlo import rates
-from jvarcomp.montecarlo.null import NullDistribution
+from jvarcomp.montecarlo.null import NullDistribution, sequential_pvalue
 from tests.montecarlo.shared import (
     DFS,
+    GROUPS,
     KEY,
     MODEL,
     REPLICATES,
@@ -126,6 +127,39 @@ def test_a_bootstrap_stops_in_time_and_its_draws_give_it_again():
     whole = jv.pvalue(BOOTSTRAPPED, stats, key=KEY, seconds=600)
     assert whole.draws == 9999
     assert abs(whole.pvalue - F.sf(2.3)) < 4 * whole.error
+
+
+def test_a_sequential_pvalue_stops_by_its_rule_and_its_draws_give_it_again():
+    def precise(tail, error):
+        return error < 0.1 * tail
+
+    for ratio, draws in ((1.1, 256), (2.3, 2048), (1e9, 5000)):
+        result = sequential_pvalue(TEST, with_ratio(ratio), KEY, precise, draws=5000)
+        again = jv.pvalue(TEST, with_ratio(ratio), key=KEY, draws=max(result.draws, 1000))
+        assert (result.draws, result.is_floor) == (draws, ratio == 1e9)
+        assert draws < 1000 or (result.pvalue, result.error) == (again.pvalue, again.error)
+    assert not sequential_pvalue(TEST, with_ratio(1e9), KEY, precise, law="limit").is_floor
+
+
+def correlated(key, params):
+    """Whatever the parameters, the groups differ."""
+    return MODEL.sample(key, params._replace(effect_cov=jnp.full((1, 1), 0.5)))
+
+
+class Correlated(jv.OneWay):
+    def sample(self, key, params):
+        return correlated(key, params)
+
+
+def test_a_generator_changes_the_data_and_a_subclass_its_simulated_law_too():
+    size = jv.calibrate(KEY, TEST, 20_000, laws=("simulated",), sample=correlated)["simulated"]
+    assert abs(size.rate - exact_power(0.5)) < 4 * size.error
+    assert jv.power(KEY, TEST, params(9.0), 20_000, sample=correlated) == size
+    test = Correlated(GROUPS, REPLICATES, method="reml").rank_test()
+    result = jv.pvalue(test, with_ratio(4.0), key=KEY, draws=20_000)
+    assert abs(result.pvalue - F.sf(4.0 / 2.5)) < 4 * result.error
+    rate = jv.power(KEY, test, params(9.0), 20_000)
+    assert abs(rate.rate - 0.05) < 4 * rate.error
 
 
 def test_a_streamed_null_agrees_with_the_draws():

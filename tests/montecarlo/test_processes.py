@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jvarcomp as jv
 from tests.montecarlo import job
-from tests.montecarlo.shared import KEY, TEST, small_study, with_ratio
+from tests.montecarlo.shared import KEY, TEST, VERSION_1, small_study, with_ratio
 
 pytestmark = pytest.mark.xdist_group("montecarlo")
 
@@ -32,10 +33,10 @@ def start(*arguments):
             process.kill()
 
 
-def checked_report(process, devices):
+def checked_report(process, devices, checkpoint=None):
     output = process.communicate(timeout=200)[0]
     assert process.returncode == 0
-    report, expected = json.loads(output.splitlines()[-1]), job.results()
+    report, expected = json.loads(output.splitlines()[-1]), job.results(checkpoint)
     assert report["devices"] == devices
     for name in ("draws", "study"):
         assert_allclose(report[name], expected[name], rtol=1e-12)
@@ -53,12 +54,16 @@ def test_two_processes_of_two_devices_agree_with_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    with start("processes", tmp_path, port, 0) as one, start("processes", tmp_path, port, 1) as two:
-        first, second = checked_report(one, 4), checked_report(two, 4)
+    # The first process resumes a study of which the second, on another disk, sees no trace.
+    folder, unshared = shutil.copytree(VERSION_1, tmp_path / "first"), tmp_path / "second"
+    with start("processes", folder, port, 0) as one, start("processes", unshared, port, 1) as two:
+        copy = shutil.copytree(VERSION_1, tmp_path / "copy")
+        first, second = checked_report(one, 4, copy), checked_report(two, 4, copy)
     assert first["timed"] == second["timed"]
     addresses = {x.removeprefix("::ffff:") for x in first["addresses"] + second["addresses"]}
     assert addresses == {"127.0.0.1"}
-    assert small_study(checkpoint=tmp_path)["value"] == first["study"]
+    assert small_study(checkpoint=folder)["value"] == first["study"] == second["study"]
+    assert not unshared.exists()
 
 
 def test_a_study_killed_with_signal_9_resumes_to_the_same_result(tmp_path):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats as exact
 
 import jvarcomp as jv
-from jvarcomp.montecarlo import machines, progress
+from jvarcomp.montecarlo import compiled, machines, progress
 from jvarcomp.montecarlo.runner import Replicates
 from tests.montecarlo.shared import (
     DFS,
@@ -101,6 +101,72 @@ def test_new_keys_parameters_and_draws_need_no_compilation():
         assert not seen
         jax.jit(lambda x: x)(1.0)
         assert seen
+
+
+def test_a_function_is_read_afresh_and_its_numbers_need_no_compilation():
+    def exceeds(stats):
+        return stats.within[0, 0] * weights[1] > cut
+
+    within, weights, cut = sums()[:, 1], np.ones(2), 10.0
+    jv.simulate(KEY, MODEL, params(), exceeds, 3000)
+    with compilations() as seen:
+        for cut in (15.0, 20.0):
+            weights[1] += 1
+            assert_array_equal(
+                jv.simulate(KEY, MODEL, params(), exceeds, 3000), within * weights[1] > cut
+            )
+    assert not seen
+
+
+def scaled(key, params):
+    return 3 * MODEL.sample(key, params)
+
+
+class Scaled(jv.OneWay):
+    def sample(self, key, params):
+        return 3 * super().sample(key, params)
+
+
+def test_a_generator_and_a_subclass_draw_in_the_models_place():
+    given = sums(sample=scaled)
+    assert exact.kstest(given[:, 1] / 9, exact.chi2(DFS[1]).cdf).pvalue > 1e-3
+    model = Scaled(GROUPS, REPLICATES, method="reml")
+    assert_allclose(jv.simulate(KEY, model, params(), entries, 3000)["sums"], given, rtol=1e-12)
+    result = jv.bootstrap(KEY, model, with_ratio(1e6), lambda fit: fit.params.error_cov, 3000)
+    assert_allclose(result.bias, 8, rtol=0.03)
+    with pytest.raises(ValueError, match="sample must be a function"):
+        sums(sample=np.zeros(3))
+
+
+def test_a_callers_code_may_index_parameters_by_traced_values():
+    def pick(key, params):
+        return params["table"][jax.random.randint(key, (GROUPS, REPLICATES, 1), 0, 2)]
+
+    function = Partial(lambda x, stats: x[(stats.mean[0] > 4).astype(int)], np.array([1.0, 2.0]))
+    draws = jv.simulate(KEY, MODEL, {"table": [5.0, 5.0]}, function, 8, sample=pick)
+    assert_array_equal(draws, 2)
+
+
+def test_off_the_cpu_only_what_is_wanted_leaves_the_device(monkeypatch):
+    def results():
+        moments = jv.simulate(KEY, MODEL, params(mean=1e3), entries, 2500, 1024, stream=True)
+        null = jv.null_distribution(KEY, TEST, 2500, batch_size=1024, stream=True)
+        table = small_study(draws=2500, batch_size=1024)["value"]
+        return sums(batch_size=1024), moments, null, table, jv.power(KEY, TEST, params(), 1000)
+
+    def counted(array, *arguments, convert=np.asarray, **options):
+        copied.append(array.nbytes if isinstance(array, jax.Array) else 0)
+        return convert(array, *arguments, **options)
+
+    expected, copied = results(), []
+    monkeypatch.setattr(machines, "on_cpu", lambda: False)
+    monkeypatch.setattr(compiled, "_DEVICE_SCALE", 1)
+    monkeypatch.setattr(np, "asarray", counted)
+    found = results()
+    monkeypatch.undo()
+    jax.tree.map(lambda x, y: assert_allclose(x, y, rtol=1e-9), found, expected)
+    # A buffer has 2 MB or more. The histogram is 0.4 MB.
+    assert 0 < max(copied) < 500_000
 
 
 def test_precision_set_by_a_context_manager_reaches_the_threads():

@@ -1,7 +1,8 @@
+import itertools
 import json
 import os
 import shutil
-from pathlib import Path
+import time
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from tests.montecarlo.shared import (
     KEY,
     MODEL,
     TEST,
+    VERSION_1,
     compilations,
     exact_power,
     params,
@@ -24,8 +26,6 @@ from tests.montecarlo.shared import (
 )
 
 pytestmark = pytest.mark.xdist_group("montecarlo")
-
-VERSION_1 = Path(__file__).with_name("checkpoint-1")
 
 
 def test_a_study_finds_the_exact_values_and_errors():
@@ -82,6 +82,40 @@ def test_quantities_of_ones_own_at_any_batch_size_and_their_checkpoint(tmp_path)
     assert study(3, checkpoint=tmp_path) == table
     with pytest.raises(ValueError, match="other function"):
         study(4, checkpoint=tmp_path)
+
+
+def test_a_generator_draws_the_data_and_its_checkpoint_notices_a_change(tmp_path):
+    def contaminated(share):
+        def sample(key, params):
+            wild = jax.random.bernoulli(jax.random.fold_in(key, 1), share, (GROUPS, 3, 1))
+            return MODEL.sample(key, params) + 3.0 * wild
+
+        return sample
+
+    table = small_study(sample=contaminated(0.1), checkpoint=tmp_path)
+    assert table["quantity"][0] == "mean[0]"
+    assert abs(table["value"][0] - 0.3) < 4 * table["error"][0]
+    assert small_study(design=lambda effect: (TEST, params(effect), contaminated(0.1))) == table
+    assert small_study(sample=contaminated(0.1), checkpoint=tmp_path) == table
+    refused(tmp_path, "other sample", sample=contaminated(0.1005))
+    refused(tmp_path, "other sample")
+    refused(shutil.copytree(VERSION_1, tmp_path / "copy"), "other sample", sample=contaminated(0.1))
+
+
+def test_a_rename_is_tried_again_while_the_file_is_held_open(tmp_path, monkeypatch):
+    def held(*paths, replace=os.replace):
+        if next(refusals, False):
+            raise PermissionError("in use")
+        replace(*paths)
+
+    refusals = iter([True, True])
+    monkeypatch.setattr(os, "replace", held)
+    table = small_study(checkpoint=tmp_path)
+    assert small_study(checkpoint=tmp_path) == table
+    refusals = itertools.repeat(True)
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    with pytest.raises(PermissionError):
+        small_study(checkpoint=tmp_path / "other")
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path):
