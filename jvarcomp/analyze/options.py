@@ -28,6 +28,10 @@ class Common(TypedDict, total=False):
     decimal: str | None
     dates: str | None
     sheet: str | int | None
+    missing: Any
+    order: Sequence[Any] | None
+    stack: str | Sequence[str] | None
+    into: str | Sequence[str] | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,6 +44,10 @@ class Options:
     verify: check the fit against a numerical optimum and the first-order conditions.
     confidence_level: of the intervals. Sequential tests use one minus this level.
     encoding, decimal, dates, sheet: how to read a file that is ambiguous.
+    missing: one or more codes for a missing value, such as -999.
+    order: all the labels of one column in their order, such as ["pre", "mid", "post"].
+    stack: columns that are levels of a factor, by name or by a pattern such as "Trial*".
+    into: names for the stacked values and for their headings. By default "value" and "column".
     """
 
     method: str = "ml"
@@ -51,6 +59,10 @@ class Options:
     decimal: str | None = None
     dates: str | None = None
     sheet: str | int | None = None
+    missing: Any = None
+    order: Sequence[Any] | None = None
+    stack: str | Sequence[str] | None = None
+    into: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         set_field = functools.partial(object.__setattr__, self)
@@ -83,6 +95,10 @@ class Options:
             decimal=self.decimal,
             dates=self.dates,
             sheet=self.sheet,
+            missing=self.missing,
+            order=self.order,
+            stack=self.stack,
+            into=self.into,
         )
         seen = set()
         for name in map(table.name, wanted):

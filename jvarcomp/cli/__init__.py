@@ -14,8 +14,8 @@ from jvarcomp.cli import cache
 from jvarcomp.cli.commands import COMMANDS, COMMON
 
 _FILE = (
-    "a CSV, TSV, xlsx or Parquet file, - for standard input, or an example: citrate, dental, "
-    "penicillin, rootstock"
+    "a table (text, workbook, Parquet, SPSS, Stata or SAS), - for standard input, or an example: "
+    "citrate, dental, penicillin, rootstock"
 )
 _CACHE = f"Compiled code is cached between runs. Set {cache.VARIABLE} to another folder, or to off."
 

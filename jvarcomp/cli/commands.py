@@ -135,6 +135,14 @@ COMMON = {
         option("--json", None, "print one JSON object in place of the report"),
         option("--plot", "FILE", "also save plots, as .png, .pdf or .svg"),
     ],
+    "the table's layout": [
+        option("--missing", "CODE...", "codes for a missing value, such as -999"),
+        option("--order", "LABEL...", "all the labels of one column in order, as in pre mid post"),
+        option(
+            "--stack", "COLUMN...", "columns that are levels of a factor; 'Trial*' is a pattern"
+        ),
+        option("--into", "NAME...", "names for the stacked values and headings (value column)"),
+    ],
     "reading an ambiguous file": [
         option("--encoding", "NAME", "a text file's encoding, such as cp1250"),
         option("--decimal", "MARK", "the decimal mark: . or ,"),

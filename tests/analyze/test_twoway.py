@@ -103,7 +103,7 @@ def test_a_subject_with_no_values_is_reported_and_keeps_the_exact_laws():
         (CITRATE, {"subject": None}, "needs a subject column"),
         (CITRATE, {"response": ["citrate", "level"]}, "one response"),
         (CITRATE, {"mean": "linear"}, "one of 'saturated'"),
-        (CITRATE.assign(patient=CITRATE.patient % 5), {}, "is on both"),
+        (CITRATE.assign(patient=CITRATE.patient // 2), {}, "is on both"),
         (CITRATE.assign(level=CITRATE.level.shift(fill_value="high")), {}, "one value for each"),
         (CITRATE.query("hour > 8 or level == 'low'"), {"mean": "saturated"}, "'high' has a value"),
         (CITRATE.query("hour != 8 + 3 * (patient % 2)"), {}, "never observed together"),

@@ -113,12 +113,12 @@ def _read(
             "for each occasion of a wide table."
         )
     table = options.read(data, [*response, subject, row, column])
-    subject, column = (None if x is None else str(x) for x in (subject, column))
-    subjects, columns, _, values = repeated_measures(table, response, subject, column, False)
+    subject, row, column = (None if x is None else str(x) for x in (subject, row, column))
+    subjects, columns, _, values = repeated_measures(table, response, subject, column, False, row)
     if row is None:
         rows = Factor("group", np.zeros(len(subjects.levels), int), ("all",))
     else:
-        rows = per_subject(table, subjects, table.labels(str(row)), table.name(str(row)))
+        rows = per_subject(table, subjects, table.labels(row), table.name(row))
     bare = [column is not None and not any(map(str.isalpha, x)) for x in columns.levels]
     labels = [f"{columns.name} {x}" if all(bare) else x for x in columns.levels]
     name = "value" if column is None else table.name(response[0])

@@ -81,7 +81,8 @@ def _duplicate(table: Table, factors: Sequence[Factor], index: np.ndarray) -> In
     cell = " and ".join(f"{quote(f.name)} = {quote(f.levels[f.codes[row]])}" for f in factors)
     return InputError(
         f"The cell with {cell} is on both {table.place(first(index == index[row]))} and "
-        f"{table.place(row)}. Correct the labels, or delete or average the repeated rows."
+        f"{table.place(row)}. If they are different subjects, give them different labels or name "
+        "their groups' column. Otherwise correct the labels, or delete or average repeated rows."
     )
 
 
@@ -91,8 +92,12 @@ def repeated_measures(
     subject: str | None,
     occasion: str | None,
     numeric_time: bool,
+    group: str | None = None,
 ) -> RepeatedMeasures:
-    """Arrange a long table or, if `occasion` is None, a wide one with a column an occasion."""
+    """Arrange a long table or, if `occasion` is None, a wide one with a column an occasion.
+
+    Subjects whose labels start again in each `group` are told apart by it.
+    """
     names = [table.name(column) for column in responses]
     if not names:
         raise InputError("No response is named. Name at least one column of measurements.")
@@ -111,8 +116,39 @@ def repeated_measures(
     values = np.column_stack([table.numbers(name) for name in names])
 
     if occasion is None:
+        subjects = _within_groups(table, subjects, group, 0)
         occasions, times = table.occasions(names, numeric_time)
         wide = cells(table, [subjects], values)[:, np.argsort(occasions.codes), None]
         return RepeatedMeasures(subjects, occasions, times, wide)
-    occasions, times = table.times(occasion) if numeric_time else (table.labels(occasion), None)
+    occasions, times = table.times(occasion) if numeric_time else (table.sequence(occasion), None)
+    subjects = _within_groups(table, subjects, group, occasions.codes)
     return RepeatedMeasures(subjects, occasions, times, cells(table, [subjects, occasions], values))
+
+
+def _within_groups(
+    table: Table, subjects: Factor, group: str | None, occasions: np.ndarray | int
+) -> Factor:
+    """The subjects as `group:label`, if many labels are in two groups on one occasion.
+
+    One or two such labels among many are more likely slips, and are refused later.
+    """
+    if group is None:
+        return subjects
+    groups, count = table.labels(group), len(subjects.levels)
+    pairs, codes = np.unique(groups.codes * count + subjects.codes, return_inverse=True)
+    if len(pairs) == count:
+        return subjects
+    visits = np.unique(occasions * len(pairs) + codes)
+    cell = visits // len(pairs) * count + pairs[visits % len(pairs)] % count
+    shared, repeats = np.unique(cell, return_counts=True)
+    most = np.zeros(count, int)
+    np.maximum.at(most, shared % count, repeats - 1)
+    if 2 * most.sum() < max(len(pairs) - np.bincount(pairs // count).max(), 3):
+        return subjects
+    levels = tuple(f"{groups.levels[x // count]}:{subjects.levels[x % count]}" for x in pairs)
+    table.note(
+        f"The labels of {quote(subjects.name)} start again in each {quote(groups.name)}, so they "
+        f"are taken as {len(pairs):,} different subjects, such as {quote(levels[0])}. If the same "
+        "subjects were in several groups, this model does not apply."
+    )
+    return Factor(subjects.name, codes, levels)

@@ -26,7 +26,7 @@ def to_utf8(data: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple[b
     notes = []
     encoding = _marked_encoding(data) or encoding
     if encoding is None and re.search(rb"[\x01-\x08\x0e-\x19]", data[:1024]):
-        raise InputError("The file is not a table. Save it as CSV, TSV, xlsx or Parquet.")
+        raise InputError("The file is not a table. Save it as CSV, xlsx or Parquet.")
     if encoding is not None:
         data = _transcode(data, encoding)
     elif not data.isascii() and _decode(data, "utf-8") is None:

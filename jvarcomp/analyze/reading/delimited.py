@@ -12,12 +12,14 @@ import pyarrow as pa
 from .arrays import TEXT, strings
 from .decoding import to_utf8
 from .errors import InputError, check_shape, check_size, counted
-from .grid import HEAD_ROWS, Grid, filled, find_header, name_key, no_table, title_notes
+from .grid import ROW_NAMES, Grid, name_key
+from .header import HEAD_ROWS, filled, find_header, no_table, read_header
 
 _SEPARATORS = "\t;|, "
 _HEAD_BYTES = 1 << 21
 _LARGE_BYTES = 1 << 18
 _BATCH_ROWS = 1 << 10
+_MOST_UNEVEN = 1000
 
 Record = tuple[int, int, list[str]]  # first line, last line, cells
 Body = tuple[list[pa.ChunkedArray], Sequence[int] | np.ndarray]  # columns, each row's line
@@ -27,15 +29,25 @@ def read_delimited(data: bytes, wanted: Sequence[str], encoding: str | None) -> 
     data, notes = to_utf8(data, encoding, wanted)
     line_count = data.count(b"\n") + (not data.endswith(b"\n"))
     check_size(line_count - 1, "rows")
-    separator, head = _layout(data[:_HEAD_BYTES], wanted)
-    *above, (header_line, skip, header) = head
+    head = data[: data.find(b"\n", _HEAD_BYTES) + 1 or None]
+    separator, records, index = _layout(head, wanted)
+    header, end, tiers, remarks = read_header(
+        [cells for _, _, cells in records], index, lambda row: f"line {records[row][0]}"
+    )
+    skip = records[end - 1][1]
     check_shape(line_count - skip, len(header))
-    notes += title_notes([cells for _, _, cells in above], f"line {header_line}")
+    notes += remarks
+    if header[:1] == [ROW_NAMES] and ROW_NAMES.encode() not in head:
+        notes.append(
+            f"Each row has one cell more than the header, so its first is taken as its name, as R "
+            f"writes it. That column is called {ROW_NAMES!r}."
+        )
 
     body = None
+    uneven: dict[int, InputError] = {}
     if len(data) > _LARGE_BYTES:
         body = _read_regular(data, separator, len(header), range(skip + 1, line_count + 1))
-    columns, lines = body or _read_any(data, separator, header, skip, wanted, notes)
+    columns, lines = body or _read_any(data, separator, header, skip, wanted, notes, uneven)
     return Grid(
         header,
         len(lines),
@@ -43,6 +55,9 @@ def read_delimited(data: bytes, wanted: Sequence[str], encoding: str | None) -> 
         lambda row: f"line {lines[row]}",
         notes,
         point_is_decimal=separator == ",",
+        typed=False,
+        tiers=tiers,
+        uneven=uneven,
     )
 
 
@@ -61,8 +76,8 @@ def _records(data: bytes, separator: str) -> Iterator[Record]:
         ) from None
 
 
-def _layout(head: bytes, wanted: Sequence[str]) -> tuple[str, list[Record]]:
-    """The separator that best finds the wanted names and even rows; the rows to the header."""
+def _layout(head: bytes, wanted: Sequence[str]) -> tuple[str, list[Record], int]:
+    """The separator that best finds the wanted names and even rows; its rows, and the header."""
     declared = re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', head)  # a line that Excel obeys
     layouts = []
     failure = no_table()
@@ -76,15 +91,35 @@ def _layout(head: bytes, wanted: Sequence[str]) -> tuple[str, list[Record]]:
         index, found = find_header(rows, wanted)
         if found < 0:
             continue
+        if _has_row_names(head, separator, records[index:]):
+            rows[index].insert(0, ROW_NAMES)
         width = len(rows[index])
         even = sum(len(row) == width for row in rows[index:]) if width > 1 else 0
         if separator == " " and even <= len(rows[index:]) / 2:
             continue  # these spaces are those of a title or of labels
         score = found, even > 0 and separator != " ", even, width, separator == ","
-        layouts.append((score, separator, records[: index + 1]))
+        layouts.append((score, separator, records, index))
     if not layouts:
         raise failure
     return max(layouts, key=lambda layout: layout[0])[1:]
+
+
+def _has_row_names(head: bytes, separator: str, records: list[Record]) -> bool:
+    """Whether each row begins with a name of its own that has no heading, as R writes tables."""
+    (_, _, header), *below = (record for record in records if record[2])
+    rows = [cells for _, _, cells in below]
+    if not rows or any(len(row) != len(header) + 1 for row in rows):
+        return False
+    if len({row[0] for row in rows}) < len(rows):
+        return False
+    line = head.split(b"\n", below[0][0])[below[0][0] - 1].decode(errors="replace")
+    if not any(filled(row[-1:]) for row in rows):
+        # The extra cell may as well come from a closing separator. But R quotes its row
+        # numbers, and no other numbers.
+        return bool(re.match(rf'"\d+".*[{separator}](-?[\d.,]+|NA)[{separator}]', line))
+    # It may also come from a decimal comma, or from a space within a label.
+    numbered = separator == " " and all(row[0].isdigit() for row in rows)
+    return line.startswith('"') or numbered or separator not in ", "
 
 
 def _read_regular(data: bytes, separator: str, width: int, lines: range) -> Body | None:
@@ -114,23 +149,30 @@ def _read_any(
     skip: int,
     wanted: Sequence[str],
     notes: list[str],
+    uneven: dict[int, InputError],
 ) -> Body:
-    """Row by row, which also takes uneven rows and line breaks within cells."""
+    """Row by row, which also takes uneven rows and line breaks within cells.
+
+    `uneven` gains the error of each row that cannot be data, though it may be a footnote.
+    """
     width = len(header)
     keys = set(map(name_key, wanted)) or set(map(name_key, filled(header)))
     needed = max((i + 1 for i, name in enumerate(header) if name_key(name) in keys), default=0)
     chunks: list[list[pa.Array]] = [[] for _ in header]
-    lines, short = [], []
+    lines: list[np.ndarray] = []
+    short = []
     records = itertools.dropwhile(lambda record: record[0] <= skip, _records(data, separator))
     while batch := list(itertools.islice(records, _BATCH_ROWS)):
-        for line, last, cells in batch:
+        for row, (line, last, cells) in enumerate(batch, _BATCH_ROWS * len(lines)):
             if last > line:
                 _check_quotes(line, last, cells, separator, width)
             if len(cells) == width:
                 continue
             if filled(cells[width:]) or (len(cells) < needed and filled(cells)):
-                raise _uneven(line, len(cells), width, separator)
-            if filled(cells) and filled(header[len(cells) :]):
+                uneven[row] = _uneven(line, len(cells), width, separator)
+                if len(uneven) > _MOST_UNEVEN:
+                    raise uneven[min(uneven)]
+            elif filled(cells) and filled(header[len(cells) :]):
                 short.append(line)
             cells[:] = cells[:width] + [""] * (width - len(cells))
         starts, _, rows = zip(*batch, strict=True)

@@ -1,13 +1,15 @@
 """How input is refused: the error, the pieces of its messages, and the size limits."""
 
+import shlex
 from collections.abc import Sequence
 
 LIMITS = {
     "bytes": 4_000_000_000,
     "bytes of unpacked workbook": 1_000_000_000,
     "rows": 50_000_000,
-    "columns": 20_000,
+    "columns": 200_000,
     "cells": 500_000_000,
+    "cells of a sheet": 50_000_000,
 }
 
 
@@ -53,6 +55,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def option(name: str, value: str) -> str:
+def option(name: str, value: str | Sequence[str]) -> str:
     """An option as both Python and the command line spell it."""
-    return f"{name}={value!r} (--{name} {value!r})"
+    words = repr(value) if isinstance(value, str) else shlex.join(value)
+    return f"{name}={value!r} (--{name} {words})"
+
+
+def stacking_advice(columns: Sequence[str], into: Sequence[str] = ("value", "column")) -> str:
+    return (
+        "If the columns of numbers are levels of a factor, such as raters, trials or laboratories, "
+        f"give {option('stack', list(columns))} and {option('into', list(into))}, which names the "
+        "values and then the factor."
+    )

@@ -1,7 +1,7 @@
 """Sources whose columns have types: data frames, dicts of columns and Parquet files."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import pyarrow as pa
 from .arrays import TEXT, strings, whole
 from .errors import InputError, check_shape, check_size, quote
 from .grid import Grid
+
+_PLAIN_NUMBERS = {np.dtype(f"{kind}{size}") for kind in "iuf" for size in (2, 4, 8)}
 
 
 def read_frame(source: Any, decimal: str | None) -> Grid:
@@ -30,7 +32,13 @@ def read_frame(source: Any, decimal: str | None) -> Grid:
     except pa.ArrowException as error:
         raise InputError(f"Cannot read the frame ({error}). Give plain columns.") from error
     check_shape(*table.shape)
-    return Grid(table.column_names, len(table), lambda i: _plain(table.column(i)), _position)
+    return Grid(
+        table.column_names,
+        len(table),
+        lambda i: _from_arrow(table.select([i])),
+        _position,
+        factors={i for i, kind in enumerate(table.schema.types) if pa.types.is_dictionary(kind)},
+    )
 
 
 def read_parquet(data: bytes) -> Grid:
@@ -41,22 +49,34 @@ def read_parquet(data: bytes) -> Grid:
 
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
-        about, names = file.metadata, file.schema_arrow.names
+        about, schema = file.metadata, file.schema_arrow
+        names = schema.names
         check_shape(about.num_rows, len(names))
         groups = map(about.row_group, range(about.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups), "bytes")
         # Repeated text stays coded, so it takes no more room than the size just checked.
-        file = pq.ParquetFile(pa.BufferReader(data), read_dictionary=range(about.num_columns))
+        coded = pq.ParquetFile(pa.BufferReader(data), read_dictionary=range(about.num_columns))
     except (pa.ArrowException, OSError) as error:
         raise damaged() from error
 
+    factors = {i for i, kind in enumerate(schema.types) if pa.types.is_dictionary(kind)}
+    ranges = [  # pandas stores an index that is a range as its ends alone
+        index
+        for index in (schema.pandas_metadata or {}).get("index_columns", ())
+        if isinstance(index, dict) and index.get("name") not in (None, *names)
+    ]
+
     def column(index: int) -> pa.Array:
+        if index >= len(names):
+            ends = ranges[index - len(names)]
+            return pa.array(ends["start"] + ends["step"] * np.arange(about.num_rows))
         try:
-            return _plain(file.read([names[index]]).column(0))
+            return _from_arrow((file if index in factors else coded).read([names[index]]))
         except (pa.ArrowException, OSError) as error:
             raise damaged() from error
 
-    return Grid(names, about.num_rows, column, _position)
+    header = [*names, *(spell(index["name"]) for index in ranges)]
+    return Grid(header, about.num_rows, column, _position, factors=factors)
 
 
 def spell(value: Any, decimal: str | None = None) -> str:
@@ -71,7 +91,11 @@ def spell(value: Any, decimal: str | None = None) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, datetime.timedelta):
-        return f"{spell(value / datetime.timedelta(days=1), decimal)} days"
+        seconds = value.total_seconds()
+        for unit, length in ("days", 86400), ("h", 3600), ("min", 60):
+            if seconds % length == 0 or abs(seconds) >= 86400:
+                return f"{spell(seconds / length, decimal)} {unit}"
+        return f"{np.format_float_positional(seconds, trim='-').replace('.', decimal or '.')} s"
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return str(value)
@@ -95,8 +119,17 @@ def _from_pandas(frame: pd.DataFrame, decimal: str | None) -> Grid:
             return _position(row)
         return f"row {index[row] if index.dtype.kind in 'iu' else quote(spell(index[row]))}"
 
+    def matrix(indices: Sequence[int]) -> np.ndarray | None:
+        if max(indices) >= width or not all(kinds[i] in _PLAIN_NUMBERS for i in indices):
+            return None
+        return frame.iloc[:, list(indices)].to_numpy(np.float64, copy=True)
+
+    kinds = list(frame.dtypes)
+    factors = {i for i, kind in enumerate(kinds) if isinstance(kind, pd.CategoricalDtype)}
     names = [*frame.columns, *(index.names[level] for level in levels)]
-    return Grid([spell(name) for name in names], len(frame), column, place)
+    return Grid(
+        [spell(name) for name in names], len(frame), column, place, matrix=matrix, factors=factors
+    )
 
 
 def _from_mapping(source: Mapping[Any, Any], decimal: str | None) -> Grid:
@@ -120,6 +153,8 @@ def _from_values(values: Any, decimal: str | None) -> pa.Array:
         values = np.asarray(values)
     if isinstance(values, np.ndarray) and values.dtype.kind == "U":
         values = values.astype(object)
+    if isinstance(getattr(values, "dtype", None), pd.PeriodDtype | pd.IntervalDtype):
+        values = pd.Categorical(values, ordered=True)
     try:
         array = pa.array(values, from_pandas=True)
         if not isinstance(getattr(array.type, "value_type", array.type), pa.BaseExtensionType):
@@ -134,6 +169,17 @@ def _from_values(values: Any, decimal: str | None) -> pa.Array:
         return pa.DictionaryArray.from_arrays(codes, levels, ordered=bool(coded.ordered))
     texts = (spell(value, decimal).encode(errors="backslashreplace") for value in values)
     return pa.array(texts, TEXT)
+
+
+def _from_arrow(table: pa.Table) -> pa.Array:
+    """A table's one column. Only pandas knows its own types, such as periods and intervals."""
+    field = table.schema.field(0)
+    kind = getattr(field.type, "value_type", field.type)
+    marked = (field.metadata or {}).get(b"ARROW:extension:name", b"").startswith(b"pandas.")
+    if marked or isinstance(kind, pa.BaseExtensionType):
+        frame = table.to_pandas()
+        return _from_values(frame.iloc[:, 0] if frame.shape[1] else frame.index, None)
+    return _plain(table.column(0))
 
 
 def _plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:

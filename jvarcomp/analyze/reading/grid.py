@@ -1,67 +1,77 @@
-"""What a source hands over: a header and raw columns. Also where a file's header is."""
+"""What a source hands over: a header and raw columns."""
 
-import statistics
+import dataclasses
+import functools
 import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
 
+import numpy as np
 import pyarrow as pa
 
-from .arrays import PADDING
-from .errors import InputError, counted, quote
+from .arrays import PADDING, is_blank
+from .errors import InputError
 
-HEAD_ROWS = 200  # how far down a header is looked for
+ROW_NAMES = "row.names"  # what a first column is called if it has no heading
 
 
-@dataclass
+@dataclasses.dataclass
 class Grid:
     header: Sequence[str]
     rows: int
     column: Callable[[int], pa.Array]  # called on demand; text may come as a ChunkedArray
     place: Callable[[int], str]
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
     point_is_decimal: bool = True  # false where 1.234 may well mean 1234
+    typed: bool = True  # false for a sheet, in which an empty cell may be a matter of layout
+    # A column as it reads when it holds labels, if that differs: None where it does not.
+    labelled: Callable[[int], pa.Array | None] = lambda index: None
+    # Columns of numbers all at once, where a source can do so quickly.
+    matrix: Callable[[Sequence[int]], np.ndarray | None] = lambda indices: None
+    factors: Collection[int] = ()  # columns that the source declares categorical
+    tiers: Sequence[tuple[str, str]] = ()  # each column's two names, under a header of two rows
+    uneven: Mapping[int, InputError] = dataclasses.field(default_factory=dict)  # by row
+    origin: tuple[np.ndarray, int] | None = None  # each row's index in the source, and its length
+
+    def __post_init__(self) -> None:
+        self.header = [name.strip(PADDING) for name in self.header]
+        if self.rows and self.header[:1] == [""] and not is_blank(self.column(0)[:1]).any():
+            self.header[0] = ROW_NAMES
+        self.column, self.labelled = functools.cache(self.column), functools.cache(self.labelled)
+
+    @functools.cached_property
+    def positions(self) -> dict[str, list[int]]:
+        """The columns that each `name_key` may mean."""
+        found: dict[str, list[int]] = {}
+        for index, name in enumerate(self.header):
+            if name:
+                found.setdefault(name_key(name), []).append(index)
+        return found
+
+    def find(self, names: Sequence[str]) -> list[int]:
+        """The columns that have any of these names, from left to right."""
+        return sorted({i for name in names for i in self.positions.get(name_key(name), ())})
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def take(self, rows: np.ndarray) -> "Grid":
+        """These rows, which keep their places in the source."""
+        return dataclasses.replace(
+            self,
+            rows=len(rows),
+            column=lambda index: self.column(index).take(rows),
+            place=lambda row: self.place(int(rows[row])),
+            labelled=lambda i: None if (x := self.labelled(i)) is None else x.take(rows),
+            matrix=lambda indices: None if (x := self.matrix(indices)) is None else x[rows],
+            origin=(self.origin[0][rows], self.origin[1]) if self.origin else (rows, self.rows),
+            uneven={
+                int(new): self.uneven[rows[new]]
+                for new in np.flatnonzero(np.isin(rows, list(self.uneven)))
+            },
+        )
 
 
 def name_key(name: object) -> str:
     """What is left of a name when letter case and padding are ignored."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).strip(PADDING).casefold().split())
-
-
-def filled(row: Sequence[str]) -> list[str]:
-    return [cell for cell in row if cell.strip(PADDING)]
-
-
-def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[int, int]:
-    """The header's index among the first rows, and how many of the wanted names it has.
-
-    It is the row with most of those names or, if none has any, the first that is about as
-    full as the rest. The count is -1 if every row is empty.
-    """
-    sizes = [len(filled(row)) for row in rows]
-    if not any(sizes):
-        return 0, -1
-    keys = set(map(name_key, wanted))
-    found = [len(keys.intersection(map(name_key, row))) if keys else 0 for row in rows]
-    if any(found):
-        index = max(range(len(rows)), key=lambda i: (found[i], sizes[i]))
-        return index, found[index]
-    usual = statistics.median_high(size for size in sizes if size)
-    for index, row in enumerate(rows):
-        if sizes[index] + (not filled(row[:1])) >= usual and 2 * sizes[index] > usual:
-            break  # a blank corner counts as filled: it stands above row names
-    return index, 0
-
-
-def title_notes(above: Sequence[Sequence[str]], header_place: str) -> list[str]:
-    titles = [cells for cells in map(filled, above) if cells]
-    if not titles:
-        return []
-    return [
-        f"The header is on {header_place}; skipped {counted(len(titles), 'row')} of text "
-        f"above it, beginning {quote(titles[0][0])}."
-    ]
-
-
-def no_table() -> InputError:
-    return InputError("The input is empty. Give a table with a header and a row for each record.")

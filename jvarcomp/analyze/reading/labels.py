@@ -1,6 +1,6 @@
 """Values to labels, and what deserves a remark about them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +12,13 @@ from .frames import spell
 from .numbers import MISSING, SPREADSHEET_ERROR, not_a_number
 
 _COLOUR = r"\x1b\[[\d;]*m"  # left in text copied from a terminal, and invisible there
-_SUMMARIES = strings(["total", "grand total", "sum", "mean", "average"])
+_SUMMARIES = strings(["total", "subtotal", "grand total", "sum", "mean", "average", "sd"])
+MERGED = "\u200b"  # stands for a cell merged with the one above. To all but labels it is padding
 
 
 def as_text(values: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(values.type):
+        return as_text(values.dictionary).take(values.indices)
     if values.type == TEXT or pa.types.is_integer(values.type):
         return values.cast(TEXT)
     if values.type == pa.float32():  # spelled at its own precision: 0.1, not 0.100000001
@@ -23,8 +26,13 @@ def as_text(values: pa.Array) -> pa.Array:
     return strings([spell(value) for value in values.to_pylist()])
 
 
-def code_labels(column: pa.Array) -> tuple[np.ndarray, pa.Array]:
-    """Each row's code, and the tidied labels that occur, a categorical's in its own order."""
+def code_labels(
+    column: pa.Array, absent: pa.Array, required: bool = True
+) -> tuple[np.ndarray, pa.Array]:
+    """Each row's code, and the tidied labels that occur, a categorical's in its own order.
+
+    A label that is empty or among `absent` is an error if `required`, and otherwise has code -1.
+    """
     if pa.types.is_dictionary(column.type):
         codes = to_numpy(column.indices.fill_null(len(column.dictionary)))
         text = pa.concat_arrays([as_text(column.dictionary), strings([""])])
@@ -38,30 +46,45 @@ def code_labels(column: pa.Array) -> tuple[np.ndarray, pa.Array]:
         merged, tidy = distinct(tidy)
         codes = merged[codes]
 
-    bad = matches(tidy, f"|{SPREADSHEET_ERROR}")
-    if bad.any():
+    if (bad := matches(tidy, SPREADSHEET_ERROR)).any():
         row = first(bad[codes])
-        if label := tidy[codes[row]].as_py():
-            raise BadCell(row, not_a_number(label).replace(", or leave the cell empty", ""))
+        problem = not_a_number(tidy[codes[row]].as_py())
+        raise BadCell(row, problem.replace(", or leave the cell empty", ""))
+    empty = matches(tidy, "") | to_numpy(pc.is_in(tidy, absent))
+    if not empty.any():
+        return codes, tidy
+    if required:
         raise BadCell(
-            row,
-            "the label is empty. Write it on every row, without merging cells; delete a row "
-            "that holds units or totals.",
+            first(empty[codes]),
+            "the label is empty or missing. Write it on every row, or delete the row.",
         )
-    return codes, tidy
+    return np.where(empty, -1, np.cumsum(~empty) - 1)[codes], tidy.filter(~empty)
 
 
-def remarks(labels: pa.Array, keys: np.ndarray | None) -> Iterator[str]:
-    """Labels that are taken as written although they may be slips; to follow "The labels"."""
+def remarks(
+    labels: pa.Array, keys: np.ndarray | None, place: Callable[[int], str]
+) -> Iterator[str]:
+    """Labels that are taken as written although they may be slips; to follow "The labels".
+
+    `place` says where a label first stands, given its index.
+    """
+
+    def where(label: str) -> str:
+        return place(pc.index(labels, label).as_py())
+
     if missing := labels.filter(pc.is_in(labels, MISSING)).to_pylist():
         yield f"include {listing(missing)}, kept as a level and not taken as missing."
     folded = pc.utf8_rtrim(pc.utf8_lower(normalize(labels, "NFKC")), ".")
     if summaries := labels.filter(pc.is_in(folded, _SUMMARIES)).to_pylist():
-        yield f"include {listing(summaries)}. Delete its rows if they only summarise the others."
+        yield (
+            f"include {listing(summaries)} (first on {where(summaries[0])}), kept as data. "
+            "Delete such rows if they only summarise the others."
+        )
     if keys is None:
         words = labels.filter(~matches(labels, r"[-+.,\d]+"))
-        if len(words) == 1 and len(labels) > 3 and not missing and not summaries:
-            yield f"are numbers except {quote(words[0].as_py())}, which is a level of its own."
+        if 0 < 4 * len(words) <= len(labels) and len(words) <= 3 and not missing + summaries:
+            stray = words.to_pylist()
+            yield f"are numbers except {listing(stray)} (first on {where(stray[0])}), kept as data."
         keys, _ = distinct(pc.replace_substring(folded, " ", ""))
     order = np.argsort(keys, kind="stable")
     alike = keys[order][1:] == keys[order][:-1]

@@ -8,7 +8,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .arrays import TEXT, first, matches, normalize, pieces, strings, to_numpy, trim, whole
+from .arrays import (
+    TEXT,
+    all_match,
+    first,
+    matches,
+    normalize,
+    pieces,
+    strings,
+    to_numpy,
+    trim,
+    whole,
+)
 from .errors import BadCell, option, quote
 
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a workbook's formula that has no stored value
@@ -20,6 +31,8 @@ MISSING = strings(
 )
 SAMPLE = 1000
 
+_BARE = r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?"
+_AFFIXED = r"(?P<prefix>\D*?)(?P<number>-?\d+(?:[.,]\d+)?)(?P<suffix>\D*)"
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '\u2019\u00a0\u202f"
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
@@ -42,6 +55,70 @@ def marks_shown(text: pa.Array) -> set[str]:
     """The decimal marks that some entry proves, as 0,5 does and 1,234 does not."""
     text = text.filter(matches(text, ".*[.,].*") & ~matches(text, _EITHER))
     return {mark for mark in _OTHER if matches(text, _number(mark)).any()}
+
+
+def number_parts(labels: pa.Array) -> pa.Array | None:
+    """The number in each label, if all are numbers or one number within the same words."""
+    if all_match(labels, _BARE):
+        return labels
+    if not all_match(labels, _AFFIXED):
+        return None
+    prefix, number, suffix = pc.extract_regex(labels, f"^{_AFFIXED}$").flatten()
+    for affix in prefix, suffix:
+        words = pc.unique(affix).to_pylist()
+        if len({re.sub(r"(?<=\w{3})s$", "", word.strip().casefold()) for word in words}) > 1:
+            return None
+    if all_match(number, "-.*") and all_match(prefix, r".*\pL"):
+        return pc.utf8_ltrim(number, "-")  # the hyphen of week-2 is not a minus sign
+    return number
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def mostly_numbers(column: pa.Array) -> bool:
+    """Whether most of a column's first entries, the missing ones apart, are numbers."""
+    sample = _decoded(column[:SAMPLE])
+    if sample.type != TEXT:
+        return is_numeric(sample.type)
+    sample = _plainly(_tidy(sample).drop_null())
+    return 2 * matches(sample, f"{_number('.')}|{_number(',')}").sum() > len(sample)
+
+
+def numbers_or_nan(column: pa.Array, mark: str) -> np.ndarray:
+    """A column's numbers, for evidence about its rows: NaN for anything else, never an error."""
+    values = _decoded(column)
+    if values.type != TEXT:
+        known = is_numeric(values.type)
+        return (
+            to_numpy(values.cast(pa.float64(), safe=False))
+            if known
+            else np.full(len(values), np.nan)
+        )
+    text = _plainly(trim(values))
+    return _convert(pc.if_else(matches(text, _number(mark)), text, None), mark)
+
+
+def decimals(number: str, mark: str) -> int:
+    """How many decimals a number was written with. 1.5e3 has -2."""
+    digits, _, exponent = number.lower().partition("e")
+    power = int(exponent) if re.fullmatch(r"[-+]?\d{1,2}", exponent) else 0
+    return min(len(digits.partition(mark)[2]), 30) - power
+
+
+def _decoded(column: pa.Array) -> pa.Array:
+    values = whole(column)
+    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+
+
+def _plainly(text: pa.Array) -> pa.Array:
+    return pc.replace_substring(normalize(text, "NFKC"), "\u2212", "-")
+
+
+def _convert(text: pa.Array, mark: str) -> np.ndarray:
+    text = pc.replace_substring_regex(text, f"[{_OTHER[mark]}{_SPACERS}]", "")
+    return to_numpy(pc.replace_substring(text, mark, ".").cast(pa.float64()))
 
 
 def parse_numbers(text: pa.Array, decimal: str | None, hint: Callable[[], set[str]]) -> np.ndarray:
@@ -83,7 +160,7 @@ def _tidy(text: pa.Array) -> pa.Array:
 def _parse_strictly(
     original: pa.Array, decimal: str | None, hint: Callable[[], set[str]]
 ) -> np.ndarray:
-    text = pc.replace_substring(normalize(original, "NFKC"), "\u2212", "-")
+    text = _plainly(original)
     either = matches(text, _EITHER)
     marks = {decimal} if decimal else marks_shown(text) or hint()
     fits = {mark: matches(text, _number(mark)) for mark in ".," if mark in marks or not marks}
@@ -106,8 +183,7 @@ def _parse_strictly(
     bad = ~fits[mark] & to_numpy(text.is_valid())
     if bad.any():
         raise BadCell(first(bad), not_a_number(original[first(bad)].as_py(), mark))
-    text = pc.replace_substring_regex(text, f"[{other}{_SPACERS}]", "")
-    return to_numpy(pc.replace_substring(text, mark, ".").cast(pa.float64()))
+    return _convert(text, mark)
 
 
 def not_a_number(value: str, mark: str = ".") -> str:
@@ -124,7 +200,7 @@ def not_a_number(value: str, mark: str = ".") -> str:
         problem = f"does not have {mark!r} as its decimal mark. Use one mark throughout"
     else:
         return (
-            f"{quote(value)} is not a number. Write the number alone, or NA if it is missing; "
-            "delete a row that holds units or remarks."
+            f"{quote(value)} is not a number. Write the number alone, or delete a row that is not "
+            f"data. If it means missing, give {option('missing', value[:60])}."
         )
     return f"{quote(value)} {problem}, or leave the cell empty."

@@ -1,25 +1,42 @@
 """The way in: recognise what the user gave, and hand it to the reader of its kind."""
 
+import bz2
 import difflib
+import gzip
+import io
+import lzma
 import os
+import re
 import sys
-from collections.abc import Sequence
+import zipfile
+import zlib
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import pyarrow as pa
+
+from . import stacking
+from .blocks import with_blocks
+from .body import data_rows
 from .delimited import read_delimited
-from .errors import InputError, check_size, listing, quote
-from .frames import read_frame, read_parquet
+from .errors import InputError, check_size, listing, option, quote
+from .frames import read_frame, read_parquet, spell
 from .grid import Grid
-from .table import Table
+from .packages import package_format, read_package
+from .table import Table, decimal_marks
 
 _EXAMPLES = Path(__file__).parents[2] / "examples"
+_COMPRESSED = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+}
 _UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook. Save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
-    b"\xfd7zXZ": "compressed. Unpack it first",
-    b"\x28\xb5\x2f\xfd": "compressed. Unpack it first",
-    b"%PDF": "a PDF document. Export the table as CSV",
+    rb"%PDF": "a PDF document. Export the table as CSV",
+    rb"(?s).{257}ustar": "a tar archive. Unpack it, and name the table",
+    rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]": "one of R's own. Save the table with write.csv",
 }
 
 
@@ -31,29 +48,53 @@ def read_table(
     decimal: str | None = None,
     sheet: str | int | None = None,
     dates: str | None = None,
+    missing: Any = None,
+    order: Any = None,
+    stack: Any = None,
+    into: Any = None,
 ) -> Table:
     """Read a table from a frame, a dict of columns, a file, "-" or an example's name.
 
     Args:
         source: The table. A file's format is told from its content, not from its name.
-        columns: The names that will be asked for. They help to find the header and the sheet.
+        columns: The names that will be asked for. They help to find the header and the sheet,
+            and are the evidence on which rows are told from summaries and footnotes.
         encoding: The encoding of a text file that has no byte-order mark.
         decimal: The decimal mark, "." or ",". The other one then separates thousands.
         sheet: A workbook's sheet, by name or by number from 1.
         dates: "dmy" or "mdy", the order in dates such as 01/02/2024.
+        missing: One or more codes for a missing value, such as -999.
+        order: All the labels of one column, in their order.
+        stack: Columns that are levels of a factor, by name or by a pattern such as "Trial*".
+        into: Names for the stacked values, and for the headings that they stood under.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {quote(decimal)}.")
     if dates not in (None, "dmy", "mdy"):
         raise InputError(f"dates must be 'dmy' or 'mdy', not {quote(dates)}.")
-    wanted = [columns] if isinstance(columns, str) else [str(name) for name in columns]
+    wanted, stack, into = _texts(columns), _texts(stack), _texts(into)
+    if into and not stack:
+        raise InputError(f"No columns are stacked. Name them, as in {option('stack', ['A', 'B'])}.")
     if isinstance(source, str | os.PathLike):
-        grid = _parse(_load(os.fspath(source)), wanted, encoding, decimal, sheet)
+        path = Path(os.path.expanduser(source))
+        grid = _parse(_load(os.fspath(source)), wanted + stack, encoding, decimal, sheet, path)
     elif hasattr(type(source), "read"):
-        grid = _parse(_drain(source), wanted, encoding, decimal, sheet)
+        grid = _parse(_drain(source), wanted + stack, encoding, decimal, sheet, None)
     else:
         grid = read_frame(source, decimal)
-    return Table(grid, decimal, dates)
+
+    levels = stacking.choose(grid, stack, wanted)
+    mark = decimal or ("," if decimal_marks(grid) == {","} else ".")
+    grid = with_blocks(data_rows(grid, sorted({*grid.find(wanted), *levels}), mark))
+    if levels:
+        grid = stacking.stacked(grid, levels, into or stacking.INTO)
+    return Table(grid, wanted, decimal, dates, _texts(missing), _texts(order))
+
+
+def _texts(values: Any) -> list[str]:
+    """One value, several or none, each as a cell would spell it."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    return [spell(value) for value in (values if several else [values] * (values is not None))]
 
 
 def _parse(
@@ -62,19 +103,45 @@ def _parse(
     encoding: str | None,
     decimal: str | None,
     sheet: str | int | None,
+    path: Path | None,
 ) -> Grid:
-    if data.startswith(b"PK\x03\x04"):
-        from .workbook import read_workbook
+    data = _unpacked(data)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        from .workbook import read_workbook  # only a workbook need pay for its library
 
         return read_workbook(data, wanted, sheet, decimal)
     for signature, kind in _UNREAD.items():
-        if data.startswith(signature):
+        if re.match(signature, data):
             raise InputError(f"The file is {kind}.")
     if sheet is not None:
         raise InputError("The file is not a workbook and has no sheets. Leave out sheet.")
     if data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
         return read_parquet(data)
+    if reader := package_format(data):
+        return read_package(data, reader, path, encoding)
     return read_delimited(data, wanted, encoding)
+
+
+def _unpacked(data: bytes) -> bytes:
+    """The content of a compressed file, or of a zip archive that is not a workbook."""
+    try:
+        for signature, opener in _COMPRESSED.items():
+            if re.match(signature, data):
+                return _drain(opener(io.BytesIO(data)))  # type: ignore[operator]
+        if not data.startswith(b"PK\x03\x04"):
+            return data
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        names = [x for x in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", x)]
+        if {"[Content_Types].xml", "mimetype", "content.xml"} & set(names):
+            return data
+        if len(names) != 1:
+            raise InputError(f"The archive holds {listing(names)}. Unpack it, and name one table.")
+        check_size(archive.getinfo(names[0]).file_size, "bytes")
+        return _drain(archive.open(names[0]))
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+        raise InputError(
+            "The compressed file is damaged, cut short or locked. Save or download it again."
+        ) from None
 
 
 def _load(name: str) -> bytes:

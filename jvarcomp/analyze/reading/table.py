@@ -3,20 +3,32 @@
 import contextlib
 import difflib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from .arrays import PADDING, TEXT, first, is_blank, matches, strings, to_numpy, trim, whole
-from .errors import BadCell, InputError, counted, listing, quote
-from .frames import spell
+from . import stacking
+from .arrays import TEXT, first, matches, strings, to_numpy, trim, whole
+from .errors import BadCell, InputError, counted, listing, option, quote
 from .grid import Grid, name_key
 from .labels import as_text, code_labels, remarks
-from .numbers import SAMPLE, marks_shown, not_a_number, parse_numbers
-from .ordering import natural_order, number_parts, order_keys, parse_dates
+from .numbers import (
+    MISSING,
+    SAMPLE,
+    marks_shown,
+    mostly_numbers,
+    not_a_number,
+    numbers_or_nan,
+    parse_numbers,
+)
+from .ordering import given_order, natural_order, order_keys
+from .outliers import suspects
+from .times import Times, durations, read_times
+
+_MOST_SAMPLED = 200
 
 
 class Factor(NamedTuple):
@@ -32,101 +44,184 @@ class Factor(NamedTuple):
         return Factor(self.name, codes, tuple(self.levels[index] for index in used))
 
 
-class Table:
-    """The rows that are not empty. `notes` grows as columns are read, so report it last."""
+def decimal_marks(grid: Grid) -> set[str]:
+    """The decimal marks of a table at large, for a column that does not show its own."""
+    if grid.point_is_decimal:
+        return {"."}
+    samples = [whole(grid.column(i)[:SAMPLE]) for i in range(len(grid.header))[:_MOST_SAMPLED]]
+    return marks_shown(trim(pa.concat_arrays([x for x in samples if x.type == TEXT])))
 
-    def __init__(self, grid: Grid, decimal: str | None = None, dates: str | None = None) -> None:
-        self.notes = list(grid.notes)
-        self._grid, self._decimal, self._dates = grid, decimal, dates
-        self._raw = functools.cache(grid.column)
-        self._header = [name.strip(PADDING) for name in grid.header]
-        self._positions: dict[str, list[int]] = {}
-        for index, name in enumerate(self._header):
-            if name:
-                self._positions.setdefault(name_key(name), []).append(index)
-        self._kept = self._rows_in_use()
-        if not len(self):
-            raise InputError("The table has no rows of data. Put them below a row of names.")
+
+class Table:
+    """The rows of data. `notes` grows as columns are read, so report it last."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        wanted: Sequence[str],
+        decimal: str | None,
+        dates: str | None,
+        missing: Sequence[str],
+        order: Sequence[str],
+    ) -> None:
+        self.notes = grid.notes
+        self._grid, self._wanted, self._decimal, self._dates = grid, wanted, decimal, dates
+        self._marks = functools.cache(lambda: decimal_marks(grid))
+        self._codes, self._order = trim(strings(missing)), order
+        self._units: dict[str, str | None] = {}
+        if order:
+            self._check_order()
 
     def __len__(self) -> int:
-        return self._grid.rows if self._kept is None else len(self._kept)
+        return self._grid.rows
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self._grid.header if name]
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Each row's index among the rows of the source, some of which may have been skipped."""
+        return self._grid.origin[0] if self._grid.origin else np.arange(len(self))
+
+    def with_skipped_rows(self, values: np.ndarray) -> np.ndarray:
+        """Values for these rows as values for the source's, with NaN where one was skipped."""
+        if not self._grid.origin or (np.diff(self.kept) == 0).any():  # stacked rows stay stacked
+            return values
+        spread = np.full((self._grid.origin[1], *values.shape[1:]), np.nan)
+        spread[self.kept] = values
+        return spread
 
     def has(self, column: str) -> bool:
-        return name_key(column) in self._positions
+        return name_key(column) in self._grid.positions
 
     def name(self, column: str) -> str:
         """The column's name as the table spells it."""
-        return self._header[self._position(column)]
+        return self._grid.header[self._position(column)]
 
     def place(self, row_index: int) -> str:
         """Where the user finds a row, such as "line 12"."""
-        return self._grid.place(int(row_index if self._kept is None else self._kept[row_index]))
+        return self._grid.place(int(row_index))
 
     def note(self, sentence: str) -> None:
-        if sentence not in self.notes:
-            self.notes.append(sentence)
+        self._grid.note(sentence)
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether a column is meant as numbers. If so, `numbers` refuses a stray word in it."""
+        index = self._position(column)
+        values = self._grid.column(index)
+        if values.type == TEXT:
+            values = self._undeclared(values)
+            values = values.filter(~matches(trim(values), "(?i)|NA"))
+        return index not in self._grid.factors and mostly_numbers(values)
 
     def numbers(self, column: str) -> np.ndarray:
         """The column in float64, with NaN where a value is missing."""
         name = self.name(column)
         with self._placing(name):
-            values = self._to_numbers(self._column(column))
-            if (infinite := np.isinf(values)).any():
-                raise BadCell(first(infinite), not_a_number(str(values[first(infinite)])))
+            values = self._finite(self._to_numbers(self._grid.column(self._position(column))))
         if (missing := np.isnan(values)).any():
             self.note(
                 f"Column {quote(name)} has {counted(missing.sum(), 'missing value')} "
                 f"(the first is on {self.place(first(missing))})."
             )
+        for suspect in suspects(values, self.place):
+            self.note(f"Column {quote(name)} has {suspect}")
         return np.require(values, requirements="W")
 
-    def labels(self, column: str) -> Factor:
-        """The column as text labels, with the levels in their natural order."""
-        name, values = self.name(column), self._column(column)
+    def matrix(self, columns: Sequence[str]) -> np.ndarray:
+        """Many columns of numbers as (rows, columns), quickly and with one note."""
+        indices = [self._position(column) for column in columns]
+        try:
+            values = self._grid.matrix(indices)
+            if values is None:
+                raw = [whole(self._grid.column(index)) for index in indices]
+                if all(column.type == TEXT for column in raw):
+                    raw = [pa.concat_arrays(raw)]
+                values = np.concatenate(list(map(self._to_numbers, raw))).reshape(-1, len(self)).T
+            values = self._finite(values)
+        except BadCell:  # the slow way names the cell
+            return np.column_stack([self.numbers(column) for column in columns])
+        if (missing := np.isnan(values)).any():
+            row, column = np.argwhere(missing)[0]
+            self.note(
+                f"{counted(missing.any(0).sum(), 'column')} had missing values (the first is in "
+                f"{quote(columns[column])}, on {self.place(row)})."
+            )
+        return np.require(values, requirements="W")
+
+    def labels(self, column: str, missing: bool = False) -> Factor:
+        """The column as text labels, with the levels in their natural order.
+
+        With `missing` it is read as R reads a factor: an empty cell or NA has the code -1, and
+        any categorical keeps its own order.
+        """
+        name, index = self.name(column), self._position(column)
+        values = self._labelled(index)
         with self._placing(name):
-            codes, labels = code_labels(values)
+            codes, labels = code_labels(values, self._absent(missing), required=not missing)
 
         def note(remark: str) -> None:
             self.note(f"In column {quote(name)}, the labels {remark}")
 
-        keys = None
-        if not (pa.types.is_dictionary(values.type) and values.type.ordered):
-            keys = order_keys(labels, self._dates, note)
+        declared = pa.types.is_dictionary(values.type) and (
+            values.type.ordered or (missing and index in self._grid.factors)
+        )
+        keys = given_order(labels, self._order)
+        if len(labels) and (keys is not None or not declared):
+            keys = order_keys(labels, self._dates, note) if keys is None else keys
             order = natural_order(labels, keys)
-            rank = np.empty(len(order), np.intp)
-            rank[order] = np.arange(len(order))
-            codes, labels = rank[codes], labels.take(order)
+            codes, labels = np.append(np.argsort(order), -1)[codes], labels.take(order)
             keys = None if keys is None else keys[order]
-        for remark in remarks(labels, keys):
+        for remark in remarks(labels, keys, lambda level: self.place(first(codes == level))):
             note(remark)
         return Factor(name, codes, tuple(labels.to_pylist()))
 
+    def sequence(self, column: str) -> Factor:
+        """The column as occasions whose spacing does not matter, with a note if only spelling
+        put them in order."""
+        factor, kind = self.labels(column), self._labelled(self._position(column)).type
+        labels = strings(factor.levels)
+        if not (
+            getattr(kind, "ordered", False)
+            or matches(labels, r".*\d.*|.").all()
+            or given_order(labels, self._order) is not None
+            or order_keys(labels, self._dates, lambda remark: None) is not None
+        ):
+            self.note(
+                f"The occasions in column {quote(factor.name)} are in alphabetical order. "
+                f"To change it, list them all, as in {option('order', ['pre', 'mid', 'post'])}."
+            )
+        return factor
+
     def times(self, column: str) -> tuple[Factor, np.ndarray]:
         """The column as occasions in order of time, and the time of each."""
-        name, values = self.name(column), self._column(column)
-        with self._placing(name):
-            codes, labels = code_labels(values)
-        with self._placing(name, codes):
-            kind = getattr(values.type, "value_type", values.type)
-            times = self._times(labels, f"in column {quote(name)}", typed=kind != TEXT)
-        # Of several spellings of one time, the same one is shown whatever the order of rows.
-        order = natural_order(labels, times)
-        unique, start = np.unique(times[order], return_index=True)
-        levels = tuple(labels.take(order[start]).to_pylist())
-        return Factor(name, np.searchsorted(unique, times)[codes], levels), unique
+        name, index = self.name(column), self._position(column)
+        try:
+            return self._times_of(name, self._labelled(index))
+        except InputError:
+            if self._grid.labelled(index) is None or not self._grid.typed:
+                raise
+        self.note(f"The times in column {quote(name)} are its codes, not their value labels.")
+        return self._times_of(name, self._grid.column(index))
+
+    def unit(self, name: str) -> str | None:
+        """What the times read under this name count, such as "minutes", unless plain numbers."""
+        return self._units.get(name)
 
     def occasions(self, columns: list[str], timed: bool) -> tuple[Factor, np.ndarray | None]:
         """The names of a wide table's columns as occasions, and their times if `timed`."""
         names = [self.name(column) for column in columns]
         labels, times = strings(names), None
+        keys = given_order(labels, self._order)
         if timed:
             try:
-                keys: np.ndarray | None = self._times(labels, "in the header", typed=False)
+                keys = self._times(labels, "time", "in the header", TEXT)
             except BadCell as bad:
                 raise InputError(
                     f"Header, column {quote(names[bad.index])}: {bad.problem}"
                 ) from None
-        else:
+        elif keys is None:
             keys = order_keys(labels, self._dates, lambda text: self.note(f"The columns {text}"))
         order = np.arange(len(names)) if keys is None else np.argsort(keys, kind="stable")
         levels = tuple(names[index] for index in order)
@@ -138,16 +233,18 @@ class Table:
         return Factor("occasion", np.argsort(order), levels), times
 
     def _position(self, column: str) -> int:
-        key = name_key(column)
-        found = self._positions.get(key, [])
+        key, header, positions = name_key(column), self._grid.header, self._grid.positions
+        found = positions.get(key, [])
         if not found:
-            near = difflib.get_close_matches(key, self._positions, n=1)
-            hint = (
-                f" Did you mean {quote(self._header[self._positions[near[0]][0]])}?" if near else ""
+            near = difflib.get_close_matches(key, positions, n=1)
+            hint = f" Did you mean {quote(header[positions[near[0]][0]])}?" if near else ""
+            spelt = near and near[0].rstrip("0123456789 ") != key  # Trial is no slip for Trial1
+            advice = "" if spelt else stacking.advice(self._grid, self._wanted)
+            raise InputError(
+                f"There is no column {quote(column)}.{hint} The columns are "
+                f"{listing(self.names)}.{advice}"
             )
-            names = listing([name for name in self._header if name])
-            raise InputError(f"There is no column {quote(column)}.{hint} The columns are {names}.")
-        found = [index for index in found if self._header[index] == column] or found
+        found = [index for index in found if header[index] == column] or found
         if len(found) > 1:
             raise InputError(
                 f"Columns {found[0] + 1} and {found[1] + 1} are both called {quote(column)}. "
@@ -155,24 +252,33 @@ class Table:
             )
         return found[0]
 
-    def _column(self, column: str) -> pa.Array:
-        values = self._raw(self._position(column))
-        return values if self._kept is None else values.take(self._kept)
+    def _labelled(self, index: int) -> pa.Array:
+        labelled = self._grid.labelled(index)
+        return self._grid.column(index) if labelled is None else labelled
 
-    def _rows_in_use(self) -> np.ndarray | None:
-        """The rows that hold anything, or None if all do."""
-        if not self._header or not self._grid.rows:
-            return np.arange(0)
-        empty = np.flatnonzero(is_blank(self._raw(0)))
-        for index in range(1, len(self._header)):
-            if len(empty):
-                empty = empty[is_blank(self._raw(index).take(empty))]
-        if not len(empty):
-            return None
-        kept = np.delete(np.arange(self._grid.rows), empty)
-        place = self._grid.place(int(empty[0]))
-        self.note(f"Skipped {counted(len(empty), 'empty row')} (the first is {place}).")
-        return kept
+    def _absent(self, missing: bool) -> pa.Array:
+        """The labels that stand for none. A code such as 99 may also be a real subject's number."""
+        codes = self._codes.filter(~matches(self._codes, r"[\d.,]+"))
+        marks = MISSING.filter(matches(MISSING, r"#?N/?A|<NA>|(?i:nan)|NULL|\\N|\."))
+        return pa.concat_arrays([codes, marks]) if missing else codes
+
+    def _check_order(self) -> None:
+        """Refuse an order that fits no column, which would otherwise do nothing in silence."""
+        keys = set(map(name_key, self._order))
+        if len(set(self._order)) < len(self._order):
+            raise InputError("The order has a label twice. List each label once.")
+        if keys <= self._grid.positions.keys():
+            return
+        problem = f"No column in use has the labels {listing(self._order)}"
+        for index in self._grid.find(self._wanted or self.names):
+            values = self._grid.column(index) if not self._grid.typed else self._labelled(index)
+            labels = pc.unique(trim(as_text(whole(values)))).drop_null().to_pylist()
+            others = [label for label in labels if label and name_key(label) not in keys]
+            if not others:
+                return
+            if len(others) < len(list(filter(None, labels))) and len(labels) < 3 * len(keys):
+                problem = f"Column {quote(self._grid.header[index])} also has {listing(others)}"
+        raise InputError(f"{problem}. The order must list all the labels of one column.")
 
     @contextlib.contextmanager
     def _placing(self, name: str, codes: np.ndarray | None = None) -> Iterator[None]:
@@ -184,6 +290,22 @@ class Table:
             raise InputError(
                 f"{place[0].upper()}{place[1:]}, column {quote(name)}: {bad.problem}"
             ) from None
+
+    def _undeclared(self, text: pa.Array) -> pa.Array:
+        """Null in place of the codes declared missing."""
+        if not len(self._codes):
+            return text
+        return pc.if_else(pc.is_in(trim(text), self._codes), None, text)
+
+    def _finite(self, values: np.ndarray) -> np.ndarray:
+        """NaN in place of the codes declared missing, however they were written: -999.0 too."""
+        if len(self._codes):
+            codes = numbers_or_nan(self._codes, self._decimal or ".")
+            single = codes.astype(np.float32).astype(float)  # as a column in float32 holds them
+            values = np.where(np.isin(values, [codes, single]), np.nan, values)
+        if (infinite := np.isinf(values)).any():
+            raise BadCell(first(infinite), not_a_number(str(values.flat[first(infinite)])))
+        return values
 
     def _to_numbers(self, values: pa.Array) -> np.ndarray:
         kind = values.type
@@ -200,46 +322,34 @@ class Table:
             return to_numpy(values.cast(pa.float64(), safe=False))
         if pa.types.is_decimal(kind):  # through text, since Arrow's own cast rounds twice
             return to_numpy(values.cast(TEXT).cast(pa.float64()))
-        return parse_numbers(as_text(values), self._decimal, lambda: self._marks)
+        return parse_numbers(self._undeclared(as_text(values)), self._decimal, self._marks)
 
-    @functools.cached_property
-    def _marks(self) -> set[str]:
-        """The decimal marks of the table at large, for a column that does not show its own."""
-        if self._grid.point_is_decimal:
-            return {"."}
-        samples = (whole(self._raw(index)[:SAMPLE]) for index in range(len(self._header)))
-        return marks_shown(trim(pa.concat_arrays(list(samples))))
+    def _times_of(self, name: str, values: pa.Array) -> tuple[Factor, np.ndarray]:
+        with self._placing(name):
+            codes, labels = code_labels(values, self._absent(missing=False))
+        with self._placing(name, codes):
+            kind = getattr(values.type, "value_type", values.type)
+            times = self._times(labels, name, f"in column {quote(name)}", kind)
+        # Of several spellings of one time, the same one is shown whatever the order of rows.
+        order = natural_order(labels, times)
+        unique, start = np.unique(times[order], return_index=True)
+        levels = tuple(labels.take(order[start]).to_pylist())
+        return Factor(name, np.searchsorted(unique, times)[codes], levels), unique
 
-    def _times(self, labels: pa.Array, where: str, typed: bool) -> np.ndarray:
-        """The time that each label names. `typed` labels were spelled here, with a point."""
-        if (moments := parse_dates(labels, self._dates)) is not None:
-            self.note(f"The dates {where} are counted in days from {spell(moments.min())}.")
-            return np.asarray((moments - moments.min()) / pd.Timedelta(days=1))
-        numbers = number_parts(labels)
+    def _times(self, labels: pa.Array, name: str, where: str, kind: pa.DataType) -> np.ndarray:
+        """The time that each label names. Those of a `kind` other than text were spelled here."""
+        decimal = self._decimal if kind == TEXT else "."
         try:
-            decimal = "." if typed else self._decimal
-            times = parse_numbers(
-                labels if numbers is None else numbers, decimal, lambda: self._marks
+            times = durations(labels, "days") if pa.types.is_duration(kind) else None
+            times = times or read_times(
+                labels, self._dates, lambda text: parse_numbers(text, decimal, self._marks)
             )
-            bad = ~np.isfinite(times)
         except BadCell:
-            if numbers is not None:
+            if (steps := given_order(labels, self._order)) is None:
                 raise
-            bad = _odd_ones(labels)
-        if bad.any():
-            raise BadCell(
-                first(bad),
-                f"{quote(labels[first(bad)].as_py())} is not a time like the others. Write all "
-                "times as numbers, as dates (2024-02-01) or as one word with a number (week2).",
-            )
-        return times
-
-
-def _odd_ones(labels: pa.Array) -> np.ndarray:
-    """The labels to blame when they are not all times: those not of the commonest form."""
-    forms = pd.Series(to_numpy(labels)).str.replace(r"-?[\d.,]+", "0", regex=True).to_numpy()
-    numbered = matches(labels, r".*\d.*")
-    if not numbered.any():
-        return ~numbered
-    odd = forms != pd.Series(forms[numbered]).mode()[0]
-    return odd if odd.any() else numbered
+            remark = "are taken as 0, 1, ... in the order given, so as evenly spaced."
+            times = Times(steps.astype(float), None, (remark,))
+        for remark in times.remarks:
+            self.note(f"The times {where} {remark}")
+        self._units[name] = times.unit
+        return times.values

@@ -218,7 +218,7 @@ class GrowthDesign(Classical):
             derived=curves.derived(study, self.random),
             predicted=predicted,
             notes=[*visits.notes(), *powers.notes()],
-            panels=[_panel(study, params, means, visits.axis(self.options))],
+            panels=[_panel(study, params, means, visits.axis())],
             residuals=subjects.residuals(visits, expected[..., None], self.unstructured),
             extras={"rank": int(fitted.fit.rank), "origin": powers.origin},
         )

@@ -17,7 +17,7 @@ from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.columns import measurements
 from jvarcomp.analyze.pipeline.degenerate import require_fit
 from jvarcomp.analyze.reading import InputError, Table
-from jvarcomp.analyze.reading.errors import listing, quote
+from jvarcomp.analyze.reading.errors import listing, quote, stacking_advice
 from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.report.description import (
     Component,
@@ -95,7 +95,12 @@ def _read(
     table = options.read(data, response, hints=possible_names(random + fixed))
     responses, values = measurements(table, response)
     kept = np.flatnonzero(~np.isnan(values).all(1))
-    crossing = Crossing(table, random, fixed, kept)
+    try:
+        crossing = Crossing(table, random, fixed, kept)
+    except InputError as error:
+        if len(responses) == 1 or "replicates" not in str(error):
+            raise
+        raise InputError(f"{error} {stacking_advice(responses)}") from None
     for name in set(responses) & set(crossing.factors):
         raise InputError(f"Column {quote(name)} is named twice. Give each column one role.")
     if (absent := int(np.isnan(values).sum())) or not crossing.is_complete:

@@ -14,7 +14,7 @@ from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.columns import in_rows, labels_or_rows, measurements
 from jvarcomp.analyze.pipeline.degenerate import require_fit
 from jvarcomp.analyze.reading import Factor, InputError
-from jvarcomp.analyze.reading.errors import quote
+from jvarcomp.analyze.reading.errors import quote, stacking_advice
 from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.report.description import (
     Component,
@@ -88,6 +88,8 @@ def oneway(
     if mean_of is not None:
         mean_of = checks.count("the size of the mean (mean_of)", mean_of, 1)
     rows = _read(data, names(response), group, options)
+    if rows.sizes.max() == 1 and (errors != "spherical" or (group is not None and rank is None)):
+        raise _no_replicates(rows, group)
     shape = len(rows.sizes), rows.sizes.max(), len(rows.responses)
     model = OneWay(*shape, rank=rank, errors=errors, method=options.method)
     return run(OneWayDesign(rows, model, mean_of, options), options)
@@ -107,6 +109,21 @@ def _read(data: Any, response: list[str], group: str | None, options: Options) -
             f"All values have the same {quote(groups.name)}. Give at least two groups."
         )
     return Rows(responses, groups, values[kept], int(np.isnan(values).sum()), table.notes)
+
+
+def _no_replicates(rows: Rows, group: str | None) -> InputError:
+    problem = (
+        "No column of groups is named. Name it (--group)."
+        if group is None
+        else f"Each {quote(rows.groups.name)} has one row, so its variance cannot be told apart "
+        "from the residual. Name a column whose labels repeat."
+    )
+    if len(rows.responses) == 1:
+        return InputError(problem)
+    return InputError(
+        f"{problem} {stacking_advice(rows.responses)} For probabilistic PCA, give spherical "
+        "errors and a rank."
+    )
 
 
 class OneWayDesign(Classical):

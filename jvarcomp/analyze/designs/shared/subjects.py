@@ -10,9 +10,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline import missing
 from jvarcomp.analyze.pipeline.degenerate import require_values
 from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, repeated_measures
-from jvarcomp.analyze.reading.arrays import strings
 from jvarcomp.analyze.reading.errors import quote
-from jvarcomp.analyze.reading.ordering import parse_dates
 from jvarcomp.analyze.report.residuals import Residuals
 
 MOST_MEASURES = 2000
@@ -52,11 +50,9 @@ class Visits(NamedTuple):
             return self.moments
         return [f"{name} at {moment}" for moment in self.moments for name in self.responses]
 
-    def axis(self, options: Options) -> str:
+    def axis(self) -> str:
         """What the times count."""
-        name, _, levels = self.occasions
-        dated = parse_dates(strings(levels), options.dates) is not None
-        return f"days from {levels[0]}" if dated else name
+        return self.table.unit(self.occasions.name) or self.occasions.name
 
     def design(self) -> dict[str, Any]:
         facts = {
@@ -108,7 +104,7 @@ def read(
     if occasion is not None:
         _check_size((table.times(occasion)[0] if timed else table.labels(occasion)), len(response))
     subjects, occasions, times, values = repeated_measures(
-        table, response, subject, occasion, timed
+        table, response, subject, occasion, timed, group
     )
     responses = ["value"] if occasion is None else [table.name(name) for name in response]
     occasions = occasions._replace(name=word) if occasion is None else occasions

@@ -1,6 +1,7 @@
 """Columns as numbers, labels and times, and their arrangement in arrays."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jvarcomp.analyze.reading import (
     InputError,
     cells,
     errors,
+    outliers,
     per_subject,
     read_table,
     repeated_measures,
@@ -88,6 +90,9 @@ def test_bad_numbers(values, message):
         "Jan|february|Sept|Dec",
         "31/12/2023|02/01/2024|01/02/2024",
         "9 Mar 2024|1 Apr 2024",
+        "Baseline|30 min|1 h|90 min",
+        "9:00 AM|1:00 PM",
+        "D2|H1|S3",
     ],
 )
 def test_natural_order_whatever_the_order_of_rows(ordered):
@@ -147,6 +152,14 @@ def test_doubtful_labels_are_kept_and_noted(values, count, note):
         ("01/03/24|01/02/24", "dmy", [29, 0]),
         ("01/03/2024|01/02/2024", "mdy", [1, 0]),
         ("1/13/2024 6:00 PM|1/2/2024 6:00 AM", None, [11.5, 0]),
+        ("Week 4|Baseline|Week 12", None, [4, 0, 12]),
+        ("1 h|baseline|30 min|1 h 15 min|-5 min", None, [60, 0, 30, 75, -5]),
+        ("0|12 h|Day 2|1 week", None, [0, 0.5, 2, 7]),
+        ("1 year|6 months", None, [12, 6]),
+        ("13:30|08:00|8:00:00", None, [13.5, 8, 8]),
+        ("12:30 AM|12:30 pm|1:00 PM", None, [0.5, 12.5, 13]),
+        ("2024-04-01 09:00+02:00|2024-03-25 09:00+01:00", None, [7, 0]),
+        ("2024-03-31 07:00+02:00|2024-03-31 00:00+01:00", None, [0.25, 0]),
     ],
 )
 def test_times(values, dates, expected):
@@ -160,7 +173,9 @@ def test_times(values, dates, expected):
     [
         "1|NA",
         "1|",
-        "week1|baseline|week2",
+        "week0|baseline|week2",
+        "08:00|baseline|09:00",
+        "week1|later|week2",
         "week1|month1|week2",
         "01/01/2024|01/02/2024",
         "2024-01-01|2024-13-01",
@@ -215,3 +230,77 @@ def test_per_subject_and_cells(monkeypatch):
     monkeypatch.setitem(errors.LIMITS, "cells", 3)
     with pytest.raises(InputError, match="2 levels of 'id' by 2 levels of 't' is past"):
         cells(table, [subject, time], np.arange(3))
+
+
+def test_time_zones_and_durations():
+    weeks = pd.date_range("2024-03-18", periods=3, freq="7D", tz="Europe/Berlin")
+    assert read_table(pd.DataFrame({"x": weeks})).times("x")[1].tolist() == [0, 7, 14]
+    table = read_table(pd.DataFrame({"x": pd.to_timedelta([20, 1, 120, 3], "s")}))
+    assert table.labels("x").levels == ("1 s", "3 s", "20 s", "2 min")
+    assert table.times("x")[1] * 86400 == pytest.approx([1, 3, 20, 120])
+    assert table.unit("x") == "days"
+
+
+def test_an_order_of_occasions():
+    text, order = "post|pre|Mid|pre", ["pre", "mid", "post", "later"]
+    table = column(text)
+    assert table.sequence("x").levels == ("Mid", "post", "pre")
+    assert "--order" in table.notes[0]
+    table = column(text, order=order)
+    assert (table.sequence("x").codes.tolist(), table.notes) == ([2, 0, 1, 0], [])
+    assert table.times("x")[1].tolist() == [0, 1, 2]
+    assert "evenly spaced" in table.notes[0]
+    wide = read_table({"post": [2], "pre": [1]}, order=["pre", "post"])
+    assert repeated_measures(wide, ["post", "pre"], None, None, True).values.tolist() == [
+        [[1], [2]]
+    ]
+    for wrong, message in (order[:2], "also has 'post'"), (["a", "b"], "No column"):
+        with pytest.raises(InputError, match=message):
+            column(text, order=wrong)
+
+
+@pytest.mark.parametrize(
+    ("values", "note"),
+    [
+        ("4.1|4.3|-999|5.0|5.3", r"-999 on 1 row \(the first is line 4\).*--missing"),
+        ("41|9999|43|50|9999", r"9999 on 2 rows \(the first is line 3\)"),
+        ("100|-9|900|430|20", "-9 on 1 row"),
+        ("4.1|4.3|5.0|53|4.6|4.5", "53 on line 5, far above"),
+        ("41|43|50|53|46|45|44|47|0.46", "0.46 on line 10, far below"),
+        ("93|99|97|101|95|104", None),
+        ("0|0|0|0|0|0|1", None),
+        ("1|2|3|9|4|5", None),
+    ],
+)
+def test_suspect_numbers_are_kept_and_noted(values, note):
+    table = column(values)
+    assert table.numbers("x").tolist() == [float(x) for x in values.split("|")]
+    assert [bool(re.search(note, x)) for x in table.notes] == ([True] if note else [])
+
+
+def test_ordinary_samples_are_seldom_suspected():
+    rng = np.random.default_rng(0)
+    samples = [rng.normal(50, 20, size).round() for size in (6, 12, 40, 500) for _ in range(100)]
+    assert sum(any(outliers.suspects(x, str)) for x in samples) <= 4
+
+
+def test_declared_codes_are_missing():
+    table = column("1.5|-999.0|n.d.|99", missing=[-999, "n.d.", 99])
+    assert_array_equal(table.numbers("x"), [1.5, np.nan, np.nan, np.nan])
+    assert table.is_numeric("x")
+    frame = {"id": [99, -99], "x": np.float32([1, 99.9])}
+    table = read_table(frame, missing=["99", "-99", "99.9"])
+    assert_array_equal(table.numbers("x"), [1, np.nan])
+    assert table.labels("id", missing=True).codes.tolist() == [0, -1]
+
+
+def test_columns_as_a_formula_reads_them():
+    frame = pd.DataFrame(
+        {"f": pd.Categorical([2, None, 1], [2, 1]), "b": [True, False, True], "t": ["b", "NA", "a"]}
+    ).assign(n=["1", "x", "3"])
+    table = read_table(frame)
+    assert [table.is_numeric(name) for name in table.names] == [False, False, False, True]
+    assert table.labels("f", missing=True).levels == ("2", "1")
+    assert table.labels("t", missing=True).codes.tolist() == [1, -1, 0]
+    table = read_table({"x": [1, None, 3]})
+    assert_array_equal(table.with_skipped_rows(np.array([5, 6])), [5, np.nan, 6])
