@@ -1,0 +1,16 @@
+"""lme4's formulas: text to terms, and a table to the matrices of a mixed model."""
+
+from jvarcomp.analyze.formula.hypotheses import marginal_means, type_three
+from jvarcomp.analyze.formula.matrices import Matrices, RandomTerm, Recipe, build
+from jvarcomp.analyze.formula.terms import Formula, read_formula
+
+__all__ = [
+    "Formula",
+    "Matrices",
+    "RandomTerm",
+    "Recipe",
+    "build",
+    "marginal_means",
+    "read_formula",
+    "type_three",
+]
