@@ -1,9 +1,14 @@
 """What importing does, and which way imports point."""
 
 import ast
+import doctest
+import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import jvarcomp as jv
 
@@ -34,21 +39,73 @@ def test_importing_changes_nothing_and_rounding_warns_once(monkeypatch):
     assert done.returncode == 0, done.stderr
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted(ROOT.rglob("*.py"))
+}
+SOURCES = {name: path.read_text(encoding="utf-8") for name, path in MODULES.items()}
+
+
+def imports(module):
+    """The full name of everything that a module imports, in functions and for checkers too."""
+    for node in ast.walk(ast.parse(SOURCES[module])):
         if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+            package = module if MODULES[module].stem == "__init__" else module.rpartition(".")[0]
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
 
 
 def test_imports_point_down():
-    for depth, layer in enumerate(LAYERS):
-        banned = LAYERS[:depth] + ["models"] * (layer in ("montecarlo", "inference"))
-        for path in (ROOT / layer).rglob("*.py"):
-            for top, *rest in imports(path):
-                assert top != "jvarcomp" or rest[0] not in banned, path
-                assert top not in ("pandas", "matplotlib") or layer == "analyze", path
+    for module in MODULES:
+        layer = [*module.split("."), ""][1]
+        if layer not in LAYERS:
+            assert layer in ("", "__main__", "domains", "numpyro"), f"{module} is in no layer"
+            continue
+        banned = LAYERS[: LAYERS.index(layer)] + ["models"] * (layer in ("montecarlo", "inference"))
+        for top, *rest in (name.split(".") for name in imports(module)):
+            assert top != "jvarcomp" or (rest and rest[0] not in banned + jv.__all__), module
+            assert top not in ("pandas", "matplotlib") or layer == "analyze", module
+
+
+@pytest.mark.parametrize("module", [name for name, text in SOURCES.items() if ">>> " in text])
+@pytest.mark.xdist_group("montecarlo")
+def test_examples_in_docstrings(module):
+    failed, attempted = doctest.testmod(
+        importlib.import_module(module), optionflags=doctest.ELLIPSIS
+    )
+    assert attempted
+    assert not failed
+
+
+TYPED = """
+import jvarcomp as jv
+from jvarcomp import analyze
+
+model = jv.OneWay(groups=3, replicates=2)
+jv.OneWey  # wrong
+jv.OneWay(grups=3, replicates=2)  # wrong
+model.fitt  # wrong
+model.fit(model.reduce(jv.domains.Real(3).standard())).logliik  # wrong
+jv.pvalue(model.rank_test(), None, drawss=9)  # wrong
+jv.analyze.onewey  # wrong
+analyze.oneway("data.csv", "y", "lab", method="reml").to_json()
+analyze.oneway("data.csv", "y", "lab", methd="reml")  # wrong
+"""
+
+
+def test_a_type_checker_sees_every_public_name(tmp_path):
+    lines = [*TYPED.splitlines(), *(f"jv.{x}" for x in dir(jv))]
+    lines += [f"analyze.{x}" for x in jv.analyze.__all__]
+    (tmp_path / "user.py").write_text("\n".join(lines))
+    # Leaving out other packages saves most of the time.
+    options = ["--no-site-packages", "--follow-imports=silent", "--cache-dir", tmp_path]
+    command = [sys.executable, "-m", "mypy", *options, tmp_path / "user.py"]
+    output = subprocess.run(command, cwd=ROOT.parent, capture_output=True, text=True).stdout
+    flagged = {lines[int(x) - 1] for x in re.findall(r"user.py:(\d+): error", output)}
+    assert flagged == {x for x in lines if x.endswith("# wrong")}, output
+    assert sorted(x.rpartition(".")[2] for x in imports("jvarcomp") if "jvarcomp" in x) == dir(jv)
 
 
 def test_the_interface_page_lists_every_public_name():

@@ -19,7 +19,8 @@ _MOST_ENTRIES = 200_000
 
 def cpu_options(**wanted: Any) -> dict[str, Any]:
     """These compiler options on a CPU, but for those that the user set or that XLA has retired."""
-    if jax.default_backend() != "cpu":
+    chosen = jax.default_device.value or jax.default_backend()
+    if getattr(chosen, "platform", chosen) != "cpu":
         return {}
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: x for name, x in wanted.items() if name not in flags and _is_known(name, x)}

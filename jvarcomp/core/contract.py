@@ -31,16 +31,23 @@ class Fit(NamedTuple):
     status: Array
 
 
+def _missing(owner: Any, name: str) -> NotImplementedError:
+    base = Model if isinstance(owner, Model) else HypothesisTest
+    return NotImplementedError(
+        f"{type(owner).__name__} needs its own `{name}` for this. {getattr(base, name).__doc__}"
+    )
+
+
 class Model(Pytree):
     """A design, with five pure functions that meet at its sufficient statistics."""
 
     def sample(self, key: Array, params: Any) -> Array:
         """Raw data. Covariances may be singular or zero."""
-        raise NotImplementedError
+        raise _missing(self, "sample")
 
     def reduce(self, data: Array) -> Any:
         """The sufficient statistics of raw data."""
-        raise NotImplementedError
+        raise _missing(self, "reduce")
 
     def sample_stats(self, key: Array, params: Any) -> Any:
         """Statistics with the law of `reduce(sample(key, params))`."""
@@ -48,19 +55,19 @@ class Model(Pytree):
 
     def loglik(self, params: Any, stats: Any) -> Array:
         """The log-likelihood under the model's `method`, with all its constants."""
-        raise NotImplementedError
+        raise _missing(self, "loglik")
 
     def fit(self, stats: Any) -> Fit:
         """The maximum of `loglik`."""
-        raise NotImplementedError
+        raise _missing(self, "fit")
 
     def space(self) -> Any:
         """The parameters' pytree, with a `Domain` for each array."""
-        raise NotImplementedError
+        raise _missing(self, "space")
 
     def guess(self, stats: Any) -> Any:
         """Crude parameters on the data's scale, with definite covariances, not using `fit`."""
-        raise NotImplementedError
+        raise _missing(self, "guess")
 
     def as_ml(self) -> Self:
         """This model under full ML, whose likelihood depends on the means. Itself, if it is."""
@@ -85,12 +92,12 @@ class HypothesisTest(Pytree):
     @property
     def name(self) -> str:
         """The hypotheses, in a few words."""
-        raise NotImplementedError
+        raise _missing(self, "name")
 
     @property
     def null(self) -> Model:
         """The model under the null hypothesis. It has the same statistics as `model`."""
-        raise NotImplementedError
+        raise _missing(self, "null")
 
     def statistic(self, stats: Any) -> Array:
         """Minus twice the log likelihood ratio, unless the test says otherwise."""

@@ -6,24 +6,27 @@ A model describes its parameters by a pytree of these, and everything that needs
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jvarcomp.core.arrays import put, stop_gradient, xp
+from jvarcomp.core.checks import Refusal, count
 
 
 class Domain:
     """A set of arrays with `size` free parameters.
 
-    The likelihood's covariance matrix must be linear in the domains marked `is_covariance`,
-    and must not depend on the others.
+    In the package's own models the data's covariance is linear in the domains marked
+    `is_covariance`, and does not depend on the others.
     """
 
     is_covariance = False
 
     @property
     def size(self) -> int:
+        """The number of free parameters."""
         return len(self.labels())
 
     def labels(self) -> list[str]:
@@ -51,7 +54,16 @@ class Domain:
         return self.build(vector), xp.zeros((), vector.dtype)
 
     def is_interior(self, value: Array) -> Array:
+        """Whether the value is off the set's boundary."""
         return xp.isfinite(value).all()
+
+    def violation(self, reference: Array, value: Array) -> Array:
+        """How far a value is from the set, on the scale of an interior `reference`."""
+        return xp.zeros((), value.dtype)
+
+    def blocked(self, reference: Array, value: Array) -> Array:
+        """For each free parameter, -1 if it can fall no further, 1 if it cannot rise, or 0."""
+        return xp.zeros(self.size, value.dtype)
 
     # Covariances also answer these, each on the scale of a positive definite `reference`.
 
@@ -67,16 +79,16 @@ class Domain:
         """The gradient, projected on the directions that stay in the set."""
         raise NotImplementedError
 
-    def violation(self, reference: Array, value: Array) -> Array:
-        """How far a value is from the set."""
-        raise NotImplementedError
-
 
 @dataclass(frozen=True)
 class Real(Domain):
-    """Any array of this shape."""
+    """Any array of this shape, by default a scalar."""
 
-    shape: tuple[int, ...]
+    shape: Any = ()
+
+    def __post_init__(self) -> None:
+        lengths = self.shape if np.iterable(self.shape) else [self.shape]
+        object.__setattr__(self, "shape", tuple(count("a shape", x, 0) for x in lengths))
 
     @property
     def size(self) -> int:
@@ -92,9 +104,70 @@ class Real(Domain):
         return free.reshape(self.shape)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
+class Interval(Real):
+    """Arrays of this shape, by default scalars, whose entries lie between two numbers.
+
+    Either may be infinite. A value at an end is on the boundary.
+    """
+
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __init__(self, lower: float, upper: float, shape: Any = ()) -> None:
+        if not lower < upper:
+            raise Refusal(f"an interval's lower end must be below its upper, not {lower}, {upper}")
+        self.__dict__.update(lower=float(lower), upper=float(upper), shape=shape)
+        self.__post_init__()
+
+    def _margins(self, value: Array) -> list[tuple[int, Array]]:
+        """For each finite end, the direction that leaves by it, and each entry's distance to it."""
+        ends = (-1, self.lower), (1, self.upper)
+        return [(sign, sign * (end - self.free(value))) for sign, end in ends if math.isfinite(end)]
+
+    def unconstrain(self, value: Array) -> Array:
+        logs = [-sign * xp.log(margin) for sign, margin in self._margins(value)]
+        return sum(logs[1:], logs[0]) if logs else self.free(value)
+
+    def constrain(self, vector: Array) -> tuple[Array, Array]:
+        lower, upper = self.lower, self.upper
+        if math.isfinite(upper - lower):
+            below, above = -xp.logaddexp(0, -vector), -xp.logaddexp(0, vector)
+            value = lower * xp.exp(above) + upper * xp.exp(below)
+            return self.build(value), xp.sum(math.log(upper - lower) + below + above)
+        if math.isfinite(lower):
+            return self.build(lower + xp.exp(vector)), xp.sum(vector)
+        if math.isfinite(upper):
+            return self.build(upper - xp.exp(-vector)), -xp.sum(vector)
+        return super().constrain(vector)
+
+    def is_interior(self, value: Array) -> Array:
+        return xp.all((value > self.lower) & (value < self.upper))
+
+    def _shares(self, reference: Array, value: Array) -> list[tuple[int, Array]]:
+        pairs = zip(self._margins(value), self._margins(reference), strict=True)
+        return [(sign, margin / unit) for (sign, margin), (_, unit) in pairs]
+
+    def violation(self, reference: Array, value: Array) -> Array:
+        outside = ((-share).max(initial=0) for _, share in self._shares(reference, value))
+        return sum(outside, super().violation(reference, value))
+
+    def blocked(self, reference: Array, value: Array) -> Array:
+        least = xp.finfo(value.dtype).eps ** 0.7
+        ends = (xp.where(share <= least, sign, 0) for sign, share in self._shares(reference, value))
+        return sum(ends, super().blocked(reference, value))
+
+
+class Positive(Interval):
+    """Arrays of this shape, by default scalars, with no negative entry. Zero is the boundary."""
+
+    def __init__(self, shape: Any = ()) -> None:
+        super().__init__(0, math.inf, shape)
+
+
+@dataclass(frozen=True, init=False)
 class Covariance(Domain):
-    """Positive semidefinite matrices of at most this rank.
+    """Positive semidefinite matrices (dimension, dimension) of at most this rank, by default any.
 
     The free parameters are the lower triangle of the first `rank` columns, which fix the rest.
     """
@@ -102,6 +175,11 @@ class Covariance(Domain):
     dimension: int
     rank: int
     is_covariance = True
+
+    def __init__(self, dimension: int, rank: int | None = None) -> None:
+        dimension = count("the dimension", dimension, 0)
+        rank = dimension if rank is None else count("the rank", rank, 0, dimension)
+        self.__dict__.update(dimension=dimension, rank=rank)
 
     @property
     def _entries(self) -> tuple[np.ndarray, ...]:

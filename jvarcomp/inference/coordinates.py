@@ -8,8 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jvarcomp.core import checks
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Model
+
+
+def is_linear(model: Model) -> bool:
+    """Whether the data's covariance is known to be linear in the domains marked `is_covariance`,
+    and free of the others. It is in all our likelihoods, and nothing is assumed of a caller's."""
+    return str(type(model).loglik.__module__).startswith("jvarcomp.")
 
 
 def names(model: Model) -> tuple[str, ...]:
@@ -37,13 +44,28 @@ def unconstrain(model: Model, params: Any) -> Array:
 
     Covariances become Cholesky factors with their diagonals logged. An estimate on the
     boundary has no such vector, and gives infinities or NaN.
+
+    Args:
+        model: the design, whose `space()` says what the parameters are.
+        params: the model's parameters.
+
+    Returns:
+        A vector with an entry for each free parameter.
     """
     return _join(model, params, lambda domain, value: domain.unconstrain(value))
 
 
 @compiled
 def constrain(model: Model, vector: Array) -> tuple[Any, Array]:
-    """The inverse of `unconstrain`, and the log-Jacobian from `vector` to the free parameters."""
+    """The inverse of `unconstrain`.
+
+    Args:
+        model: the design, whose `space()` says what the parameters are.
+        vector: any real numbers, (free parameters,).
+
+    Returns:
+        The parameters, and the log-Jacobian from `vector` to the free parameters, a scalar.
+    """
     domains, tree = jax.tree.flatten(model.space())
     pieces = jax.tree.leaves(_split(model, vector))
     pairs = [domain.constrain(piece) for domain, piece in zip(domains, pieces, strict=True)]
@@ -60,9 +82,26 @@ def combine(model: Model, *, means: Any, covariances: Any) -> Any:
 
 def as_floats(model: Model, params: Any) -> Any:
     """The parameters in one float type, once the model has found their shapes right."""
-    jax.eval_shape(model.sample_stats, jax.random.key(0), params)
+    if is_linear(model):
+        jax.eval_shape(model.sample_stats, jax.random.key(0), params)
+    else:
+        _check_shapes(model.space(), params)
     dtype = jnp.result_type(float, *jax.tree.leaves(params))
     return jax.tree.map(lambda x: jnp.asarray(x, dtype), params)
+
+
+def _check_shapes(space: Any, params: Any) -> None:
+    form: Any = jax.tree.structure(space)
+    if form != jax.tree.structure(params):
+        raise checks.Refusal(
+            f"the parameters must have the form of the model's space(), {space}, with an array for "
+            f"each domain, and these are {jax.tree.map(jnp.shape, params)}"
+        )
+    for (path, domain), value in zip(
+        jax.tree.leaves_with_path(space), jax.tree.leaves(params), strict=True
+    ):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        checks.array(name, value, jax.eval_shape(domain.standard).shape)
 
 
 def _join(model: Model, params: Any, piece: Callable[[Any, Array], Array]) -> Array:
@@ -74,6 +113,8 @@ def _split(model: Model, vector: Array) -> Any:
     domains, tree = jax.tree.flatten(model.space())
     ends = np.cumsum([domain.size for domain in domains])
     if jnp.shape(vector) != (ends[-1],):
-        raise ValueError(f"this model's vector has shape ({ends[-1]},), not {jnp.shape(vector)}")
+        raise checks.Refusal(
+            f"this model's vector has shape ({ends[-1]},), not {jnp.shape(vector)}"
+        )
     vector = jnp.asarray(vector, jnp.result_type(float, vector))
     return jax.tree.unflatten(tree, jnp.split(vector, ends[:-1]))

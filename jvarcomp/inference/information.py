@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.compilation import compiled
+from jvarcomp.core import programs
+from jvarcomp.core.arrays import is_traced, on_jax
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import shared_sampler
 from jvarcomp.core.contract import Model
-from jvarcomp.core.pytree import Pytree, as_pytree, leaf
-from jvarcomp.inference import coordinates
+from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.inference import coordinates, expectation
 from jvarcomp.linalg import cholesky, gram, solve_lower
 
 
@@ -30,6 +33,7 @@ class Information(Pytree):
 
     @property
     def standard_errors(self) -> Array:
+        """The roots of the diagonal of `covariance`, (free parameters,)."""
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -44,84 +48,103 @@ class StandardErrors(NamedTuple):
     applies: Array
 
 
-@compiled
 def information(model: Model, params: Any, stats: Any = None) -> Information:
-    """The expected information at `params`, or the observed one if `stats` are given.
+    """The Fisher information of a model's free parameters.
 
-    Under REML, the means' block is that of generalised least squares.
+    Under REML, the means' block is that of generalised least squares. The expected information of
+    a model of one's own needs Gaussian data: any other is refused, or under `jit` gives NaN.
+
+    Args:
+        model: the design.
+        params: where to evaluate it.
+        stats: statistics, for the observed information. By default it is the expected.
+
+    Returns:
+        For `k` free parameters, their `names`, `values` (k,), the `matrix` (k, k), its inverse
+        `covariance`, the `standard_errors` (k,), and whether those `applies`.
+
+    >>> import jvarcomp as jv
+    >>> result = jv.information(jv.OneWay(9, 4), jv.OneWayParams([0.0], [[2.0]], [[1.0]]))
+    >>> result.names[0], round(float(result.standard_errors[0]), 3)
+    ('mean[0]', 0.5)
     """
-    params = coordinates.as_floats(model, params)
-    values = coordinates.free(model, params)
-
-    def objective(step: Array) -> Array:
-        moved = coordinates.build(model, values + step)
-        if stats is not None:
-            return split_loglik(model, params, stats)(moved)
-        _, change = jax.jvp(lambda x: coordinates.build(model, x), (values,), (step,))
-        along = jax.tree.map(jnp.add, params, change)
-        return curvature(model, params)(coordinates.combine(model, means=moved, covariances=along))
-
-    matrix = -jax.hessian(objective)(jnp.zeros_like(values))
-    covariance = gram(solve_lower(cholesky(matrix), jnp.eye(len(values), dtype=values.dtype)))
-    inside = jax.tree.map(lambda domain, value: domain.is_interior(value), model.space(), params)
-    applies = jnp.stack([*jax.tree.leaves(inside), jnp.isfinite(covariance).all()]).all()
-    covariance = jnp.where(applies, covariance, jnp.nan)
-    return Information(coordinates.names(model), values, matrix, covariance, applies)
+    with on_jax():
+        result, not_gaussian = _information(model, params, stats)
+    if not is_traced(not_gaussian) and not_gaussian:
+        raise Refusal(
+            "the expected information needs Gaussian data, and this log-likelihood is not a "
+            f"definite quadratic in what sample returns. {expectation.OBSERVED}"
+        )
+    return result
 
 
 def standard_errors(
     model: Model, params: Any, function: Callable[[Any], Any] | None = None, *, stats: Any = None
 ) -> StandardErrors:
-    """Standard errors of the parameters, or of any JAX function of them that returns a pytree.
+    """Standard errors of the parameters or of a function of them, by the delta method.
 
-    They come from the expected information, or the observed one if `stats` are given.
+    Args:
+        model: the design.
+        params: the estimates.
+        function: any JAX function of the parameters that returns a pytree. By default, themselves.
+        stats: statistics, to use the observed information. By default it is the expected.
+
+    Returns:
+        The `estimate`, `function(params)`; its `error`, of the same shapes; and whether that
+        `applies`. On the boundary it does not, and is NaN.
     """
-    known = information(model, params, stats)
-    return _delta_method(model, params, as_pytree(function or _identity), known)
+    known, quantity = information(model, params, stats), function or (lambda params: params)
+
+    def delta_method() -> StandardErrors:
+        centre, steps = _directions(model, params, known.values)
+        estimate, slopes = jax.vmap(lambda x: jax.jvp(quantity, (centre,), (x,)), 0, (None, -1))(
+            steps
+        )
+        return StandardErrors(estimate, _errors(slopes, known.covariance), known.applies)
+
+    with on_jax():
+        return programs.run(delta_method)
 
 
-def split_loglik(model: Model, centre: Any, stats: Any) -> Callable[[Any], Array]:
-    """A function of the parameters whose derivatives at `centre` define the estimates.
+@shared_sampler
+def _information(model: Model, params: Any, stats: Any) -> tuple[Information, Array]:
+    params = coordinates.as_floats(model, params)
+    values, not_gaussian = coordinates.free(model, params), jnp.array(False)
+    if stats is not None:
+        loglik = expectation.split_loglik(model, params, stats)
+    elif coordinates.is_linear(model):
+        loglik = expectation.linear_curvature(model, params)
+    else:
+        loglik, not_gaussian = expectation.expected_loglik(model, params)
 
-    It is the log-likelihood under ML. A restricted likelihood is free of the means, which
-    then come from the full one at the covariances of `centre`.
-    """
-    if model.as_ml() is model:
-        return lambda params: model.loglik(params, stats)
-    return lambda params: jnp.add(*_halves(model, centre, params, stats))
+    def objective(step: Array) -> Array:
+        moved = coordinates.build(model, values + step)
+        if stats is None and coordinates.is_linear(model):
+            _, change = jax.jvp(lambda x: coordinates.build(model, x), (values,), (step,))
+            along = jax.tree.map(jnp.add, params, change)
+            moved = coordinates.combine(model, means=moved, covariances=along)
+        return loglik(moved)
+
+    matrix = jnp.where(not_gaussian, jnp.nan, -jax.hessian(objective)(jnp.zeros_like(values)))
+    covariance = gram(solve_lower(cholesky(matrix), jnp.eye(len(values), dtype=values.dtype)))
+    inside = jax.tree.map(lambda domain, value: domain.is_interior(value), model.space(), params)
+    applies = jnp.stack([*jax.tree.leaves(inside), jnp.isfinite(covariance).all()]).all()
+    covariance = jnp.where(applies, covariance, jnp.nan)
+    return Information(coordinates.names(model), values, matrix, covariance, applies), not_gaussian
 
 
-def curvature(model: Model, centre: Any) -> Callable[[Any], Array]:
-    """A function whose Hessian at `centre` is minus the expected information.
-
-    With no noise in the data, the log-likelihood is the exact quadratic in the means, and
-    minus half a log-determinant in the covariances. They enter linearly, so that term's
-    Hessian is plus the information. No model has to supply an expectation.
-    """
-    silent = coordinates.combine(
-        model, means=centre, covariances=jax.tree.map(jnp.zeros_like, centre)
+@shared_sampler
+def _directions(model: Model, params: Any, values: Array) -> tuple[Any, Any]:
+    """The parameters as floats, and along a first axis their change with each free parameter."""
+    steps = jax.jacfwd(lambda x: coordinates.build(model, x))(values)
+    return coordinates.as_floats(model, params), jax.tree.map(
+        lambda x: jnp.moveaxis(x, -1, 0), steps
     )
-    stats = model.sample_stats(jax.random.key(0), silent)
-    return lambda params: jnp.subtract(*_halves(model, centre, params, stats))
 
 
-def _halves(model: Model, centre: Any, params: Any, stats: Any) -> tuple[Array, Array]:
-    return (
-        model.as_ml().loglik(coordinates.combine(model, means=params, covariances=centre), stats),
-        model.loglik(coordinates.combine(model, means=centre, covariances=params), stats),
-    )
+@jax.jit
+def _errors(slopes: Any, covariance: Array) -> Any:
+    def error(x: Array) -> Array:
+        return jnp.sqrt(jnp.einsum("...i,ij,...j", x, covariance, x, precision="highest"))
 
-
-def _identity(params: Any) -> Any:
-    return params
-
-
-@compiled
-def _delta_method(
-    model: Model, params: Any, function: Callable[[Any], Any], known: Information
-) -> StandardErrors:
-    def error(slopes: Array) -> Array:
-        return jnp.sqrt(jnp.einsum("...i,ij,...j", slopes, known.covariance, slopes))
-
-    slopes = jax.jacfwd(lambda x: function(coordinates.build(model, x)))(known.values)
-    return StandardErrors(function(params), jax.tree.map(error, slopes), known.applies)
+    return jax.tree.map(error, slopes)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jvarcomp.core.checks import Refusal
 from jvarcomp.montecarlo import machines
 
 FORMAT = 1
@@ -40,12 +41,12 @@ class Checkpoint:
         state = json.dumps([self.cells, failure and str(failure)]).encode()
         self.cells, message = json.loads(machines.from_first_process(state))
         if message is not None:
-            raise failure or ValueError(message)
+            raise failure or Refusal(message)
 
     def _open(self) -> None:
         folder = self.path.parent
         if folder.exists() and not folder.is_dir():
-            raise ValueError(f"{folder} is a file: a checkpoint needs a folder")
+            raise Refusal(f"{folder} is a file: a checkpoint needs a folder")
         if self.path.exists():
             self.cells = self._read()
         folder.mkdir(parents=True, exist_ok=True)
@@ -79,16 +80,16 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             intact = False
         if not intact:
-            raise ValueError(f"the checkpoint {self.path} is damaged. {cure}")
+            raise Refusal(f"the checkpoint {self.path} is damaged. {cure}")
         if version != FORMAT:
-            raise ValueError(
+            raise Refusal(
                 f"the checkpoint {self.path} has format {version!r}, and this version of jvarcomp "
                 f"reads format {FORMAT}. {cure}"
             )
         theirs = content["study"]
         changed = [name for name in self.study | theirs if theirs.get(name) != self.study.get(name)]
         if changed:
-            raise ValueError(
+            raise Refusal(
                 f"the checkpoint {self.path} is of a different study, with other "
                 f"{' and '.join(changed)}. {cure}"
             )

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import broadcast_one_to_all, process_allgather
 
+from jvarcomp.core.checks import Refusal
+
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -94,7 +96,7 @@ def size_in_bytes(shapes: Any) -> int:
 def require_memory(size: int, what: str, cure: str) -> None:
     """Refuse to start work that needs `size` bytes, if there are not so many."""
     if size > 2**27 and size > memory():
-        raise ValueError(
+        raise Refusal(
             f"{what} would need {size / 1e9:,.1f} GB of memory, and there are "
             f"{memory() / 1e9:,.1f} GB: {cure}"
         )

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jvarcomp.core.arrays import is_traced, uses_numpy, xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, compiled
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.core.pytree import Pytree, leaf
@@ -73,7 +74,7 @@ def find_law(test: HypothesisTest, name: str | None) -> tuple[str, Any]:
     laws = test.laws()
     name = next(iter(laws)) if name is None else name
     if name not in laws:
-        raise ValueError(f"this test has no law {name!r}: use {' or '.join(map(repr, laws))}")
+        raise Refusal(f"this test has no law {name!r}: use {' or '.join(map(repr, laws))}")
     return name, laws[name]
 
 
@@ -113,14 +114,14 @@ def null_distribution(
 def _null_draw(test: HypothesisTest, name: str | None, params: Any) -> Callable[[Array], Array]:
     found, law = find_law(test, name)
     if params is not None and name is not None and not isinstance(law, Bootstrap):
-        raise ValueError(f"the {name} law does not depend on params: pass one or the other")
+        raise Refusal(f"the {name} law does not depend on params: pass one or the other")
     if params is None and isinstance(law, Bootstrap):
-        raise ValueError(
+        raise Refusal(
             "this statistic's null law depends on the parameters: pass params, for instance "
             "test.null.fit(stats).params"
         )
     if name is not None and not isinstance(law, Simulated | Bootstrap):
-        raise ValueError(f"the {name} law needs no simulation: use test.laws()[{name!r}]")
+        raise Refusal(f"the {name} law needs no simulation: use test.laws()[{name!r}]")
     direct = params is None and isinstance(law, Simulated)
     # A test's own draws know nothing of a subclass's `sample`.
     if own_generator(test.model) and (found == "simulated" or not direct):
@@ -156,10 +157,10 @@ def pvalue(
     >>> import jvarcomp as jv
     >>> stats = jv.OneWayStats([0.0], between=[[24.0]], within=[[18.0]])
     >>> round(float(jv.pvalue(jv.OneWay(9, 3).rank_test(), stats, law="limit")), 2)
-    0.05
+    0.04
     """
     if seconds is not None and not seconds >= 0:
-        raise ValueError(f"seconds must be 0 or more, not {seconds}")
+        raise Refusal(f"seconds must be 0 or more, not {seconds}")
     return _pvalue(test, stats, key, law, draws, seconds, None)
 
 
@@ -194,7 +195,7 @@ def _pvalue(
         tail = law.sf(statistic)
         return PValue(statistic, tail, xp.zeros_like(tail), xp.zeros((), np.int32), name, 0)
     if key is None:
-        raise ValueError(f"the {name} law needs random numbers: pass key=jax.random.key(0)")
+        raise Refusal(f"the {name} law needs random numbers: pass key=jax.random.key(0)")
     params = test.null.fit(stats).params if isinstance(law, Bootstrap) else None
     if draws is None:
         draws = SIMULATED_DRAWS if params is None else BOOTSTRAP_DRAWS
@@ -203,7 +204,7 @@ def _pvalue(
     replicates = Replicates(key, draw, draws, brief=may_stop and params is not None)
     if replicates.is_traced or is_traced(statistic):
         if may_stop:
-            raise ValueError("a traced function cannot read the clock: pass draws and not seconds")
+            raise Refusal("a traced function cannot read the clock: pass draws and not seconds")
         values = replicates.stack("call pvalue outside jit, where it streams them")
         tail, error, missing = _tail(values, statistic)
         return PValue(statistic, tail, error, missing, name, replicates.draws)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jvarcomp.core.arrays import is_traced
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.core.programs import is_staging
 from jvarcomp.montecarlo.null import find_law, null_distribution, pvalue
@@ -101,7 +102,7 @@ def power(
 
 def check_level(level: float) -> None:
     if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, not {level}")
+        raise Refusal(f"level must be between 0 and 1, not {level}")
 
 
 def find_laws(test: HypothesisTest, names: Any) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jvarcomp.core.arrays import uses_numpy
+from jvarcomp.core.checks import Refusal
 from jvarcomp.montecarlo import machines
 from jvarcomp.montecarlo.compiled import Compiled
 from jvarcomp.montecarlo.progress import progress
@@ -33,7 +34,7 @@ def positive(name: str, value: Any) -> int:
     whole = isinstance(value, float) and value.is_integer()
     count = hasattr(value, "__index__") and not isinstance(value, bool)
     if not (whole or count) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+        raise Refusal(f"{name} must be a whole number of at least 1, not {value!r}")
     return int(value) if whole else operator.index(value)
 
 
@@ -107,9 +108,7 @@ class Replicates:
         Rows of the summary are all that leaves a device, and all that processes exchange.
         """
         if self.is_traced:
-            raise ValueError(
-                "streaming, time limits and studies cannot be traced: call outside jit"
-            )
+            raise Refusal("streaming, time limits and studies cannot be traced: call outside jit")
         stop, done = self.draws if stop is None else stop, start
         chunks = self._batches.chunks(summarise, start, stop)
         with contextlib.closing(chunks), progress(stop, start) as advance:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import HypothesisTest
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.runner import positive
@@ -52,7 +53,7 @@ def sample_size(
     """
     rates.check_level(level)
     if not level < power < 1:
-        raise ValueError(f"power must be between the level, {level}, and 1, not {power}")
+        raise Refusal(f"power must be between the level, {level}, and 1, not {power}")
     largest = positive("largest", largest)
     tried: dict[int, rates.Rate] = {}
     short, enough, size = 0, largest + 1, min(_FIRST_SIZE, largest)
@@ -72,7 +73,7 @@ def sample_size(
             guess = 4 * short if enough > largest else (short + enough) / 2
         size = min(max(math.ceil(guess), short + 1), enough - 1, 16 * size)
     if enough > largest:
-        raise ValueError(
+        raise Refusal(
             f"the power is only {float(tried[largest]):.3f} at the largest size, {largest:,}: "
             "check that params lie outside the null hypothesis, or raise largest"
         )

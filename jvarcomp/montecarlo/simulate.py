@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.core.arrays import is_traced, xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Fit, Model, Status
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.montecarlo.runner import Replicates, deliver
@@ -84,7 +85,7 @@ class BootstrapDistribution(Pytree):
     def interval(self, confidence_level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper ends of percentile intervals, each shaped like the estimate."""
         if not 0 < confidence_level < 1:
-            raise ValueError(f"confidence_level must be between 0 and 1, not {confidence_level}")
+            raise Refusal(f"confidence_level must be between 0 and 1, not {confidence_level}")
         tail = (1 - confidence_level) / 2
         return self._quantile(tail), self._quantile(1 - tail)
 
@@ -124,9 +125,7 @@ def bootstrap(
     function = function or _parameters
     fit = model.fit(stats)
     if not is_traced(fit) and int(fit.status) == Status.DEGENERATE:
-        raise ValueError(
-            "the fit of these statistics is degenerate, so nothing can be drawn from it"
-        )
+        raise Refusal("the fit of these statistics is degenerate, so nothing can be drawn from it")
     draw = source(model, fit.params)
 
     def refit(key: Array) -> tuple[Any, Array]:

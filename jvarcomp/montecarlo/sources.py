@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.core.arrays import xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays
 from jvarcomp.core.contract import Model
 from jvarcomp.core.pytree import Pytree
@@ -30,7 +31,7 @@ def own_generator(model: Model) -> Generator | None:
 def source(model: Model, params: Any, sample: Generator | None = None) -> Callable[[Array], Any]:
     """A function from a key to the statistics of one data set."""
     if sample is not None and not callable(sample):
-        raise ValueError(f"sample must be a function of a key and parameters, not {sample!r}")
+        raise Refusal(f"sample must be a function of a key and parameters, not {sample!r}")
     generator, params = sample or own_generator(model), as_arrays(params)
     if generator is None:
         return lambda key: model.sample_stats(key, as_operands(params))

@@ -17,10 +17,11 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jvarcomp.core import programs
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Status
 from jvarcomp.inference import coordinates
-from jvarcomp.inference.information import standard_errors
+from jvarcomp.inference.information import information, standard_errors
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.checkpoint import Checkpoint
 from jvarcomp.montecarlo.progress import progress
@@ -186,14 +187,14 @@ class _Cell:
 
 def _points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     if not isinstance(grid, Mapping):
-        raise ValueError('grid must map names to values, such as {"groups": [10, 20]}')
+        raise Refusal('grid must map names to values, such as {"groups": [10, 20]}')
     axes = []
     for name, values in grid.items():
         if name in COLUMNS:
-            raise ValueError(f"the table has its own column {name!r}: rename that axis of the grid")
+            raise Refusal(f"the table has its own column {name!r}: rename that axis of the grid")
         axes.append(list(values) if np.iterable(values) and not isinstance(values, str) else [])
         if not axes[-1]:
-            raise ValueError(f"grid[{name!r}] must be a list of one or more values, not {values!r}")
+            raise Refusal(f"grid[{name!r}] must be a list of one or more values, not {values!r}")
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
 
 
@@ -203,12 +204,12 @@ def _cell(
     if not (isinstance(built, tuple) and len(built) in (2, 3)) or not isinstance(
         built[0], Model | HypothesisTest
     ):
-        raise ValueError("design must return a model or a test, and the true parameters")
+        raise Refusal("design must return a model or a test, and the true parameters")
     if len(built) == 3 and sample is not None:
-        raise ValueError("design returns a generator of its own: leave out sample")
+        raise Refusal("design returns a generator of its own: leave out sample")
     test = built[0] if isinstance(built[0], HypothesisTest) else None
     if test is None and laws:
-        raise ValueError("only a test has laws: have design return a test in place of the model")
+        raise Refusal("only a test has laws: have design return a test in place of the model")
     model: Any = built[0] if test is None else test.model
     params, sample = as_arrays(built[1]), built[2] if len(built) == 3 else sample
     # Whole numbers and floats would otherwise each have their own compilation.
@@ -218,6 +219,8 @@ def _cell(
         function, names = Partial(coordinates.free, model), coordinates.names(model)
     else:
         names = _names(programs.record(function, params)[1])
+    if coverage and not coordinates.is_linear(model):
+        information(model, params)  # What it refuses here would be NaN in the replicates.
     chosen = {} if test is None else rates.find_laws(test, laws or [None])
     bootstraps = tuple(isinstance(law, Bootstrap) for law in chosen.values())
     settings = names, tuple(chosen), bootstraps, float(level), bool(coverage)

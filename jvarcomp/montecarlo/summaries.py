@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.montecarlo.runner import Replicates, deliver
 
@@ -111,7 +112,7 @@ def histogram(replicates: Replicates) -> NullHistogram:
     """The histogram of replicates that are one number each."""
     counts, draws = replicates.total(Partial(_bin))
     if counts[0]:
-        raise ValueError("only a statistic that is never negative can be streamed")
+        raise Refusal("only a statistic that is never negative can be streamed")
     survivors = np.cumsum(counts[:0:-1])[::-1]
     return NullHistogram(survivors.astype(float), int(draws - survivors[0]))
 
