@@ -70,7 +70,7 @@ _EXPORTS = {
     "core.contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "core.pytree": ("leaf",),
     "models.oneway": ("OneWay", "OneWayParams", "OneWayStats"),
-    "models.multiway.model": ("MultiWay", "MultiWayParams", "MultiWayStats"),
+    "models.multiway": ("MultiWay", "MultiWayParams", "MultiWayStats"),
     "models.profile": ("Profile", "ProfileParams", "ProfileStats"),
     "models.growth": ("GrowthCurve", "GrowthCurveParams", "GrowthCurveStats"),
     "models.twoway": ("TwoWay", "TwoWayParams", "TwoWayStats"),

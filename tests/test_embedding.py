@@ -7,8 +7,7 @@ import numpyro
 import optax
 from numpy.testing import assert_allclose
 from numpyro import distributions, infer
-from scipy import linalg
-from scipy import stats as exact
+from scipy import linalg, stats as exact
 
 import jvarcomp as jv
 

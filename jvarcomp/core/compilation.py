@@ -11,8 +11,9 @@ import numpy as np
 from jvarcomp.core import provenance
 from jvarcomp.core.arrays import default_float, uses_numpy
 from jvarcomp.core.batching import blockwise, containing_nan
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.numpy_batch import Batch
-from jvarcomp.core.pytree import Carrying, Pytree, twins
+from jvarcomp.core.pytree import Carrying, Pytree, has_sizes, twins
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,11 +49,11 @@ def _compile(function: F, carrying: Carrying) -> F:
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
         owner = arguments[0] if arguments else named.get("model")
-        known = isinstance(owner, Pytree) and owner.has_sizes and hasattr(owner, "provenance")
+        known = isinstance(owner, Pytree) and has_sizes(owner) and hasattr(owner, "provenance")
         design = owner.provenance if known else provenance.UNKNOWN  # type: ignore[union-attr]
         given = (
-            [provenance.admit(as_arrays(x), design) for x in arguments],
-            {name: provenance.admit(as_arrays(x), design) for name, x in named.items()},
+            [_admit(x, design) for x in arguments],
+            {name: _admit(x, design) for name, x in named.items()},
         )
         if uses_numpy():
             return provenance.marked(function(*given[0], **given[1]), design)
@@ -60,6 +61,17 @@ def _compile(function: F, carrying: Carrying) -> F:
         return provenance.marked(precise(*given[0], **given[1]), design)
 
     return cast(F, call)
+
+
+def _admit(argument: Any, design: provenance.Provenance) -> Any:
+    """An argument as compiled code takes it, unless it is the statistics of another design."""
+    if provenance.is_foreign(argument, design):
+        raise Refusal(
+            "these statistics come from a model of another design, and would be misread. Reduce "
+            "the raw data with the model that fits it: model.reduce(truth.sample(key, params)), "
+            "or in a simulation of that model pass sample=truth.sample"
+        )
+    return provenance.marked(as_arrays(argument), provenance.UNKNOWN)
 
 
 def contained(method: F) -> F:

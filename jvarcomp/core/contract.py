@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 from jax import Array
 
+from jvarcomp.core.provenance import UNKNOWN, Provenance
 from jvarcomp.core.pytree import Pytree, leaf
 
 
@@ -69,6 +70,11 @@ class Model(Pytree):
         """Crude parameters on the data's scale, with definite covariances, not using `fit`."""
         raise _missing(self, "guess")
 
+    @property
+    def provenance(self) -> Provenance:
+        """What `reduce` depends on. Statistics that remember another design are refused."""
+        return UNKNOWN
+
     def as_ml(self) -> Self:
         """This model under full ML, whose likelihood depends on the means. Itself, if it is."""
         return self if getattr(self, "method", "ml") == "ml" else self.replace(method="ml")
@@ -98,6 +104,10 @@ class HypothesisTest(Pytree):
     def null(self) -> Model:
         """The model under the null hypothesis. It has the same statistics as `model`."""
         raise _missing(self, "null")
+
+    @property
+    def provenance(self) -> Provenance:
+        return getattr(self.model, "provenance", UNKNOWN)
 
     def statistic(self, stats: Any) -> Array:
         """Minus twice the log likelihood ratio, unless the test says otherwise."""

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jvarcomp.core.arrays import is_traced
-from jvarcomp.core.checks import Refusal
 
 T = TypeVar("T")
 
@@ -76,12 +75,6 @@ def marked(value: Any, provenance: Provenance) -> Any:
     return _mark(copy.copy(value), provenance) if isinstance(value, _Statistics) else value
 
 
-def admit(value: Any, provenance: Provenance) -> Any:
-    """The value with no provenance, unless it is the statistics of another design."""
-    if isinstance(value, _Statistics) and value.provenance != provenance:
-        raise Refusal(
-            "these statistics come from a model of another design, and would be misread. Reduce "
-            "the raw data with the model that fits it: model.reduce(truth.sample(key, params)), "
-            "or in a simulation of that model pass sample=truth.sample"
-        )
-    return marked(value, UNKNOWN)
+def is_foreign(value: Any, provenance: Provenance) -> bool:
+    """Whether the value is the statistics of another design."""
+    return isinstance(value, _Statistics) and value.provenance != provenance

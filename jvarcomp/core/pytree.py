@@ -18,6 +18,7 @@ import numpy as np
 from jvarcomp.core.arrays import is_traced, suited_to
 
 T = TypeVar("T")
+P = TypeVar("P", bound="Pytree")
 
 
 def leaf(**options: Any) -> Any:
@@ -39,8 +40,8 @@ def size(*, array: bool = False, **options: Any) -> Any:
 class Carrying(enum.Enum):
     """What a twin carries, besides its `derived` values."""
 
-    SIZES = "its sizes as static integers"
-    NUMBERS = "its sizes as numbers, and its `structure`"
+    SIZES = "its sizes as static integers, and all that is `sized`"
+    NUMBERS = "its sizes as data, each `number`, and its `structure`"
     SAMPLERS = "the same, and each `sampler`"
 
 
@@ -58,6 +59,14 @@ class derived(Generic[T]):
         if not is_traced(value):
             owner.__dict__[self.function.__name__] = value
         return value
+
+
+class sized(derived[T]):
+    """A `derived` value whose shape depends on a size, and which shared code does without."""
+
+
+class number(derived[T]):
+    """A count or an array that follows from the sizes alone, computed in NumPy."""
 
 
 class structure(derived[T]):
@@ -124,38 +133,14 @@ class Pytree:
         """Set fields while the object is being built."""
         self.__dict__.update(values)
 
-    @property
-    def has_sizes(self) -> bool:
-        """False in a twin whose sizes are data."""
-        return self._carrying in (None, Carrying.SIZES)
-
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new one."""
         if not (changes and changes.keys() <= self._options):
             return dataclasses.replace(self, **changes)  # type: ignore[type-var]
-        changed = copy.copy(self)
-        changed._set(**changes, _twins={})
-        if self.has_sizes:
+        changed = with_options(self, **changes)
+        if has_sizes(self):
             changed.__post_init__()
         return changed
-
-    def twin(self, carrying: Carrying) -> Self:
-        """This object as compiled code receives it."""
-        if carrying is self._carrying or (carrying is Carrying.SIZES and not self.has_sizes):
-            return self
-        if made := self.__dict__.get("_twins", {}).get(carrying):
-            return made
-        leaves, static = _contents(type(self), carrying)
-        values = {name: getattr(self, name) for name in leaves + static}
-        if carrying is not Carrying.SIZES and self.has_sizes:
-            for field in dataclasses.fields(self):  # type: ignore[arg-type]
-                if field.metadata.get("size"):
-                    values[field.name] = float(values[field.name]) if field.type is int else None
-        made = object.__new__(type(self))
-        made._set(**values | twins({x: values[x] for x in leaves}, carrying), _carrying=carrying)
-        if not is_traced(made):
-            self.__dict__.setdefault("_twins", {})[carrying] = made
-        return made
 
     def __eq__(self, other: object) -> bool:
         mine: Any = jax.tree.flatten(self)
@@ -176,6 +161,8 @@ def _find_contents(cls: Any, carrying: Carrying | None) -> tuple[tuple[str, ...]
     leaves = [x.name for x in fields if x.metadata.get("leaf") or (shared and "size" in x.metadata)]
     static = [x.name for x in fields if x.name not in leaves]
     leaves += properties(derived) if carrying else []
+    leaves += properties(sized) if carrying is Carrying.SIZES else []
+    leaves += properties(number) if shared else []
     leaves += properties(sampler) if carrying is Carrying.SAMPLERS else []
     return tuple(leaves), tuple(static + (properties(structure) if shared else []))
 
@@ -183,13 +170,46 @@ def _find_contents(cls: Any, carrying: Carrying | None) -> tuple[tuple[str, ...]
 _contents: Callable[..., Any] = functools.cache(_find_contents)
 
 
+def has_sizes(node: Pytree) -> bool:
+    """False for a twin whose sizes are data."""
+    return node._carrying in (None, Carrying.SIZES)
+
+
+def with_options(node: P, **changes: Any) -> P:
+    """An unchecked copy with other options, which keeps what has been derived."""
+    changed = copy.copy(node)
+    changed._set(**changes, _twins={})
+    return changed
+
+
 def twins(tree: Any, carrying: Carrying) -> Any:
     """A pytree with each `Pytree` in it replaced by its twin."""
     return jax.tree.map(
-        lambda x: x.twin(carrying) if isinstance(x, Pytree) else x,
+        lambda x: _twin(x, carrying) if isinstance(x, Pytree) else x,
         tree,
         is_leaf=lambda x: isinstance(x, Pytree),
     )
+
+
+def _twin(node: Any, carrying: Carrying) -> Any:
+    if carrying is node._carrying or (carrying is Carrying.SIZES and not has_sizes(node)):
+        return node
+    if carrying in node.__dict__.get("_twins", ()):
+        return node._twins[carrying]
+    leaves, static = _contents(type(node), carrying)
+    values = {name: getattr(node, name) for name in leaves}
+    if carrying is not Carrying.SIZES and has_sizes(node):
+        sizes = {x.name: x.type is int for x in dataclasses.fields(node) if "size" in x.metadata}
+        values |= {name: None for name, is_count in sizes.items() if not is_count}
+        # Products of counts would overflow 32-bit integers.
+        counts = [x for x in leaves if sizes.get(x) or type(getattr(type(node), x, 0)) is number]
+        values |= {name: float(values[name]) for name in counts if type(values[name]) is int}
+    made = object.__new__(type(node))
+    made._set(**twins(values, carrying), **{x: getattr(node, x) for x in static})
+    made._set(_carrying=carrying)
+    if not is_traced(made):
+        node.__dict__.setdefault("_twins", {})[carrying] = made
+    return made
 
 
 def as_pytree(function: Callable[..., Any]) -> jax.tree_util.Partial:

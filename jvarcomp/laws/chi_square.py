@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammainc, gammaincc
+from scipy import special
 
-from jvarcomp.laws.base import Law, require_positive
+from jvarcomp.core.arrays import either, xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.laws.base import Law, require_positive, sum_over
 
 # Mixtures are padded to a multiple of this many components, so that they share a compilation.
 _PADDING = 32
@@ -26,23 +28,28 @@ class _Mixture(NamedTuple):
     atom: float
 
     def tails(self, t: Array) -> tuple[Array, Array]:
-        limits = jnp.finfo(t.dtype)
-        half = jnp.clip(t / (2 * self.scale), limits.tiny, limits.max)
+        limits = xp.finfo(t.dtype)
+        half = xp.clip(t / (2 * self.scale), limits.tiny, limits.max)
 
-        def add(tails: tuple[Array, Array], part: tuple[Array, Array]) -> tuple[tuple, None]:
-            (lower, upper), (df, weight) = tails, part
+        lower, upper = sum_over(_weighted_tails, half, self.dfs / 2, self.weights)
+        return self.atom + lower, upper
 
-            def added() -> tuple[Array, Array]:
-                return (
-                    lower + weight * gammainc(df / 2, half),
-                    upper + weight * gammaincc(df / 2, half),
-                )
 
-            return jax.lax.cond(weight != 0, added, lambda: tails), None
+def _skipping_zero(half: Array, shape: Array, weight: Array) -> tuple[Array, Array]:
+    return jax.lax.cond(
+        weight != 0,
+        lambda: (weight * gammainc(shape, half), weight * gammaincc(shape, half)),
+        lambda: (xp.zeros_like(half),) * 2,
+    )
 
-        start = jnp.full_like(t, self.atom), jnp.zeros_like(t)
-        parts = jnp.asarray(self.dfs), jnp.asarray(self.weights)
-        return jax.lax.scan(jax.checkpoint(add), start, parts)[0]
+
+_weighted_tails = either(
+    lambda half, shape, weight: [
+        xp.where(weight != 0, weight * tail(shape, half), 0)
+        for tail in (special.gammainc, special.gammaincc)
+    ],
+    _skipping_zero,
+)
 
 
 def _mixture(
@@ -82,7 +89,7 @@ class BoxExpansion(Law):
     def __post_init__(self) -> None:
         require_positive(df=self.df, scale=self.scale)
         if not math.isfinite(self.weight):
-            raise ValueError(f"weight must be finite, got {self.weight}.")
+            raise Refusal(f"weight must be finite, got {self.weight}.")
 
     def _form(self) -> _Mixture:
         return _mixture([self.df, self.df + 4], [1 - self.weight, self.weight], float(self.scale))
@@ -98,9 +105,9 @@ class ChiBarSquare(Law):
     def __post_init__(self) -> None:
         weights = tuple(map(float, self.weights))
         if not (all(w >= 0 for w in weights) and abs(math.fsum(weights) - 1) < 1e-6):
-            raise ValueError(f"weights must be non-negative and sum to 1, got {weights}.")
+            raise Refusal(f"weights must be non-negative and sum to 1, got {weights}.")
         if not any(weights[1:]):
-            raise ValueError("All the weight is at zero: give some to a positive df.")
+            raise Refusal("All the weight is at zero: give some to a positive df.")
         object.__setattr__(self, "weights", weights)
 
     @property

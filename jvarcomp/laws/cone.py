@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from jvarcomp.core.checks import Refusal
 from jvarcomp.laws.base import require_count
 
 MAX_CONE_DIMENSION = 16
@@ -55,7 +56,7 @@ def cone_weights(dimension: int) -> tuple[float, ...]:
     """
     require_count(dimension=dimension)
     if not 1 <= dimension <= MAX_CONE_DIMENSION:
-        raise ValueError(
+        raise Refusal(
             f"Chi-bar-square weights are accurate for dimensions 1 to {MAX_CONE_DIMENSION}, "
             f"got {dimension}. Simulate the null law instead."
         )

@@ -7,18 +7,20 @@ With `pole` the distance from h = 0 to the first pole, z = pole + h and K(z) = l
 is the CDF on a contour to the right of h = 0, and minus the upper tail on one to its left. The
 trapezoid rule on a hyperbola through the saddle point keeps the relative error small in both
 tails. One hyperbola serves every x near its own, so NumPy tabulates K on a fixed number of them,
-once a law. What is left to JAX is a short sum of exponentials, the same program for every law.
+once a law. What is left is a short sum of exponentials, the same program for every law.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
+
+from jvarcomp.core.arrays import xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.laws.base import sum_over
 
 Term = tuple[int, float, float]
 
@@ -44,23 +46,23 @@ class Contours(NamedTuple):
     power: float
 
     def tails(self, t: Array) -> tuple[Array, Array]:
-        edges = jnp.asarray(self.edges)
+        edges = xp.asarray(self.edges)
         first, last = edges[0], edges[-1]
-        inside = jnp.where(t < first, first, jnp.where(t > last, last, t))
-        cell = jnp.searchsorted(edges[1:-1], inside)
-        offset = inside / jnp.asarray(self.centres)[cell] - 1
+        inside = xp.where(t < first, first, xp.where(t > last, last, t))
+        cell = xp.searchsorted(edges[1:-1], inside)
+        offset = inside / xp.asarray(self.centres)[cell] - 1
 
-        # One node at a time, recomputed when differentiated, keeps memory proportional to t.
-        @jax.checkpoint
-        def add(total: Array, node: Array) -> tuple[Array, None]:
-            size, growth, phase, frequency = (node[:, i][cell] for i in range(4))
-            wave = jnp.exp(size + growth * offset) * jnp.sin(phase + frequency * offset)
-            return total + wave, None
+        def wave(
+            offset: Array, size: Array, growth: Array, phase: Array, frequency: Array
+        ) -> Array:
+            return xp.exp(size[cell] + growth[cell] * offset) * xp.sin(
+                phase[cell] + frequency[cell] * offset
+            )
 
-        tail = jax.lax.scan(add, jnp.zeros_like(t), jnp.asarray(self.nodes))[0]
-        tail *= jnp.where(t < first, t / first, 1) ** self.power
+        tail = sum_over(wave, offset, *(self.nodes[..., i] for i in range(4)))
+        tail = tail * xp.where(t < first, t / first, 1) ** self.power
         below = cell < _LOWER_CELLS
-        return jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)
+        return xp.where(below, tail, 1 - tail), xp.where(below, 1 - tail, tail)
 
 
 def _binet(w: np.ndarray) -> np.ndarray:
@@ -111,7 +113,7 @@ def _cells(cumulant: _Cumulant, z: np.ndarray, count: int) -> tuple[np.ndarray, 
     stop = len(z) if alive.all() else np.argmin(alive) + 1
     z, x, curvature = z[start:stop], x[start:stop], -np.gradient(x, z)[start:stop]
     if start < 0 or len(z) < 2 or not np.all(curvature > 0):
-        raise ValueError("These gamma terms are not the moments of any law: check their signs.")
+        raise Refusal("These gamma terms are not the moments of any law: check their signs.")
     # Moving x by one unit of this distance costs a fixed factor in accuracy.
     distance = np.append(0, np.cumsum(np.sqrt(-np.diff(x) * np.diff(z))))
     at_mean = distance[1] * (mean - x[0]) / (x[1] - x[0])
@@ -128,7 +130,7 @@ def tabulate(terms: tuple[Term, ...], df: float, scale: float) -> Contours:
     cumulant = _Cumulant(terms, df, pole)
     mean = -cumulant.with_slope(np.array([pole]))[1][0]
     if not mean > 0:
-        raise ValueError("These gamma terms are not the moments of any law: check their signs.")
+        raise Refusal("These gamma terms are not the moments of any law: check their signs.")
     # Past this the CDF is a pure power of x.
     farthest = 1e17 * (df + 2) * max(1, *poles)
     right = pole + np.geomspace(0.5 / mean, farthest, _SEARCH_POINTS)

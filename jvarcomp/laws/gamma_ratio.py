@@ -8,9 +8,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jvarcomp.core.arrays import xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.laws.base import Law, require_count, require_positive
 from jvarcomp.laws.chi_square import BoxExpansion, ChiSquare
 from jvarcomp.laws.contours import Contours, Term, tabulate
@@ -23,13 +24,13 @@ def gamma_terms(sign: int, dimension: int, df: float, weight: float = 1) -> tupl
     in the numerator (sign +1) or the denominator (sign -1) of a `GammaRatio`.
     """
     if sign not in (1, -1):
-        raise ValueError(f"sign must be +1 or -1, got {sign}.")
+        raise Refusal(f"sign must be +1 or -1, got {sign}.")
     require_count(dimension=dimension)
     if dimension == 0:
         return ()
     require_positive(weight=weight)
     if not dimension - 1 < df < math.inf:
-        raise ValueError(
+        raise Refusal(
             f"Too few degrees of freedom: dimension {dimension} needs a finite number above "
             f"{dimension - 1}, got {df}. Use a larger sample or a smaller dimension."
         )
@@ -53,20 +54,20 @@ class GammaRatio(Law):
         require_positive(scale=self.scale)
         for sign, shape, weight in self.terms:
             if sign not in (1, -1):
-                raise ValueError(f"Each term's sign must be +1 or -1, got {sign}.")
+                raise Refusal(f"Each term's sign must be +1 or -1, got {sign}.")
             require_positive(shape=shape, weight=weight)
         terms = tuple((int(e), float(a), float(b)) for e, a, b in self.terms)
         object.__setattr__(self, "terms", terms)
         imbalance = math.fsum(e * b for e, _, b in terms)
         if abs(imbalance) > 1e-14 * sum(b for _, _, b in terms):
-            raise ValueError(f"The terms' signed weights must sum to 0, got {imbalance}.")
+            raise Refusal(f"The terms' signed weights must sum to 0, got {imbalance}.")
         if self.df <= 0:
-            raise ValueError(
+            raise Refusal(
                 f"These terms leave {self.df:g} degrees of freedom, so there is nothing to test."
             )
         pole = min(a / b for _, a, b in self._net_terms)
         if sum(e for e, a, b in self._net_terms if a / b == pole) <= 0:
-            raise ValueError(
+            raise Refusal(
                 "These gamma terms are not the moments of any law: the smallest ratio of shape "
                 "to weight must belong to the numerator."
             )
@@ -133,7 +134,7 @@ class _VarianceRatio(NamedTuple):
     ratio: float
 
     def tails(self, t: Array) -> tuple[Array, Array]:
-        return self.contours.tails(jnp.log1p(self.ratio * t))
+        return self.contours.tails(xp.log1p(self.ratio * t))
 
 
 @jax.tree_util.register_static

@@ -34,13 +34,19 @@ class Spectrum(NamedTuple):
     coupling: Array
     problem: tuple[Array, Array]
 
-    def clustered(self, labels: Array) -> "Spectrum":
+    def clustered(self, labels: Array | np.ndarray) -> "Spectrum":
         """This spectrum, with the roots that share a label in one cluster, as ties always are."""
         if uses_numpy():
             return self
         roots, basis = stop_gradient((self.roots, self.basis))
         together = _tied(roots) | (labels[:, None] == labels[None])
         return Spectrum(*_attach(*self.problem, roots, basis, together), self.problem)
+
+    def in_units_of(self, unit: Array) -> "Spectrum":
+        """The spectrum in a metric `unit` times as large."""
+        (matrix, factor), root = self.problem, xp.sqrt(unit)
+        scaled = self.roots / unit, self.basis * root, self.coupling / unit
+        return Spectrum(*scaled, (matrix, factor * root))
 
     def compose(self, values: Array, slopes: Array) -> Array:
         """`basis diag(values) basis'`."""

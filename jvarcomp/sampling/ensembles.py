@@ -4,6 +4,7 @@ The bidiagonal models of Dumitriu and Edelman (Laguerre) and of Edelman and Sutt
 need `2 size - 1` variates where the matrices need about `size^2`.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ class WishartRoots(Pytree):
         return xp.maximum(bidiagonal_roots(diagonal, beside), 0), extra
 
 
+@functools.lru_cache(256)
 def wishart_roots(size: int, df: int, extra_df: int) -> WishartRoots:
     size, df = min(size, df), max(size, df)
     steps = np.arange(size)
@@ -46,6 +48,7 @@ class RatioRoots(Pytree):
         return xp.maximum(shares, 0) / xp.maximum(1 - shares, xp.finfo(dtype).eps)
 
 
+@functools.lru_cache(256)
 def ratio_roots(size: int, df: int, error_df: int) -> RatioRoots:
     if df < size:
         size, df, error_df = df, size, error_df + df - size

@@ -4,8 +4,17 @@ import numpy as np
 from scipy import linalg
 
 import jvarcomp as jv
-from tests.cases import Case, covariance, gaussian, growth, multiway, oneway, profile, restricted
-from tests.cases import twoway as two_way
+from tests.cases import (
+    Case,
+    covariance,
+    gaussian,
+    growth,
+    multiway,
+    oneway,
+    profile,
+    restricted,
+    twoway as two_way,
+)
 
 
 @functools.singledispatch

@@ -3,8 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from jvarcomp.laws import GammaRatio
-from jvarcomp.laws import gamma_terms as T
+from jvarcomp.laws import GammaRatio, gamma_terms as T
 
 DATA = Path(__file__).parents[1] / "data"
 

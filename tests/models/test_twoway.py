@@ -7,8 +7,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg
-from scipy import stats as distributions
+from scipy import linalg, stats as distributions
 
 import jvarcomp as jv
 from tests.cases import covariance

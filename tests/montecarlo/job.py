@@ -52,8 +52,7 @@ def join(port, index):
 
 def crawl(checkpoint):
     """A study that spends nearly all its time saving, so that a kill is likely to land there."""
-    from jvarcomp.montecarlo import checkpoint as saving
-    from jvarcomp.montecarlo import study
+    from jvarcomp.montecarlo import checkpoint as saving, study
     from tests.montecarlo import shared
 
     study.SAVE_SECONDS = 0

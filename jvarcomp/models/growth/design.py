@@ -1,19 +1,21 @@
 """The sizes of a growth curve model, and its parameters in orthonormal coordinates."""
 
-import copy
-from typing import Any, NamedTuple, Self
+import functools
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from jvarcomp.core import checks
+from jvarcomp.core.arrays import xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
 from jvarcomp.core.lanes import settle
-from jvarcomp.core.pytree import leaf
+from jvarcomp.core.provenance import Provenance, statistics
+from jvarcomp.core.pytree import derived, leaf, number, sampler, size, sized, structure
 from jvarcomp.linalg import (
+    block_diagonal,
     gram,
     log,
     matmul,
@@ -22,9 +24,10 @@ from jvarcomp.linalg import (
     trace,
 )
 from jvarcomp.models.growth import bases
-from jvarcomp.models.growth.bases import Frame
+from jvarcomp.models.growth.bases import Coordinates
 from jvarcomp.models.shared import strata, within_subjects
 from jvarcomp.models.shared.within_subjects import Structured
+from jvarcomp.sampling import variates
 
 
 class GrowthCurveParams(NamedTuple):
@@ -43,6 +46,7 @@ class GrowthCurveParams(NamedTuple):
     error_cov: Any
 
 
+@statistics
 class GrowthCurveStats(NamedTuple):
     """The data's projections on the covariates and groups, and the residual scatter.
 
@@ -56,14 +60,15 @@ class GrowthCurveStats(NamedTuple):
 class GrowthDesign(Model):
     """The arguments of `GrowthCurve`, and all that follows from them alone."""
 
-    between_design: Any = leaf()
+    between_design: Any = size(array=True)
     within_design: Any = leaf()
     random_terms: int = 0
-    covariates: Any = leaf(default=None)
+    covariates: Any = size(array=True, default=None)
     errors: str = "independent"
     method: str = "ml"
     constraints: Any = leaf(default=None)
-    _frame: Frame = leaf(init=False, repr=False)
+
+    _options = frozenset({"random_terms", "errors", "method"})
 
     def __post_init__(self) -> None:
         matrix = bases.matrix
@@ -81,7 +86,7 @@ class GrowthDesign(Model):
         why = "within_design has a row for each occasion and a column for each term"
         checks.count("the number of terms", self.terms, 1, self.occasions, why)
         self._check_options()
-        self._set(_frame=bases.frame(between, within, covariates, constraints))
+        _ = self._bases  # A design of deficient rank is refused now.
 
     def _check_options(self) -> None:
         checks.choice("errors", self.errors, ("independent", "unstructured"))
@@ -94,20 +99,11 @@ class GrowthDesign(Model):
         self._set(random_terms=checks.count("random_terms", self.random_terms, 0, most, why))
         within_subjects.require_subjects(self, 1, "the variation between subjects")
 
-    def replace(self, **changes: Any) -> Self:
-        if not changes.keys() <= {"random_terms", "errors", "method"}:
-            return super().replace(**changes)
-        # The designs are as they were, and may be tracers: keep their coordinates.
-        twin = copy.copy(self)
-        twin._set(**changes)
-        twin._check_options()
-        return twin
-
-    @property
+    @number
     def subjects(self) -> int:
         return self.between_design.shape[0]
 
-    @property
+    @structure
     def groups(self) -> int:
         return self.between_design.shape[1]
 
@@ -133,14 +129,37 @@ class GrowthDesign(Model):
         """The weights of the two `strata`: the methods differ in these, and in a constant."""
         if self.method == "reml":
             return self.subject_df, self.error_df
-        return self._rows, self._rows * (self.occasions - self.random_terms)
+        return covered_rows(self), covered_rows(self) * (self.occasions - self.random_terms)
 
     @property
     def efficiency_ratio(self) -> float:
         """The variance of the unstructured coefficients over the structured ones'."""
         return within_subjects.inflation(self.subject_df, self.occasions - self.terms)
 
-    @property
+    @functools.cached_property
+    def provenance(self) -> Provenance:
+        vectors = self._bases.times.vectors, self._whole_bases.subjects.vectors
+        return Provenance((self.subjects, self.groups, self.occasions), *vectors)
+
+    @derived
+    def _bases(self) -> Coordinates:
+        found = self._whole_bases
+        return found._replace(subjects=found.subjects._replace(vectors=None))
+
+    @sized
+    def _whole_bases(self) -> Coordinates:
+        designs = self.between_design, self.within_design, self.covariates, self.constraints
+        return bases.coordinates(*designs)
+
+    @sampler
+    def _variates(self) -> variates.Plan:
+        rows = self._covariates + self.groups
+        return variates.plan(
+            variates.normal(rows, self.occasions),
+            variates.bartlett(self.subjects - rows, self.occasions),
+        )
+
+    @structure
     def _covariates(self) -> int:
         return self.covariates.shape[1]
 
@@ -149,9 +168,9 @@ class GrowthDesign(Model):
         return self.groups - self.constraints.shape[0]
 
     @property
-    def _rows(self) -> int:
-        """How many independent rows the likelihood covers."""
-        return self.subjects - (self.method != "ml") * self._covariates
+    def _skipped(self) -> int:
+        """The rows of the covariates, which only full ML counts."""
+        return (self.method != "ml") * self._covariates
 
     @property
     def _is_scalar(self) -> bool:
@@ -160,84 +179,51 @@ class GrowthDesign(Model):
 
     def _require_structure(self, purpose: str) -> None:
         if self.errors == "unstructured":
-            raise ValueError(f'{purpose} need errors="independent"')
-
-    def _cast(self, like: Array) -> Frame:
-        return jax.tree.map(lambda x: jnp.asarray(x, like.dtype), self._frame)
+            raise Refusal(f'{purpose} need errors="independent"')
 
     def _constant(self, like: Array) -> Array | float:
         """REML's term for the fixed effects, in lme4's convention."""
-        return -self._cast(like).log_det / 2 if self.method == "reml" else 0.0
+        return -cast(self, like).log_det / 2 if self.method == "reml" else 0.0
 
     def _data(self, data: Array) -> Array:
         shape = (self.subjects, self.occasions)
         return checks.array("the data", data, shape, "subjects, occasions")
 
-    def _params(self, params: GrowthCurveParams) -> GrowthCurveParams:
-        errors = (self.occasions,) * 2 if self.errors == "unstructured" else ()
-        means = (self.groups, self.terms), (self._covariates, self.occasions)
-        return checks.arrays(GrowthCurveParams, params, *means, (self.random_terms,) * 2, errors)
-
-    def _stats(self, stats: GrowthCurveStats) -> GrowthCurveStats:
-        shape = (self._covariates + self.groups, self.occasions)
-        return checks.arrays(GrowthCurveStats, stats, shape, (self.occasions,) * 2)
-
     def _projections(self, params: GrowthCurveParams) -> Array:
         """The mean of the statistics' projections."""
-        times, subjects, *_ = self._cast(params.error_cov)
+        times, subjects, *_ = cast(self, params.error_cov)
         curves = matmul(params.coefficients, times.factor.T)
-        curves = jnp.pad(curves, ((0, 0), (0, self.occasions - self.terms)))
+        curves = xp.pad(curves, ((0, 0), (0, self.occasions - self.terms)))
         effects = matmul(params.covariate_effects, times.vectors)
-        return matmul(subjects.factor, jnp.concatenate([effects, curves]))
+        return matmul(subjects.factor, xp.concatenate([effects, curves]))
 
     def _leading_cov(self, params: GrowthCurveParams) -> Array:
         """The covariance of the random terms' orthonormal coefficients."""
         size = self.random_terms
-        factor = self._cast(params.error_cov).times.factor[:size, :size]
-        noise = params.error_cov * jnp.eye(size, dtype=factor.dtype)
+        factor = cast(self, params.error_cov).times.factor[:size, :size]
+        noise = params.error_cov * xp.eye(size, dtype=factor.dtype)
         return matmul(factor, params.effect_cov, factor.T) + noise
 
-    def _rotated_cov(self, params: GrowthCurveParams) -> Array:
-        vectors = self._cast(params.error_cov).times.vectors
-        if self.errors == "unstructured":
-            return matmul(vectors.T, params.error_cov, vectors)
-        rest = jnp.eye(self.occasions - self.random_terms, dtype=vectors.dtype)
-        return block_diag(self._leading_cov(params), params.error_cov * rest)
-
     def _root(self, params: GrowthCurveParams) -> Array:
-        vectors = self._cast(params.error_cov).times.vectors
+        vectors = cast(self, params.error_cov).times.vectors
         if self.errors == "unstructured":
             return matmul(vectors.T, square_root(params.error_cov))
-        rest = jnp.eye(self.occasions - self.random_terms, dtype=vectors.dtype)
-        return block_diag(square_root(self._leading_cov(params)), jnp.sqrt(params.error_cov) * rest)
-
-    def _split(self, stats: GrowthCurveStats) -> tuple[Array, Array]:
-        """The scatter about the fitted groups, and their departures from the curves' span."""
-        rows = stats.projections[self._covariates :]
-        if not len(self.constraints):
-            return stats.residual, rows[:, self.terms :]
-        frame = self._cast(rows)
-        scatter = stats.residual + gram(matmul(frame.tested, rows))
-        return scatter, matmul(frame.fitted, rows[:, self.terms :])
-
-    def _strata(self, stats: GrowthCurveStats) -> tuple[Array, Array]:
-        (scatter, contrasts), size = self._split(stats), self.random_terms
-        errors = trace(scatter[size:, size:], fuse=True) + sum_of_squares(contrasts)
-        scale = trace(stats.residual, fuse=True) + sum_of_squares(stats.projections)
-        errors = jnp.where(within_subjects.varies(errors, scale), errors, jnp.nan)
-        return scatter[:size, :size], settle(errors)
+        rest = xp.eye(self.occasions - self.random_terms, dtype=vectors.dtype)
+        return block_diagonal(
+            square_root(self._leading_cov(params)), xp.sqrt(params.error_cov) * rest
+        )
 
     def _estimates(
         self, stats: GrowthCurveStats, curves: Array, excess: Array, error_cov: Array
     ) -> GrowthCurveParams:
         """Parameters in the user's basis, from their values in orthonormal coordinates."""
-        frame, count, size = self._cast(curves), self._covariates, self.random_terms
-        times, subjects, curves = frame.times, frame.subjects, curves[:, : self.terms]
+        basis, count, size = cast(self, curves), self._covariates, self.random_terms
+        times, subjects, curves = basis.times, basis.subjects, curves[:, : self.terms]
         if len(self.constraints):
-            curves = matmul(gram(frame.fitted), curves)
+            curves = matmul(gram(basis.fitted), curves)
         coefficients = matmul(subjects.inverse[count:, count:], curves, times.inverse.T, fuse=True)
-        curves = jnp.pad(curves, ((0, 0), (0, self.occasions - self.terms)))
-        rows = jnp.concatenate([stats.projections[:count], curves])
+        curves = xp.pad(curves, ((0, 0), (0, self.occasions - self.terms)))
+        rows = xp.concatenate([stats.projections[:count], curves])
         effects = matmul(subjects.inverse[:count], rows, times.vectors.T, fuse=True)
         back = times.inverse[:size, :size]
         return GrowthCurveParams(
@@ -247,17 +233,72 @@ class GrowthDesign(Model):
     def _maximise(self, stats: GrowthCurveStats) -> Any:
         if self.errors == "unstructured":
             return within_subjects.maximise_unstructured(
-                *self._split(stats), self.weights[0], self._rows
+                *split(self, stats), self.weights[0], covered_rows(self)
             )
-        return self._maximise_strata(*self._strata(stats))
+        return maximise_strata(self, *two_strata(self, stats))
 
-    def _maximise_strata(self, leading: Array, errors: Array) -> Structured:
-        (outer, inner), size = self.weights, self.random_terms
-        if not size:
-            loglik = -inner * (1 + strata.LOG_TWO_PI + log(errors / inner)) / 2
-            return Structured(leading, errors / inner, loglik, jnp.zeros_like(loglik), errors > 0)
-        if size == 1:
-            return within_subjects.maximise_scalar(settle(leading[0, 0]), errors, outer, inner)
-        shape = jnp.eye(size, dtype=errors.dtype)
-        best = strata.maximise_spherical(leading, errors, outer, inner, size, shape)
-        return Structured(best.excess, best.noise[0, 0], best.loglik, best.rank, best.valid)
+
+def check_params(model: GrowthDesign, params: GrowthCurveParams) -> GrowthCurveParams:
+    errors = (model.occasions,) * 2 if model.errors == "unstructured" else ()
+    means = (model.groups, model.terms), (model._covariates, model.occasions)
+    return checks.arrays(GrowthCurveParams, params, *means, (model.random_terms,) * 2, errors)
+
+
+def check_stats(model: GrowthDesign, stats: GrowthCurveStats) -> GrowthCurveStats:
+    shape = (model._covariates + model.groups, model.occasions)
+    return checks.arrays(GrowthCurveStats, stats, shape, (model.occasions,) * 2)
+
+
+def rotated_cov(model: GrowthDesign, params: GrowthCurveParams) -> Array:
+    vectors = cast(model, params.error_cov).times.vectors
+    if model.errors == "unstructured":
+        return matmul(vectors.T, params.error_cov, vectors)
+    rest = xp.eye(model.occasions - model.random_terms, dtype=vectors.dtype)
+    return block_diagonal(model._leading_cov(params), params.error_cov * rest)
+
+
+def split(model: GrowthDesign, stats: GrowthCurveStats) -> tuple[Array, Array]:
+    """The scatter about the fitted groups, and their departures from the curves' span."""
+    rows = stats.projections[model._covariates :]
+    if not len(model.constraints):
+        return stats.residual, rows[:, model.terms :]
+    basis = cast(model, rows)
+    scatter = stats.residual + gram(matmul(basis.tested, rows))
+    return scatter, matmul(basis.fitted, rows[:, model.terms :])
+
+
+def two_strata(model: GrowthDesign, stats: GrowthCurveStats) -> tuple[Array, Array]:
+    (scatter, contrasts), size = split(model, stats), model.random_terms
+    errors = trace(scatter[size:, size:], fuse=True) + sum_of_squares(contrasts)
+    scale = trace(stats.residual, fuse=True) + sum_of_squares(stats.projections)
+    errors = xp.where(within_subjects.varies(errors, scale), errors, xp.nan)
+    return scatter[:size, :size], settle(errors)
+
+
+def maximise_strata(model: GrowthDesign, leading: Array, errors: Array) -> Structured:
+    (outer, inner), size = model.weights, model.random_terms
+    if not size:
+        loglik = -inner * (1 + strata.LOG_TWO_PI + log(errors / inner)) / 2
+        return Structured(leading, errors / inner, loglik, xp.zeros_like(loglik), errors > 0)
+    if size == 1:
+        return within_subjects.maximise_scalar(settle(leading[0, 0]), errors, outer, inner)
+    shape = xp.eye(size, dtype=errors.dtype)
+    best = strata.maximise_spherical(leading, errors, outer, inner, size, shape)
+    return Structured(best.excess, best.noise[0, 0], best.loglik, best.rank, best.valid)
+
+
+def cast(model: GrowthDesign, like: Array) -> Coordinates:
+    return jax.tree.map(lambda x: xp.asarray(x, like.dtype), model._bases)
+
+
+def covered_rows(model: GrowthDesign) -> int:
+    """How many independent rows the likelihood covers."""
+    return model.subjects - model._skipped
+
+
+def tested_rows(model: GrowthDesign, null: GrowthDesign, stats: GrowthCurveStats) -> Array:
+    """The projections that `model` fits, and the further constraints of `null` hold at zero."""
+    projections = stats.projections[model._covariates :]
+    return matmul(
+        cast(null, projections).tested, gram(cast(model, projections).fitted), projections
+    )

@@ -2,13 +2,19 @@
 
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jvarcomp.core import checks
-from jvarcomp.core.compilation import compiled, compiled_in_blocks
+from jvarcomp.core.arrays import xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import (
+    compiled,
+    contained,
+    in_blocks,
+    shared,
+    shared_sampler,
+)
 from jvarcomp.core.contract import Fit
 from jvarcomp.core.domains import Covariance, Real
 from jvarcomp.linalg import (
@@ -20,11 +26,11 @@ from jvarcomp.linalg import (
     solve_lower,
     total,
 )
-from jvarcomp.models.growth import bases
+from jvarcomp.models.growth import bases, design
 from jvarcomp.models.growth.design import GrowthCurveParams, GrowthCurveStats, GrowthDesign
 from jvarcomp.models.growth.hypotheses import GrowthTest, RandomTermsTest
 from jvarcomp.models.shared import strata, within_subjects
-from jvarcomp.sampling import variates
+from jvarcomp.sampling import keys, variates
 
 
 class GrowthCurve(GrowthDesign):
@@ -47,60 +53,68 @@ class GrowthCurve(GrowthDesign):
 
     @compiled
     def sample(self, key: Array, params: GrowthCurveParams) -> Array:
-        params = self._params(params)
-        frame = self._cast(params.error_cov)
-        noise = jax.random.normal(key, (self.subjects, self.occasions), params.error_cov.dtype)
-        rotated = frame.subjects.vectors @ self._projections(params) + noise @ self._root(params).T
-        return rotated @ frame.times.vectors.T
+        params = design.check_params(self, params)
+        basis = design.cast(self, params.error_cov)
+        noise = keys.normal(key, (self.subjects, self.occasions), params.error_cov.dtype)
+        rotated = (
+            self._subject_vectors(noise) @ self._projections(params) + noise @ self._root(params).T
+        )
+        return rotated @ basis.times.vectors.T
 
     @compiled
+    @contained
     def reduce(self, data: Array) -> GrowthCurveStats:
         data = self._data(data)
-        times, subjects, *_ = self._cast(data)
-        projections = subjects.vectors.T @ data
-        residuals = (data - subjects.vectors @ projections) @ times.vectors
+        times, subjects = design.cast(self, data).times, self._subject_vectors(data)
+        projections = subjects.T @ data
+        if data.dtype != np.float64:  # A long running sum drifts, which a second pass undoes.
+            projections = projections + subjects.T @ (data - subjects @ projections)
+        residuals = (data - subjects @ projections) @ times.vectors
         return GrowthCurveStats(projections @ times.vectors, gram(residuals))
 
-    @compiled
+    @shared_sampler
     def sample_stats(self, key: Array, params: GrowthCurveParams) -> GrowthCurveStats:
-        params = self._params(params)
+        params = design.check_params(self, params)
         mean, root = self._projections(params), self._root(params)
-        noise, factor = variates.draw(
-            key,
-            mean.dtype,
-            variates.normal(*mean.shape),
-            variates.bartlett(self.subjects - len(mean), self.occasions),
-        )
+        noise, factor = self._variates.draw(key, mean.dtype)
         return GrowthCurveStats(mean + matmul(noise, root.T), variates.wishart(root, factor))
 
-    @compiled
+    @shared
+    @contained
     def loglik(self, params: GrowthCurveParams, stats: GrowthCurveStats) -> Array:
-        params, stats, size = self._params(params), self._stats(stats), self.random_terms
+        params, stats, size = (
+            design.check_params(self, params),
+            design.check_stats(self, stats),
+            self.random_terms,
+        )
         if self.method == "reml":
-            scatter, contrasts = self._split(stats)
+            scatter, contrasts = design.split(self, stats)
         else:
             misses = stats.projections - self._projections(params)
-            scatter = stats.residual + gram(misses[self.subjects - self._rows :])
+            scatter = stats.residual + gram(misses[self._skipped :])
             contrasts = misses[:0, self.terms :]
         (outer, inner), variance = self.weights, params.error_cov
         if self.errors == "unstructured":
-            rotated, rows = self._rotated_cov(params), self._rows - outer
+            rotated, rows = design.rotated_cov(self, params), design.covered_rows(self) - outer
             value = within_subjects.restricted_loglik(rotated, scatter, contrasts, outer, rows)
             return value + self._constant(value)
-        errors = total(diagonal(scatter)[size:]) + jnp.sum(contrasts**2)
+        errors = total(diagonal(scatter)[size:]) + xp.sum(contrasts**2)
         value = -(inner * (strata.LOG_TWO_PI + log(variance)) + errors / variance) / 2
         if size:
-            value += strata.stratum_loglik(self._leading_cov(params), scatter[:size, :size], outer)
+            value = value + strata.stratum_loglik(
+                self._leading_cov(params), scatter[:size, :size], outer
+            )
         return value + self._constant(value)
 
-    @compiled
+    @shared
     def fit(self, stats: GrowthCurveStats) -> Fit:
-        return (self._fit if self._is_scalar else self._fit_in_blocks)(self._stats(stats))
+        batched = contained if self._is_scalar else in_blocks
+        return batched(GrowthCurve._fit)(self, design.check_stats(self, stats))
 
     def _fit(self, stats: GrowthCurveStats) -> Fit:
         best, curves = self._maximise(stats), stats.projections[self._covariates :]
         if self.errors == "unstructured":
-            vectors = self._cast(curves).times.vectors
+            vectors = design.cast(self, curves).times.vectors
             error_cov = matmul(vectors, best.covariance, vectors.T)
             params = self._estimates(stats, best.adjust(curves), error_cov[:0, :0], error_cov)
             rank = 0
@@ -110,14 +124,12 @@ class GrowthCurve(GrowthDesign):
             params,
             best.loglik + self._constant(best.loglik),
             rank,
-            valid=best.valid,
+            valid=best.valid & xp.isfinite(self._bases.log_det),
             interior=rank == self.random_terms,
         )
 
-    _fit_in_blocks = compiled_in_blocks(_fit)
-
     def space(self) -> GrowthCurveParams:
-        size, curves = self.random_terms, within_subjects.Span(self._frame.allowed, self.terms)
+        size, curves = self.random_terms, within_subjects.Span(self._bases.allowed, self.terms)
         free = Covariance(self.occasions, self.occasions)
         return GrowthCurveParams(
             curves if len(self.constraints) else Real((self.groups, self.terms)),
@@ -127,39 +139,39 @@ class GrowthCurve(GrowthDesign):
         )
 
     def guess(self, stats: GrowthCurveStats) -> GrowthCurveParams:
-        stats = self._stats(stats)
-        leading, errors = self._strata(stats)
+        stats = design.check_stats(self, stats)
+        leading, errors = design.two_strata(self, stats)
         variance = errors / (self.subjects * self.occasions)
-        excess = leading / self.subjects + variance * jnp.eye(len(leading), dtype=errors.dtype)
+        excess = leading / self.subjects + variance * xp.eye(len(leading), dtype=errors.dtype)
         if self.errors == "unstructured":
-            variance *= jnp.eye(self.occasions, dtype=errors.dtype)
+            variance = variance * xp.eye(self.occasions, dtype=errors.dtype)
         return self._estimates(stats, stats.projections[self._covariates :], excess, variance)
 
-    @compiled
+    @shared
     def strata(self, stats: GrowthCurveStats) -> tuple[Array, Array]:
         """The scatter of the random terms' orthonormal coefficients, and the errors' squares."""
-        return self._strata(self._stats(stats))
+        return design.two_strata(self, design.check_stats(self, stats))
 
     @compiled
     def unbiased(self, stats: GrowthCurveStats) -> GrowthCurveParams:
         """The unbiased estimates. They are REML's, unless `effect_cov` is not semidefinite."""
         self._require_structure("unbiased estimates")
-        stats = self._stats(stats)
-        leading, errors = self._strata(stats)
+        stats = design.check_stats(self, stats)
+        leading, errors = design.two_strata(self, stats)
         variance = errors / self.error_df
-        excess = leading / self.subject_df - variance * jnp.eye(len(leading), dtype=errors.dtype)
+        excess = leading / self.subject_df - variance * xp.eye(len(leading), dtype=errors.dtype)
         return self._estimates(stats, stats.projections[self._covariates :], excess, variance)
 
     @compiled
     def coefficient_covariance(self, params: GrowthCurveParams) -> Array:
         """The exact covariance of the estimated coefficients, indexed as they are, twice over."""
-        params, count = self._params(params), self._covariates
-        frame = self._cast(params.error_cov)
-        given = within_subjects.conditional_covariance(self._rotated_cov(params), self.terms)
-        given *= self.efficiency_ratio if self.errors == "unstructured" else 1
-        within = matmul(frame.times.inverse, given, frame.times.inverse.T)
-        between = gram(matmul(frame.fitted, frame.subjects.inverse[count:, count:].T))
-        return jnp.einsum("gh,ab->gahb", between, within)
+        params, count = design.check_params(self, params), self._covariates
+        basis = design.cast(self, params.error_cov)
+        given = within_subjects.conditional_covariance(design.rotated_cov(self, params), self.terms)
+        given = given * (self.efficiency_ratio if self.errors == "unstructured" else 1)
+        within = matmul(basis.times.inverse, given, basis.times.inverse.T)
+        between = gram(matmul(basis.fitted, basis.subjects.inverse[count:, count:].T))
+        return xp.einsum("gh,ab->gahb", between, within)
 
     @compiled
     def predict(self, params: GrowthCurveParams, data: Array) -> Array:
@@ -168,13 +180,13 @@ class GrowthCurve(GrowthDesign):
         They are `between_design @ coefficients`, plus the subject's random effects.
         """
         self._require_structure("predictions")
-        params, data, size = self._params(params), self._data(data), self.random_terms
-        times, subjects, *_ = self._cast(data)
-        misses = (data @ times.vectors - subjects.vectors @ self._projections(params))[:, :size]
+        params, data, size = design.check_params(self, params), self._data(data), self.random_terms
+        times, subjects = design.cast(self, data).times, self._subject_vectors(data)
+        misses = (data @ times.vectors - subjects @ self._projections(params))[:, :size]
         factor = cholesky(self._leading_cov(params))
         gain = solve_lower(factor, times.factor[:size, :size] @ params.effect_cov)
-        effects = jnp.pad(solve_lower(factor, misses.T).T @ gain, ((0, 0), (0, self.terms - size)))
-        return jnp.asarray(self.between_design, data.dtype) @ params.coefficients + effects
+        effects = xp.pad(solve_lower(factor, misses.T).T @ gain, ((0, 0), (0, self.terms - size)))
+        return xp.asarray(self.between_design, data.dtype) @ params.coefficients + effects
 
     def random_terms_test(
         self, null_terms: int = 0, alternative_terms: int | None = None, form: str = "constrained"
@@ -199,7 +211,7 @@ class GrowthCurve(GrowthDesign):
         """This covariance against an unstructured one. `form` may also be "relaxed"."""
         self._require_structure("tests of the structure")
         if self.occasions == 1:
-            raise ValueError("the test has no degrees of freedom: it needs two or more occasions")
+            raise Refusal("the test has no degrees of freedom: it needs two or more occasions")
         null = self._for_test(form)
         free = null.replace(random_terms=0, errors="unstructured")
         return GrowthTest(free, null, "covariance structure", form)
@@ -214,11 +226,14 @@ class GrowthCurve(GrowthDesign):
             constraints = bases.common_curve(self.between_design, self.covariates)
         rows = bases.matrix("constraints", np.atleast_2d(constraints), "constraints, groups")
         if not len(rows):
-            raise ValueError("the test has no degrees of freedom: it needs two or more groups")
+            raise Refusal("the test has no degrees of freedom: it needs two or more groups")
         checks.array("constraints", rows, (len(rows), self.groups), "constraints, groups")
         model = self.as_ml() if self.method == "reml" else self
         null = model.replace(constraints=np.vstack([self.constraints, rows]))
         return GrowthTest(model, null, name, form)
+
+    def _subject_vectors(self, like: Array) -> Array:
+        return xp.asarray(self._whole_bases.subjects.vectors, like.dtype)
 
     def _for_test(self, form: str) -> Self:
         """The paper's relaxed statistics are those of its residual likelihood."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from jvarcomp.models.growth import GrowthCurve
 from jvarcomp.models.incomplete.description import Description, PatternError, Term, classify
-from jvarcomp.models.multiway.model import MultiWay
+from jvarcomp.models.multiway import MultiWay
+from jvarcomp.models.multiway.means import design_rows
 from jvarcomp.models.multiway.terms import expand
 from jvarcomp.models.oneway import OneWay
 from jvarcomp.models.profile import Profile
@@ -143,7 +144,7 @@ def _multiway(model: MultiWay, index: Index) -> Description:
     fixed = [levels[name] for term in expand(model.fixed, layout.names) for name in term]
 
     def design(rows: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        coding = model._coding.design([place[rows] for place in levels.values()])
+        coding = design_rows(layout, model.coding, [place[rows] for place in levels.values()])
         return _pairs(coding, _indicators(entries, model.responses))
 
     return Description(

@@ -21,7 +21,7 @@ from jvarcomp.models.incomplete.hypotheses import LikelihoodRatio
 from jvarcomp.models.incomplete.means import Basis, Means
 from jvarcomp.models.incomplete.parameters import Translation, count_means
 from jvarcomp.models.incomplete.problem import Problem, Solution, cast
-from jvarcomp.models.multiway.model import MultiWay
+from jvarcomp.models.multiway import MultiWay
 from jvarcomp.models.twoway import TwoWay
 
 

@@ -2,19 +2,21 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jvarcomp.core import checks
-from jvarcomp.core.compilation import compiled_in_blocks
+from jvarcomp.core.arrays import default_float, vmap, xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import in_blocks, shared
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.core.pytree import number, structure
 from jvarcomp.laws import FLaw, wilks
-from jvarcomp.linalg import cholesky, decompose, diagonal, is_definite, log_det, solve_lower, total
+from jvarcomp.linalg import cholesky, decompose, is_definite, log_pivots1p, total, trace, whiten
+from jvarcomp.models.multiway import design
 from jvarcomp.models.multiway.components import combine, own_rows
-from jvarcomp.models.multiway.model import MultiWay, MultiWayParams, MultiWayStats
+from jvarcomp.models.multiway.design import MultiWayDesign, MultiWayParams, MultiWayStats
 from jvarcomp.models.shared import strata
 from jvarcomp.sampling import ensembles
 
@@ -31,9 +33,9 @@ class Comparison(NamedTuple):
     exact: bool
 
 
-def compare(model: MultiWay, term: str) -> Comparison:
+def compare(model: MultiWayDesign, term: str) -> Comparison:
     layout, live = model.layout, np.array(model.rank_bounds) > 0
-    present, df = layout.table[:, live] > 0, model._weights("reml")
+    present, df = layout.table[:, live] > 0, design.weights(model, "reml")
 
     def pool(row: np.ndarray) -> np.ndarray:
         return (present == row).all(1) & (df > 0)
@@ -54,13 +56,36 @@ def compare(model: MultiWay, term: str) -> Comparison:
     # What the error would subtract is added to the numerator, so that both stay positive.
     sides, counts = np.zeros((2, len(df))), [0, 0]
     for amount, members in [(-1, tested), *parts]:
-        degrees = int(model._weights("ml") @ members)
+        degrees = int(design.weights(model, "ml") @ members)
         sides[int(amount > 0)] += abs(amount) * members / degrees
         counts[int(amount > 0)] += degrees
     return Comparison(sides, tuple(counts), exact)
 
 
-class MeanSquareTest(HypothesisTest):
+class _TermTest(HypothesisTest):
+    """A test of one term against the sources that are its error."""
+
+    term: str
+
+    @number
+    def _sides(self) -> np.ndarray:
+        return compare(self.model, self.term).sides
+
+    @number
+    def _df(self) -> tuple[float, ...]:
+        return tuple(map(float, compare(self.model, self.term).df))
+
+    @structure
+    def _is_exact(self) -> bool:
+        return compare(self.model, self.term).exact
+
+    def _mean_squares(self, stats: MultiWayStats) -> Array:
+        """The term's, and its error's."""
+        mean, scatter = design.check_stats(self.model, stats)
+        return combine(self._sides, xp.concatenate([self.model.coding.scatter(mean), scatter]))
+
+
+class MeanSquareTest(_TermTest):
     """A term's mean square over its error's. Build it with `random_test` or `fixed_test`.
 
     Where one stratum is the error, the law is "exact": F for one response, and Wilks's for
@@ -68,11 +93,9 @@ class MeanSquareTest(HypothesisTest):
     responses, its mean root), and its law is the "bootstrap".
     """
 
-    term: str
-
     def __post_init__(self) -> None:
         if self.term in self.model.omit or dict(self.model.ranks).get(self.term) == 0:
-            raise ValueError(f"there is nothing to test: the model holds {self.term} at zero")
+            raise Refusal(f"there is nothing to test: the model holds {self.term} at zero")
         _require_error(self.model, self.term)
 
     @property
@@ -80,9 +103,9 @@ class MeanSquareTest(HypothesisTest):
         return f"no {self.term} {'variance' if self.term in self.model.random else 'effect'}"
 
     @property
-    def null(self) -> MultiWay:
+    def null(self) -> Any:
         if self.term in self.model.random:
-            return self.model._bounded(self.term, 0)
+            return design.bounded(self.model, self.term, 0)
         return self.model.replace(omit=(*self.model.omit, self.term))
 
     @property
@@ -97,21 +120,23 @@ class MeanSquareTest(HypothesisTest):
         used = compare(self.model, self.term).sides[1]
         return tuple(x.name for x, w in zip(self.model.layout.sources, used, strict=True) if w)
 
-    @compiled_in_blocks
+    @shared
+    @in_blocks
     def statistic(self, stats: MultiWayStats) -> Array:
-        sides, (df, error_df), exact = compare(self.model, self.term)
-        above, below = combine(sides, self.model.anova(stats).scatter)
+        """The ratio that the class describes: a scalar, which is NaN if the error is singular."""
+        (above, below), (df, error_df) = self._mean_squares(stats), self._df
         if len(below) == 1:
-            return jnp.where(below > 0, above / below, jnp.nan)[0, 0]
+            return xp.where(below > 0, above / below, xp.nan)[0, 0]
         factor = cholesky(below)
-        if exact:
-            gain = log_det(cholesky(below + df / error_df * above)) - log_det(factor)
-            value = (df + error_df) * jnp.maximum(gain, 0)
+        if self._is_exact:
+            gain = total(log_pivots1p(df / error_df * whiten(factor, above)))
+            value = (df + error_df) * xp.maximum(gain, 0)
         else:
-            value = total(diagonal(solve_lower(factor, solve_lower(factor, above).T))) / len(below)
-        return jnp.where(is_definite(below, factor), value, jnp.nan)
+            value = trace(whiten(factor, above)) / len(below)
+        return xp.where(is_definite(below, factor), value, xp.nan)
 
     def laws(self) -> dict[str, Any]:
+        """The null laws by name, best first, as the class lists them."""
         _, (df, error_df), exact = compare(self.model, self.term)
         if not exact:
             return {"bootstrap": Bootstrap()}
@@ -120,7 +145,7 @@ class MeanSquareTest(HypothesisTest):
         return wilks(self.model.responses, error_df, df, df + error_df).laws()
 
 
-class TermRankTest(HypothesisTest):
+class TermRankTest(_TermTest):
     """A term's rank <= `null_rank` against its bound in `model`. Build it with `rank_test`.
 
     Where one stratum is the term's error, the likelihood is the restricted one of those two
@@ -129,12 +154,11 @@ class TermRankTest(HypothesisTest):
     model's own, and the only law is the "bootstrap".
     """
 
-    term: str
     null_rank: int
 
     def __post_init__(self) -> None:
         if self._bound == 0:
-            raise ValueError("there is nothing to test: the alternative rank must be at least 1")
+            raise Refusal("there is nothing to test: the alternative rank must be at least 1")
         _require_error(self.model, self.term)
         most = min(self._bound, compare(self.model, self.term).df[0]) - 1
         why = f"it must be below the alternative rank and the degrees of freedom of {self.term}"
@@ -145,21 +169,24 @@ class TermRankTest(HypothesisTest):
         return f"{self.term}: rank {self.null_rank} against rank {self._bound}"
 
     @property
-    def null(self) -> MultiWay:
-        return self.model._bounded(self.term, self.null_rank)
+    def null(self) -> Any:
+        return design.bounded(self.model, self.term, self.null_rank)
 
-    @compiled_in_blocks
+    @shared
+    @in_blocks
     def statistic(self, stats: MultiWayStats) -> Array:
-        sides, _, exact = compare(self.model, self.term)
-        if not exact:
-            return HypothesisTest.statistic(self, stats)
-        above, below = combine(sides, self.model.anova(stats).scatter)
+        """Minus twice the log likelihood ratio: a scalar, which is NaN if a fit is degenerate."""
+        if not self._is_exact:
+            return self._whole_ratio(design.check_stats(self.model, stats))
+        (above, below), (df, error_df) = self._mean_squares(stats), self._df
         factor = cholesky(below)
-        value = self._cost(decompose(above, factor).roots[self.null_rank :])
-        return jnp.where(is_definite(below, factor) & (total(diagonal(above)) >= 0), value, jnp.nan)
+        spectrum = decompose(above, factor)
+        value = strata.ordered_gain(spectrum, df, error_df, self.null_rank, self._bound)
+        return xp.where(is_definite(below, factor) & (trace(above) >= 0), value, xp.nan)
 
     def laws(self) -> dict[str, Any]:
-        exact = compare(self.model, self.term).exact
+        """The null laws by name, best first, as the class lists them."""
+        exact = self._is_exact
         simulated = {"simulated": Simulated(Partial(TermRankTest._draw, self))} if exact else {}
         return simulated | {"bootstrap": Bootstrap()}
 
@@ -172,21 +199,29 @@ class TermRankTest(HypothesisTest):
     def _bound(self) -> int:
         return dict(self.model.ranks).get(self.term, self.model.responses)
 
-    def _cost(self, roots: Array) -> Array:
-        roots = roots[: self._bound - self.null_rank]
-        costs = strata.pooling_cost(jnp.maximum(roots, 1), *compare(self.model, self.term).df)
-        return total(jnp.where(roots > 1, costs, 0))
+    def _whole_ratio(self, stats: MultiWayStats) -> Array:
+        model = self.model
+        fits, classes = (model.fit(stats), self.null.fit(stats)), design.classes(model, stats)
+        fitted = (combine(classes.table, design.check_params(model, x.params)[1]) for x in fits)
+        gain = total(vmap(strata.deviance_change)(*fitted, classes.scatter, classes.weights))
+        # A fit within the null's bound is the null's fit: keep the atom at zero exact.
+        exceeds = fits[0].rank[model.terms.index(self.term)] > self.null_rank
+        return xp.where(exceeds, xp.maximum(gain, 0), 0 * gain)
 
     def _draw(self, key: Array) -> Array:
-        df, error_df = compare(self.model, self.term).df
-        size, dtype = self.model.responses - self.null_rank, jax.dtypes.canonicalize_dtype(float)
-        roots = ensembles.ratio_roots(size, df - self.null_rank, error_df).draw(key, dtype)
-        return self._cost(roots * (error_df / df))
+        (df, error_df), size = map(int, self._df), self.model.responses - self.null_rank
+        return self._draw_from(ensembles.ratio_roots(size, df - self.null_rank, error_df), key)
+
+    @shared
+    def _draw_from(self, ensemble: ensembles.RatioRoots, key: Array) -> Array:
+        roots, (df, error_df) = ensemble.draw(key, default_float()), self._df
+        freed = roots[: self._bound - self.null_rank]
+        return strata.rank_statistic(freed * (error_df / df), df, error_df)
 
 
-def _require_error(model: MultiWay, term: str) -> None:
+def _require_error(model: MultiWayDesign, term: str) -> None:
     if (df := compare(model, term).df[1]) < model.responses:
-        raise ValueError(
+        raise Refusal(
             f"a test of {term} in {model.responses} responses needs as many degrees of freedom "
             f"for its error, and has {df}: use fewer responses or more levels"
         )

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jvarcomp.core import checks
+from jvarcomp.core.checks import Refusal
 from jvarcomp.models.multiway import terms
 
 RESIDUAL = "residual"
@@ -53,7 +54,7 @@ class Layout:
         self.table = np.array([x.multiples for x in self.sources])
         self.coefficients = sum(x.df for x in self.fixed_sources)
         if self.coefficients > MAX_COEFFICIENTS:
-            raise ValueError(
+            raise Refusal(
                 f"the fixed terms have {self.coefficients} coefficients, and the limit is "
                 f"{MAX_COEFFICIENTS}: make a term with many levels random"
             )
@@ -62,9 +63,9 @@ class Layout:
         """The axes of one term, without any of length 1."""
         found = terms.expand(term, self.names)
         if len(found) != 1:
-            raise ValueError(f"{term!r} stands for {len(found)} terms: name one of them")
+            raise Refusal(f"{term!r} stands for {len(found)} terms: name one of them")
         for name in set(found[0]) - set(self.names):
-            raise ValueError(f"{name!r} is not one of the factors: {', '.join(self.names)}")
+            raise Refusal(f"{name!r} is not one of the factors: {', '.join(self.names)}")
         return sum(self.bits[self.names.index(name)] for name in found[0]) & self.full
 
     def find(self, term: str, names: Sequence[str], kind: str) -> str:
@@ -72,7 +73,7 @@ class Layout:
         mask = None if term == RESIDUAL else self.mask(term)
         for name in (x for x in names if self.mask(x) == mask):
             return name
-        raise ValueError(f"{term} is not one of the {kind} terms: {', '.join(names) or 'none'}")
+        raise Refusal(f"{term} is not one of the {kind} terms: {', '.join(names) or 'none'}")
 
     def name(self, mask: int) -> str:
         spelt = {own: name for name, own in (self.random | self.fixed).items()}
@@ -153,27 +154,27 @@ class Layout:
         seen: dict[int, str] = {}
         for name, mask in self.fixed.items():
             if mask == self.full:
-                raise ValueError(
+                raise Refusal(
                     f"the fixed term {name} has one observation in each level, which leaves "
                     "nothing to estimate the residual from: drop it, or add replicates"
                 )
             if not mask and name != "1":
-                raise ValueError(f"the fixed term {name} has only one level: drop it")
+                raise Refusal(f"the fixed term {name} has only one level: drop it")
         for name, mask in self.random.items():
             if mask in seen:
                 cure = "drop it, or add replicates" if name == RESIDUAL else "drop one of them"
-                raise ValueError(
+                raise Refusal(
                     f"the random term {seen[mask]} cannot be told apart from "
                     f"{'the ' * (name == RESIDUAL)}{name}, as they have the same levels: {cure}"
                 )
             seen[mask] = name
             for other in (x for x, outer in self.fixed.items() if _within(mask, outer)):
                 if not mask:
-                    raise ValueError(
+                    raise Refusal(
                         f"the random term {name} has only one level, so it cannot be told apart "
                         "from the unknown mean: drop it"
                     )
-                raise ValueError(
+                raise Refusal(
                     f"the random term {name} lies inside the fixed term {other}, which absorbs "
                     "its effects, so its variance cannot be estimated: drop one of them"
                 )
@@ -189,15 +190,15 @@ def read_factors(factors: Any) -> tuple[tuple[str, int], ...]:
     except (TypeError, ValueError):
         levels = {}
     if not levels or not all(isinstance(x, str) and x for x in levels):
-        raise ValueError(
+        raise Refusal(
             f'factors must give names and levels, like {{"a": 24, "b": 6}}, not {factors!r}'
         )
     terms.check_count(levels)
     for name in {RESIDUAL, "1"} & set(levels):
-        raise ValueError(f"a factor cannot be called {name!r}: rename it")
+        raise Refusal(f"a factor cannot be called {name!r}: rename it")
     pairs = tuple((x, checks.count(f"the levels of {x}", n, 1)) for x, n in levels.items())
     if max(n for _, n in pairs) == 1:
-        raise ValueError("the layout has only one cell: some factor needs at least 2 levels")
+        raise Refusal("the layout has only one cell: some factor needs at least 2 levels")
     return pairs
 
 

@@ -1,6 +1,5 @@
 """The search of `optimise.semidefinite` for one response, with starts and problems on lanes."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,22 +14,20 @@ from jvarcomp.optimise.semidefinite import MAX_STEPS, Progress
 
 
 def maximise(
-    multiples: np.ndarray, weights: np.ndarray, squares: Array, starts: Array
+    multiples: Array, weights: Array, squares: Array, starts: Array
 ) -> tuple[Array, Array]:
     """The best variances reached from `starts` (starts, terms), and whether they converged."""
-    dtype = squares.dtype
-    on_lanes = functools.partial(_on_lanes, multiples.astype(dtype), weights.astype(dtype))
 
-    def single(squares: Array, starts: Array) -> Any:
-        return tuple(x[..., 0] for x in on_lanes(squares[..., None], starts[..., None]))
+    def single(*arrays: Array) -> Any:
+        return tuple(x[..., 0] for x in _on_lanes(*(x[..., None] for x in arrays)))
 
-    return with_lanes(single, on_lanes)(squares, starts)
+    return with_lanes(single, _on_lanes)(multiples, weights, squares, starts)
 
 
 def _on_lanes(
-    multiples: np.ndarray, weights: np.ndarray, squares: Array, starts: Array
+    multiples: Array, weights: Array, squares: Array, starts: Array
 ) -> tuple[Array, Array]:
-    tries, count, lanes = starts.shape
+    (tries, count, lanes), multiples, weights = starts.shape, multiples[..., 0], weights[..., 0]
     # In units of the residual mean square, powers of a variance stay in range.
     unit = squares[-1:] / weights[-1]
     squares = jnp.tile(squares / unit, (1, tries))
@@ -40,7 +37,7 @@ def _on_lanes(
     room = np.where(np.arange(count) < count - 1, 0, np.inf).astype(squares.dtype)[:, None]
     identity = np.eye(count, dtype=squares.dtype)[..., None]
 
-    def combine(table: np.ndarray, rows: Array) -> Array:
+    def combine(table: Array, rows: Array) -> Array:
         """The sum of each entry of `table` times its row of lanes."""
         terms = [x[..., None] * row[(None,) * x.ndim] for x, row in zip(table, rows, strict=True)]
         return sum(terms[1:], terms[0])

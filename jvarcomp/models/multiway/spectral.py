@@ -6,11 +6,11 @@ Arrays have an axis for each factor and a last one for the responses.
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jvarcomp.core import checks
+from jvarcomp.core.arrays import put, xp
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.pytree import Pytree, leaf
 
@@ -36,7 +36,7 @@ class Spectral(Pytree):
     @compiled
     def log_det(self) -> Array:
         """The log-determinant of the covariance."""
-        logs = jnp.linalg.slogdet(self.eigenvalues)[1]
+        logs = xp.linalg.slogdet(self.eigenvalues)[1]
         return logs @ self.multiplicities.astype(logs.dtype)
 
     @compiled
@@ -46,7 +46,7 @@ class Spectral(Pytree):
         if data.shape[-1] == 1:
             return multiply(self.eigenvalues**power, data)
         # Singular values of a factor keep their relative accuracy when units differ.
-        vectors, values, _ = jnp.linalg.svd(jnp.linalg.cholesky(self.eigenvalues))
+        vectors, values, _ = xp.linalg.svd(xp.linalg.cholesky(self.eigenvalues))
         return multiply(vectors * values[:, None] ** (2 * power) @ vectors.mT, data)
 
     @compiled
@@ -66,7 +66,8 @@ def rotate(data: Array) -> Array:
     array = data - origin
     for axis in range(data.ndim - 1):
         array = _reflect(array, axis, 1)
-    return array.at[(0,) * (data.ndim - 1)].add(origin.ravel() * math.sqrt(data[..., 0].size))
+    corner = (0,) * (data.ndim - 1)
+    return put(array, corner, array[corner] + origin.ravel() * math.sqrt(data[..., 0].size))
 
 
 def unrotate(array: Array) -> Array:
@@ -78,10 +79,15 @@ def unrotate(array: Array) -> Array:
 def _reflect(array: Array, axis: int, sign: int) -> Array:
     """An orthogonal map that takes a constant to the first coordinate; its inverse for -1."""
     root = math.sqrt(array.shape[axis])
-    first, whole = lax.slice_in_dim(array, 0, 1, axis=axis), array.sum(axis, keepdims=True)
+    first, whole = array[(slice(None),) * axis + (slice(1),)], array.sum(axis, keepdims=True)
     head = (whole if sign > 0 else 2 * first - whole) / root
-    leading = lax.broadcasted_iota(int, array.shape, axis) == 0
-    return jnp.where(leading, head, array - sign * (first + head) / (root + 1))
+    leading = ~_is_contrast(array.shape, axis)
+    return xp.where(leading, head, array - sign * (first + head) / (root + 1))
+
+
+def _is_contrast(shape: tuple[int, ...], axis: int) -> Array:
+    """Whether a coordinate is past the first on this axis, shaped to broadcast."""
+    return (xp.arange(shape[axis]) > 0).reshape(*[1] * axis, -1, *[1] * (len(shape) - axis - 1))
 
 
 def scatter(rotated: Array) -> Array:
@@ -91,22 +97,22 @@ def scatter(rotated: Array) -> Array:
 
     def squares(part: Array) -> Array:
         if size == 1:
-            return jnp.square(part).sum(longest)[..., None]
-        rows = jnp.moveaxis(part, longest, -2)
+            return (part * part).sum(longest)[..., None]
+        rows = xp.moveaxis(part, longest, -2)
         return rows.mT @ rows
 
-    sums = jnp.stack([squares(x) for x in jnp.split(rotated, [1], longest)], longest)
+    sums = xp.stack([squares(x) for x in xp.split(rotated, [1], longest)], longest)
     for axis in (x for x in others if shape[x] > 2):
-        sums = jnp.stack([x.sum(axis) for x in jnp.split(sums, [1], axis)], axis)
+        sums = xp.stack([x.sum(axis) for x in xp.split(sums, [1], axis)], axis)
     return sums.reshape(-1, size, size)
 
 
 def multiply(matrices: Array, data: Array) -> Array:
     """The data with each stratum's part multiplied by its matrix, in binary order."""
     *shape, size = data.shape
-    stratum = jnp.zeros((1,) * len(shape), int)
+    stratum = xp.zeros((1,) * len(shape), int)
     for axis in (x for x in range(len(shape)) if shape[x] > 1):
-        stratum = 2 * stratum + (lax.broadcasted_iota(int, shape, axis) > 0)
+        stratum = 2 * stratum + _is_contrast(tuple(shape), axis).astype(int)
     rotated = rotate(data)
-    columns = [matrices[stratum, :, j] * rotated[..., j, None] for j in range(size)]
+    columns = [matrices[..., j][stratum] * rotated[..., j, None] for j in range(size)]
     return unrotate(sum(columns[1:], columns[0]))

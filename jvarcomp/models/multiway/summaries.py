@@ -1,11 +1,11 @@
 """The analysis of variance, and predictions of the random effects."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
+from jvarcomp.core.arrays import vmap, xp
 from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.linalg import cholesky, solve_factored
 from jvarcomp.models.multiway import means, spectral, terms
 from jvarcomp.models.multiway.components import combine
 from jvarcomp.models.multiway.layout import Layout
@@ -31,11 +31,10 @@ class Anova(Pytree):
         return self.scatter / np.array(self.df, self.scatter.dtype)[:, None, None]
 
 
-def anova(layout: Layout, mean: Array, scatter: Array) -> Anova:
+def anova(layout: Layout, code: means.Coding, mean: Array, scatter: Array) -> Anova:
     names, _, df, expected = zip(*layout.sources, strict=True)
     fixed = tuple(x in layout.fixed_sources for x in layout.sources)
-    explained = means.scatter(layout, means.times(layout.coding, mean))
-    return Anova(names, fixed, df, expected, jnp.concatenate([explained, scatter]))
+    return Anova(names, fixed, df, expected, xp.concatenate([code.scatter(mean), scatter]))
 
 
 def predict(layout: Layout, matrices: Array, centred: Array) -> dict[str, Array]:
@@ -44,7 +43,7 @@ def predict(layout: Layout, matrices: Array, centred: Array) -> dict[str, Array]
     effects = {}
     for term, matrix in zip(list(layout.random)[:-1], matrices, strict=False):
         axes = [layout.names.index(x) for x in terms.expand(term, layout.names)[0]]
-        totals = jnp.einsum(weighted, range(centred.ndim), [*axes, centred.ndim - 1])
+        totals = xp.einsum(weighted, list(range(centred.ndim)), [*axes, centred.ndim - 1])
         effects[term] = totals @ matrix
     return effects
 
@@ -62,5 +61,5 @@ def prediction_cov(layout: Layout, matrices: Array, weights: Array) -> dict[str,
 def _inverse(matrices: Array) -> Array:
     if matrices.shape[-1] == 1:
         return 1 / matrices
-    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    return cho_solve((jnp.linalg.cholesky(matrices), True), identity)
+    identity = xp.eye(matrices.shape[-1], dtype=matrices.dtype)
+    return vmap(lambda matrix: solve_factored(cholesky(matrix), identity))(matrices)

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from jvarcomp.core.checks import Refusal
+
 Term = tuple[str, ...]
 
 MAX_FACTORS = 8
@@ -21,14 +23,14 @@ def expand(formulas: str | Iterable[str], names: Iterable[str] = ()) -> list[Ter
     terms = []
     for formula in [formulas] if isinstance(formulas, str) else formulas:
         if not isinstance(formula, str):
-            raise ValueError(f'a term is text, such as "a" or "a:b", not {formula!r}')
+            raise Refusal(f'a term is text, such as "a" or "a:b", not {formula!r}')
         tokens = token.findall(formula)[::-1]
         try:
             terms += _parse(tokens, 0)
             if tokens:
                 raise SyntaxError
         except (SyntaxError, RecursionError):
-            raise ValueError(
+            raise Refusal(
                 f"cannot read the term {formula!r}: write a factor, a:b for an interaction, "
                 "a/b for b nested in a, or a*b for both factors and their interaction"
             ) from None
@@ -64,7 +66,7 @@ def spell(term: Iterable[str]) -> str:
 def check_count(factors: Iterable[str]) -> None:
     names = list(dict.fromkeys(factors))
     if len(names) > MAX_FACTORS:
-        raise ValueError(
+        raise Refusal(
             f"a layout can have at most {MAX_FACTORS} factors, counting the replicates, and this "
             f"has at least {len(names)} ({', '.join(names)}): merge factors that always go together"
         )

@@ -1,20 +1,20 @@
 """Likelihood ratio tests of the rank of the one-way model's effect covariance."""
 
-import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jvarcomp.core import checks
-from jvarcomp.core.compilation import compiled_in_blocks
+from jvarcomp.core.arrays import default_float, xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import in_blocks, shared
 from jvarcomp.core.contract import HypothesisTest, Simulated
 from jvarcomp.laws import MAX_CONE_DIMENSION, ChiBarSquare, ChiSquare, cone_weights
 from jvarcomp.linalg import total
-from jvarcomp.models.oneway.model import OneWay, OneWayParams, OneWayStats
+from jvarcomp.models.oneway import design
+from jvarcomp.models.oneway.design import OneWayParams, OneWayStats
 from jvarcomp.models.shared import strata
 from jvarcomp.sampling import ensembles, variates
 
@@ -31,7 +31,7 @@ class RankTest(HypothesisTest):
     def __post_init__(self) -> None:
         model = self.model
         if model.rank_bound == 0:
-            raise ValueError("there is nothing to test: the alternative rank must be at least 1")
+            raise Refusal("there is nothing to test: the alternative rank must be at least 1")
         why = "it must be below the alternative rank and below groups - 1"
         most = min(model.rank_bound - 1, model.groups - 2)
         self._set(null_rank=checks.count("the null rank", self.null_rank, 0, most, why))
@@ -41,22 +41,28 @@ class RankTest(HypothesisTest):
         return f"rank {self.null_rank} against rank {self.model.rank_bound}"
 
     @property
-    def null(self) -> OneWay:
+    def null(self) -> Any:
         return self.model.replace(rank=self.null_rank)
 
-    @compiled_in_blocks
+    @shared
+    @in_blocks
     def statistic(self, stats: OneWayStats) -> Array:
+        """Minus twice the log likelihood ratio: a scalar, which is NaN if the fit is degenerate."""
         model = self.model
-        roots = model.roots(stats)
+        stats = design.check(model, OneWayStats, stats)
+        best = design.maximise(model, stats)
+        ranks, roots = (self.null_rank, model.rank_bound), best.spectrum.roots
         if model.errors == "free":
-            return self._free_statistic(roots[self.null_rank :]) + 0 * roots[0]
-        # The roots are in units of the fitted variance, which fixes what the residual was.
-        unexplained = jnp.where((roots > 1) & (np.arange(len(roots)) < model.rank_bound), 1, roots)
-        weight = model.responses * (model.error_df + model.between_weight)
-        residual = weight - model.between_weight * total(unexplained) if model.error_df else 0
-        return self._spherical_statistic(roots, residual, self.null_rank)
+            value = strata.ordered_gain(best.spectrum, model.between_weight, model.error_df, *ranks)
+        else:
+            # The roots are in units of the fitted variance.
+            unit = best.noise[0, 0] / design.error_shape(model, roots.dtype)[0, 0]
+            residual = design.error_squares(model, stats.within) / unit
+            value = strata.spherical_gain(best.spectrum, residual, *self._weights, *ranks)
+        return xp.where(best.valid, value + 0 * roots[0], xp.nan)
 
     def laws(self) -> dict[str, Any]:
+        """The null laws by name, best first, as the class lists them."""
         size, extra = self._size, self._extra
         return {
             "simulated": Simulated(Partial(RankTest._draw, self)),
@@ -79,32 +85,26 @@ class RankTest(HypothesisTest):
         """How many of them the alternative frees."""
         return self.model.rank_bound - self.null_rank
 
-    def _free_statistic(self, roots: Array) -> Array:
-        roots = roots[: self._extra]
-        costs = strata.pooling_cost(
-            jnp.maximum(roots, 1), self.model.between_weight, self.model.error_df
-        )
-        return total(jnp.where(roots > 1, costs, 0))
-
-    def _spherical_statistic(self, roots: Array, residual: Any, start: int) -> Array:
-        weights = self.model.between_weight, self.model.responses * self.model.error_df
-        (few, _, null), (many, _, alternative) = (
-            strata.spherical_split(roots, residual, *weights, rank)
-            for rank in (start, start + self._extra)
-        )
-        gain = jnp.maximum(null - alternative, 0)
-        return jnp.where(many[start] & ~few[start], gain, 0 * gain)
+    @property
+    def _weights(self) -> tuple[int, int]:
+        """Those of the roots and of the residual, under spherical errors."""
+        return self.model.between_weight, self.model.responses * self.model.error_df
 
     def _draw(self, key: Array) -> Array:
-        model, dtype = self.model, jax.dtypes.canonicalize_dtype(float)
-        df, weight = model.groups - 1 - self.null_rank, model.between_weight
+        model, df = self.model, self.model.groups - 1 - self.null_rank
         if model.errors == "free":
-            roots = ensembles.ratio_roots(self._size, df, model.error_df).draw(key, dtype)
-            return self._free_statistic(roots * (model.error_df / weight))
-        residual_df = model.responses * model.error_df
-        roots, residual = ensembles.wishart_roots(self._size, df, residual_df).draw(key, dtype)
-        roots = jnp.pad(roots / weight, (0, self._size - len(roots)))
-        return self._spherical_statistic(roots, residual, 0)
+            return self._draw_from(ensembles.ratio_roots(self._size, df, model.error_df), key)
+        return self._draw_from(ensembles.wishart_roots(self._size, df, self._weights[1]), key)
+
+    @shared
+    def _draw_from(self, ensemble: Any, key: Array) -> Array:
+        weight, df = self.model.between_weight, self.model.error_df
+        if self.model.errors == "free":
+            roots = ensemble.draw(key, default_float())[: self._extra]
+            return strata.rank_statistic(roots * (df / weight), weight, df)
+        roots, residual = ensemble.draw(key, default_float())
+        roots = xp.pad(roots / weight, (0, self._size - len(roots)))
+        return strata.spherical_gain(roots, residual, *self._weights, 0, self._extra)
 
     def _limit(self) -> Any:
         model, size = self.model, self._size
@@ -115,20 +115,23 @@ class RankTest(HypothesisTest):
             return ChiBarSquare(cone_weights(size))
         return Simulated(Partial(RankTest._draw_limit, self))
 
+    @shared
     def _draw_limit(self, key: Array) -> Array:
-        model, size, dtype = self.model, self._size, jax.dtypes.canonicalize_dtype(float)
+        model, size, dtype = self.model, self._size, default_float()
         square, shift = variates.draw(key, dtype, variates.normal(size, size), variates.normal())
-        roots = jnp.linalg.eigvalsh((square + square.T) / 2)[::-1]
+        roots = xp.linalg.eigvalsh((square + square.T) / 2)[::-1]
         if model.errors == "free":
-            return total(jnp.maximum(roots[: self._extra], 0) ** 2)
+            return total(xp.maximum(roots[: self._extra], 0) ** 2)
         # The limit of `strata.spherical_split`: least squares in place of the deviance.
         weight = model.responses * (model.replicates - 1)
-        residual, index = math.sqrt(weight) * shift, np.arange(size)
-        later = jnp.cumsum(roots[::-1])[::-1] - roots
-        kept = (index < self._extra) & (roots * (weight + size - 1 - index) > residual + later)
+        residual, index = weight**0.5 * shift, np.arange(size)
+        later, left = xp.cumsum(roots[::-1])[::-1] - roots, index[::-1].astype(dtype)
+        kept = (index < self._extra) & (roots * (weight + left) > residual + later)
 
         def explained(kept: Any) -> Array:
-            pooled = residual + jnp.where(kept, 0, roots).sum()
-            return jnp.where(kept, roots**2, 0).sum() + pooled**2 / (weight + size - kept.sum())
+            pooled = residual + xp.where(kept, 0, roots).sum()
+            return xp.where(kept, roots**2, 0).sum() + pooled**2 / (
+                weight + size - kept.sum(dtype=dtype)
+            )
 
-        return jnp.where(kept[0], explained(kept) - explained(np.zeros(size, bool)), 0)
+        return xp.where(kept[0], explained(kept) - explained(np.zeros(size, bool)), 0)

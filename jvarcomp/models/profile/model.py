@@ -3,18 +3,24 @@
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from jvarcomp.core import checks
-from jvarcomp.core.compilation import compiled, compiled_in_blocks
+from jvarcomp.core.arrays import put, xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import (
+    compiled,
+    contained,
+    in_blocks,
+    shared,
+    shared_sampler,
+)
 from jvarcomp.core.contract import Fit
 from jvarcomp.core.domains import Covariance, Real
 from jvarcomp.core.lanes import settle
 from jvarcomp.linalg import (
+    block_diagonal,
     cholesky,
     gram,
     matmul,
@@ -24,10 +30,11 @@ from jvarcomp.linalg import (
     total,
     trace,
 )
+from jvarcomp.models.profile import design
 from jvarcomp.models.profile.design import ProfileDesign, ProfileParams, ProfileStats
 from jvarcomp.models.profile.hypotheses import ProfileTest, RandomEffectTest, StructureTest
-from jvarcomp.models.shared import strata, within_subjects
-from jvarcomp.sampling import variates
+from jvarcomp.models.shared import designs, strata, within_subjects
+from jvarcomp.sampling import keys, variates
 
 
 class Profile(ProfileDesign):
@@ -45,22 +52,18 @@ class Profile(ProfileDesign):
 
     @compiled
     def sample(self, key: Array, params: ProfileParams) -> Array:
-        params = self._params(params)
+        params = design.check_params(self, params)
         shape = (self.subjects, self.occasions + 1, self.responses)
-        noise = jax.random.normal(key, shape, params.mean.dtype)
+        noise = keys.normal(key, shape, params.mean.dtype)
         errors = noise[:, 1:].reshape(-1, len(params.error_cov)) @ square_root(params.error_cov).T
         effects = noise[:, :1] @ square_root(params.effect_cov).T
         return self._means(params)[self._labels] + (effects + errors.reshape(noise[:, 1:].shape))
 
     @compiled
+    @contained
     def reduce(self, data: Array) -> ProfileStats:
-        data, labels = self._data(data), self._labels
-        # Differences between observations are exact, whatever offset they share.
-        origins = data[np.cumsum((0, *self.group_sizes[:-1]))]
-        offsets = data - origins[labels]
-        sums = jax.ops.segment_sum(offsets, labels, self.groups, indices_are_sorted=True)
-        means = sums / self._sizes(data.dtype)[..., None]
-        return ProfileStats(origins + means, gram(self._rotate(offsets - means[labels])))
+        means, residuals = designs.centre_groups(self._data(data), np.array(self.group_sizes))
+        return ProfileStats(means, gram(design.rotate(self, residuals)))
 
     @compiled
     def from_summary(self, means: Array, within: Array, total: Any = None) -> ProfileStats:
@@ -69,60 +72,62 @@ class Profile(ProfileDesign):
         Published tables round each matrix apart. Give the `total` one too, and the
         contrasts between occasions are taken from it.
         """
-        means, within = self._stats(ProfileStats(means, within))
-        within, size = self._rotate(self._rotate(within).T), self.responses
+        means, within = design.check_stats(self, ProfileStats(means, within))
+        within, size = design.rotate(self, design.rotate(self, within).T), self.responses
         if total is not None:
             total = checks.array("total", total, within.shape)
-            rest = self._rotate(self._rotate(total).T) - gram(self._between(means))
-            within = within.at[size:, size:].set(rest[size:, size:].astype(within.dtype))
+            rest = design.rotate(self, design.rotate(self, total).T) - gram(
+                design.between_groups(self, means)
+            )
+            within = put(within, np.s_[size:, size:], rest[size:, size:].astype(within.dtype))
         return ProfileStats(means, within)
 
-    @compiled
+    @shared_sampler
     def sample_stats(self, key: Array, params: ProfileParams) -> ProfileStats:
-        params = self._params(params)
-        dtype, size = params.mean.dtype, self._width
-        noise, factor = variates.draw(
-            key,
-            dtype,
-            variates.normal(self.groups, size),
-            variates.bartlett(self.subjects - self.groups, size),
-        )
+        params = design.check_params(self, params)
+        dtype = params.mean.dtype
+        noise, factor = self._variates.draw(key, dtype)
         if self.errors == "unstructured":
-            root = self._rotate(square_root(params.error_cov).T).T
+            root = design.rotate(self, square_root(params.error_cov).T).T
         else:
             level = square_root(params.error_cov + self.occasions * params.effect_cov)
-            root = block_diag(level, *[square_root(params.error_cov)] * (self.occasions - 1))
-        noise = matmul(noise, self._rotate(root.T, back=True)) / jnp.sqrt(self._sizes(dtype))
+            root = block_diagonal(level, *[square_root(params.error_cov)] * (self.occasions - 1))
+        noise = matmul(noise, design.rotate(self, root.T, back=True)) / xp.sqrt(self._sizes(dtype))
         means = self._means(params)
         return ProfileStats(means + noise.reshape(means.shape), variates.wishart(root, factor))
 
-    @compiled
+    @shared
+    @contained
     def loglik(self, params: ProfileParams, stats: ProfileStats) -> Array:
-        params, stats, size = self._params(params), self._stats(stats), self.responses
+        params, stats, size = (
+            design.check_params(self, params),
+            design.check_stats(self, stats),
+            self.responses,
+        )
         if self.method == "ml":
-            misses = self._rotate(stats.means - self._means(params))
-            scatter, rows = stats.within, misses * jnp.sqrt(self._sizes(misses.dtype))
+            misses = design.rotate(self, stats.means - self._means(params))
+            scatter, rows = stats.within, misses * xp.sqrt(self._sizes(misses.dtype))
             scatter, contrasts = scatter + gram(rows), rows[:0, size:]
         else:
-            scatter, contrasts = self._split(stats)
+            scatter, contrasts = design.split(self, stats)
         outer, inner = self.weights
         if self.errors == "unstructured":
-            covariance = self._rotate(self._rotate(params.error_cov).T)
-            fitted = inner // (self.occasions - 1) - outer
+            covariance = design.rotate(self, design.rotate(self, params.error_cov).T)
+            fitted = design.contrast_weight(self) - outer
             value = within_subjects.restricted_loglik(covariance, scatter, contrasts, outer, fitted)
             return value + self._constant
         level_cov = params.error_cov + self.occasions * params.effect_cov
         levels, errors = self._blocks(scatter)
-        errors += gram(contrasts.reshape(-1, size))
+        errors = errors + gram(contrasts.reshape(-1, size))
         return (
             strata.stratum_loglik(level_cov, levels, outer)
             + strata.stratum_loglik(params.error_cov, errors, inner)
             + self._constant
         )
 
-    @compiled
+    @shared
     def fit(self, stats: ProfileStats) -> Fit:
-        stats = self._stats(stats)
+        stats = design.check_stats(self, stats)
         if self.errors == "unstructured":
             return self._fit_unstructured(stats)
         if self.responses == self.rank_bound == 1 and self.shifted:
@@ -130,6 +135,7 @@ class Profile(ProfileDesign):
         # Most of the scatter is not needed, and would only slow a batch down.
         return self._fit_independent((stats.means, *self._blocks(stats.within)))
 
+    @contained
     def _fit_scalar(self, stats: ProfileStats) -> Fit:
         """One response, for which a batch is fitted faster where it lies than on lanes."""
         means, sizes = stats.means[..., 0], self._sizes(stats.means.dtype)
@@ -137,8 +143,8 @@ class Profile(ProfileDesign):
         shifts = settle(total(gaps.T, fuse=True) / self.occasions)[:, None]
         bends = gaps - shifts
         common = total(shares * bends, fuse=True)
-        between = sum_of_squares((bends - common[None]) * np.sqrt(sizes[:-1]))
-        between += self.group_sizes[-1] * sum_of_squares(common)
+        between = sum_of_squares((bends - common[None]) * xp.sqrt(sizes[:-1]))
+        between = between + sizes[-1, 0] * sum_of_squares(common)
         errors = settle(trace(stats.within[1:, 1:], fuse=True) + between)
         levels = settle(stats.within[0, 0])
         best = within_subjects.maximise_scalar(levels, errors, *self.weights)
@@ -151,7 +157,7 @@ class Profile(ProfileDesign):
             interior=best.rank,
         )
 
-    @compiled_in_blocks
+    @in_blocks
     def _fit_independent(self, parts: tuple[Array, Array, Array]) -> Fit:
         best = strata.maximise_ordered(*self._add_means(*parts), *self.weights, self.rank_bound)
         means = self._locate(parts[0], self._levels(parts[0]))
@@ -163,14 +169,14 @@ class Profile(ProfileDesign):
             interior=best.rank == self.rank_bound,
         )
 
-    @compiled_in_blocks
+    @in_blocks
     def _fit_unstructured(self, stats: ProfileStats) -> Fit:
-        best, size = self._maximise(stats), self.responses
-        levels = best.adjust(self._rotate(stats.means - stats.means[-1:]))
+        best, size = design.maximise(self, stats), self.responses
+        levels = best.adjust(design.rotate(self, stats.means - stats.means[-1:]))
         params = ProfileParams(
             *self._locate(stats.means, levels / math.sqrt(self.occasions)),
-            jnp.zeros((size, size), levels.dtype),
-            self._rotate(self._rotate(best.covariance, back=True).T, back=True),
+            xp.zeros((size, size), levels.dtype),
+            design.rotate(self, design.rotate(self, best.covariance, back=True).T, back=True),
         )
         loglik = best.loglik + self._constant
         return checks.conclude(params, loglik, 0, valid=best.valid, interior=True)
@@ -186,39 +192,39 @@ class Profile(ProfileDesign):
         )
 
     def guess(self, stats: ProfileStats) -> ProfileParams:
-        stats = self._stats(stats)
-        levels, errors = (x / self.subjects for x in self._strata(stats))
+        stats = design.check_stats(self, stats)
+        levels, errors = (x / self.subjects for x in design.two_strata(self, stats))
         effect_cov, error_cov = (levels + errors) / self.occasions, errors / self.occasions
         if self.errors == "unstructured":
-            error_cov = jnp.kron(jnp.eye(self.occasions, dtype=errors.dtype), effect_cov)
+            error_cov = xp.kron(xp.eye(self.occasions, dtype=errors.dtype), effect_cov)
         mean = self._average(stats.means)
-        return ProfileParams(mean, jnp.zeros_like(stats.means[1:, 0]), effect_cov, error_cov)
+        return ProfileParams(mean, xp.zeros_like(stats.means[1:, 0]), effect_cov, error_cov)
 
-    @compiled
+    @shared
     def strata(self, stats: ProfileStats) -> tuple[Array, Array]:
         """The sums of squares and products of the subjects' levels, and of the errors."""
-        return self._strata(self._stats(stats))
+        return design.two_strata(self, design.check_stats(self, stats))
 
     @compiled
     def shift_covariance(self, params: ProfileParams) -> Array:
         """The exact covariance of the estimated shifts, indexed as `shifts` twice over."""
-        params, sizes = self._params(params), np.array(self.group_sizes)
+        params, sizes = design.check_params(self, params), np.array(self.group_sizes)
         level_cov = params.effect_cov
         if self.errors == "unstructured":
-            rotated = self._rotate(self._rotate(params.error_cov).T)
+            rotated = design.rotate(self, design.rotate(self, params.error_cov).T)
             given = within_subjects.conditional_covariance(rotated, self.responses)
             level_cov = self.efficiency_ratio * given / self.occasions
         else:
-            level_cov += params.error_cov / self.occasions
-        design = (np.diag(1 / sizes[:-1]) + 1 / sizes[-1]) * self.shifted
-        return jnp.einsum("gh,ab->gahb", design.astype(level_cov.dtype), level_cov)
+            level_cov = level_cov + params.error_cov / self.occasions
+        groups = (np.diag(1 / sizes[:-1]) + 1 / sizes[-1]) * self.shifted
+        return xp.einsum("gh,ab->gahb", groups.astype(level_cov.dtype), level_cov)
 
     @compiled
     def predict(self, params: ProfileParams, data: Array) -> Array:
         """The best linear predictions of the subject effects, (subjects, responses)."""
         if self.errors == "unstructured":
-            raise ValueError("unstructured errors leave no subject effect to predict")
-        params = self._params(params)
+            raise Refusal("unstructured errors leave no subject effect to predict")
+        params = design.check_params(self, params)
         levels = (self._data(data) - self._means(params)[self._labels]).mean(1)
         factor = cholesky(params.effect_cov + params.error_cov / self.occasions)
         return matmul(solve_lower(factor, levels.T).T, solve_lower(factor, params.effect_cov))
@@ -226,7 +232,7 @@ class Profile(ProfileDesign):
     def structure_test(self, form: str = "constrained") -> StructureTest:
         """This covariance against an unstructured one. `form` may also be "relaxed"."""
         if self.errors == "unstructured":
-            raise ValueError('there is no structure to test: set errors="independent"')
+            raise Refusal('there is no structure to test: set errors="independent"')
         null = self.as_ml() if form == "relaxed" else self
         free = null.replace(rank=None, errors="unstructured")
         return StructureTest(free, null, "covariance structure", form)
@@ -234,13 +240,13 @@ class Profile(ProfileDesign):
     def random_effect_test(self, form: str = "constrained") -> RandomEffectTest:
         """That subjects have no effect. `form` may also be "relaxed", or "F" for one response."""
         if not self.rank_bound:
-            raise ValueError("this model has no random effect to test")
+            raise Refusal("this model has no random effect to test")
         model = self.as_ml() if form == "relaxed" else self
         return RandomEffectTest(model, model.replace(rank=0), "no random effect", form)
 
     def group_test(self, form: str = "constrained") -> ProfileTest:
         """That the shifts are zero, always by ML. `form` may also be "relaxed"."""
         if self.groups == 1 or not self.shifted:
-            raise ValueError("the test has no degrees of freedom: it needs two or more groups")
+            raise Refusal("the test has no degrees of freedom: it needs two or more groups")
         model = self.as_ml()
         return ProfileTest(model, model.replace(shifted=False), "no group effect", form)

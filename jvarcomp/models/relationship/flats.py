@@ -2,18 +2,20 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jvarcomp.core.arrays import stop_gradient, xp
 from jvarcomp.linalg import (
     decompose,
     diagonal,
     dual_basis,
     gram,
     matmul,
-    solve_lower,
+    solve,
     total,
+    trace,
+    whiten,
 )
 
 
@@ -50,18 +52,18 @@ class Flat(NamedTuple):
     def is_exact(self) -> Array:
         """Whether the distances are no more than rounding error."""
         sizes = matmul(abs(self.deviations) + abs(self.centre)[None], abs(self.normals).T)
-        floor = (4 * jnp.finfo(sizes.dtype).eps) ** 2 * total(diagonal(gram(sizes)))
+        floor = (4 * xp.finfo(sizes.dtype).eps) ** 2 * total(diagonal(gram(sizes)))
         return total(diagonal(gram(self.distances()))) <= floor
 
     def slopes(self) -> Array:
         """The flat as a graph: the last coordinates' slopes on the first."""
         dimension, relations = self.along.shape[1], len(self.normals)
         if relations <= dimension:
-            return -_solve(self.normals[:, dimension:], self.normals[:, :dimension])
-        return _solve(self.along[:dimension].T, self.along[dimension:].T).T
+            return -solve(self.normals[:, dimension:], self.normals[:, :dimension])
+        return solve(self.along[:dimension].T, self.along[dimension:].T).T
 
     def intercepts(self, slopes: Array) -> Array:
-        first, last = jnp.split(self.centre, [self.along.shape[1]])
+        first, last = xp.split(self.centre, [self.along.shape[1]])
         return last - matmul(slopes, first[:, None])[:, 0]
 
     def positions(self, points: Array) -> Array:
@@ -74,11 +76,13 @@ class Flat(NamedTuple):
 def closest_flat(centre: Array, deviations: Array, factor: Array, dimension: int) -> Flat:
     """The flat that minimises squared distances in the metric `factor factor'`."""
     if dimension == len(factor):
-        return Flat(centre, factor, deviations, factor, factor[:, :0], factor[:0], jnp.array(True))
-    scatter, eps = gram(deviations), jnp.finfo(factor.dtype).eps
+        return Flat(centre, factor, deviations, factor, factor[:, :0], factor[:0], xp.array(True))
+    scatter, eps = gram(deviations), xp.finfo(factor.dtype).eps
     # The flat does not depend on the metric's scale, so choose one that suits the solver.
-    unit = lax.stop_gradient(np.sqrt(eps) * total(diagonal(scatter) / diagonal(factor) ** 2))
-    roots, basis, *_ = decompose(scatter / unit, factor)
+    unit = stop_gradient(np.sqrt(eps) * total(diagonal(scatter) / diagonal(factor) ** 2))
+    roots, basis, *_ = decompose(scatter / unit, factor).clustered(
+        np.arange(len(factor)) < dimension
+    )
     valid = roots[dimension - 1] - roots[dimension] > 16 * len(factor) * eps * roots[0]
     normals = dual_basis(basis, factor)[dimension:]
     return Flat(
@@ -86,16 +90,6 @@ def closest_flat(centre: Array, deviations: Array, factor: Array, dimension: int
     )
 
 
-def trace(matrix: Array, factor: Array) -> Array:
+def metric_trace(matrix: Array, factor: Array) -> Array:
     """The trace in the metric `factor factor'`."""
-    return total(diagonal(solve_lower(factor, solve_lower(factor, matrix).T)))
-
-
-def _solve(matrix: Array, right: Array) -> Array:
-    """`matrix^-1 right`, without a call to LAPACK for each of a batch of the smallest."""
-    if len(matrix) < 2:
-        return right / matrix.reshape(-1, 1) if len(matrix) else right
-    if len(matrix) > 2:
-        return jnp.linalg.solve(matrix, right)
-    (a, b), (c, d) = matrix
-    return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
+    return trace(whiten(factor, matrix))

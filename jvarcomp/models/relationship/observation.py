@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from jvarcomp.core import checks
-from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.core.arrays import is_traced, segment_sum, xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.pytree import Pytree, derived, leaf, number, size, structure
 from jvarcomp.linalg import gram, matmul
 from jvarcomp.models.shared import designs
 
@@ -21,7 +19,7 @@ class Replicated(Pytree):
     """Independent points, each the mean of its replicates."""
 
     points: int
-    replicates: int | tuple[int, ...]
+    replicates: int | tuple[int, ...] = size()
     restriction = None
     log_det = 0.0
 
@@ -29,7 +27,7 @@ class Replicated(Pytree):
     def sizes(self) -> np.ndarray:
         return np.broadcast_to(self.replicates, self.points)
 
-    @property
+    @number
     def units(self) -> int:
         """The rows of the raw data."""
         return int(self.sizes.sum())
@@ -38,18 +36,30 @@ class Replicated(Pytree):
     def error_df(self) -> int:
         return self.units - self.points
 
-    @property
+    @structure
+    def has_pure_error(self) -> bool:
+        return self.error_df > 0
+
+    @number
     def weights(self) -> np.ndarray:
         """The row sums of the points' precision matrix."""
         return self.sizes.astype(float)
 
+    @number
+    def shares(self) -> np.ndarray:
+        return self.weights / self.units
+
+    @number
+    def _roots(self) -> np.ndarray:
+        return np.sqrt(self.weights)[:, None]
+
     def whiten(self, rows: Array) -> Array:
         """Combinations of the points whose errors are independent, with one covariance."""
-        return rows * self._roots(rows.dtype)
+        return rows * xp.asarray(self._roots, rows.dtype)
 
     def colour(self, rows: Array) -> Array:
         """The inverse of `whiten`."""
-        return rows / self._roots(rows.dtype)
+        return rows / xp.asarray(self._roots, rows.dtype)
 
     def observe(self, points: Array, errors: Array) -> Array:
         """Raw data, from the true points and an independent error for each unit."""
@@ -61,9 +71,6 @@ class Replicated(Pytree):
         means, residuals = designs.centre_groups(data, self.sizes)
         return means, gram(residuals)
 
-    def _roots(self, dtype: Any) -> np.ndarray:
-        return np.sqrt(np.reshape(self.replicates, (-1, 1))).astype(dtype)
-
 
 class Correlated(Pytree):
     """Points with a known covariance between them. Raw data is the points, then pure errors.
@@ -71,53 +78,62 @@ class Correlated(Pytree):
     Under a `restriction`, a shift of all the points is not observed.
     """
 
-    units: int
-    error_df: int
+    units: int = size()
+    error_df: int = size()
     whitener: Any = leaf()
     root: Any = leaf()
     restriction: Any = leaf()
     log_det: Any = leaf()
 
-    @property
+    @structure
+    def has_pure_error(self) -> bool:
+        return self.error_df > 0
+
+    @derived
     def weights(self) -> Any:
         return self.whitener.T @ self.whitener.sum(1)
 
+    @derived
+    def shares(self) -> Any:
+        # Under a restriction the weights are zero, and there is no centre to find.
+        return None if self.restriction is not None else self.weights / self.weights.sum()
+
     def whiten(self, rows: Array) -> Array:
-        return matmul(jnp.asarray(self.whitener, rows.dtype), rows)
+        return matmul(xp.asarray(self.whitener, rows.dtype), rows)
 
     def colour(self, rows: Array) -> Array:
-        return matmul(jnp.asarray(self.root, rows.dtype), rows)
+        return matmul(xp.asarray(self.root, rows.dtype), rows)
 
     def observe(self, points: Array, errors: Array) -> Array:
         noisy = points + self.colour(errors[: len(self.whitener)])
-        return jnp.concatenate([noisy, errors[len(points) :]])
+        return xp.concatenate([noisy, errors[len(points) :]])
 
     def reduce(self, data: Array) -> tuple[Array, Array]:
-        points, errors = jnp.split(data, [len(self.root)])
+        points, errors = xp.split(data, [len(self.root)])
         if self.restriction is not None:
-            points -= jnp.asarray(self.restriction, data.dtype)[None] @ points
+            points = points - xp.asarray(self.restriction, data.dtype)[None] @ points
         return points, gram(errors)
 
 
 class Blocked(Correlated):
     """Points compared within blocks, each of which adds its own fixed effect."""
 
-    treatments: Any = leaf()
-    blocks: Any = leaf()
+    treatments: Any = size()
+    blocks: Any = size()
 
     def observe(self, points: Array, errors: Array) -> Array:
         return points[self.treatments] + errors
 
     def reduce(self, data: Array) -> tuple[Array, Array]:
         contrasts = self._within_blocks(data - data[:1])
-        totals = jax.ops.segment_sum(contrasts, self.treatments, len(self.root))
-        points = self.colour(matmul(jnp.asarray(self.root.T, data.dtype), totals))
+        totals = segment_sum(contrasts, self.treatments, len(self.root))
+        points = self.colour(matmul(xp.asarray(self.root.T, data.dtype), totals))
         return points, gram(contrasts - self._within_blocks(points[self.treatments]))
 
     def _within_blocks(self, rows: Array) -> Array:
         count = self.units - self.error_df - len(self.whitener)
         sums, sizes = (
-            jax.ops.segment_sum(x, self.blocks, count) for x in (rows, jnp.ones_like(rows[:, :1]))
+            segment_sum(x, self.blocks, count) for x in (rows, xp.ones_like(rows[:, :1]))
         )
         return rows - (sums / sizes)[self.blocks]
 
@@ -127,30 +143,30 @@ def choose(model: Any) -> Replicated | Correlated:
     in_blocks = model.treatments is not None or model.blocks is not None
     given = model.point_cov is not None
     if in_blocks + given + (model.replicates != 1) > 1:
-        raise ValueError("give only one of replicates, point_cov, or treatments with blocks")
+        raise Refusal("give only one of replicates, point_cov, or treatments with blocks")
     if model.error_df and not given:
-        raise ValueError("error_df goes with point_cov: other designs count their own")
+        raise Refusal("error_df goes with point_cov: other designs count their own")
     if model.analysis == "direct" and not in_blocks:
-        raise ValueError('analysis="direct" needs treatments and blocks')
+        raise Refusal('analysis="direct" needs treatments and blocks')
     if in_blocks:
         return _blocked(model.points, model.treatments, model.blocks, model.restriction)
     if given:
         return _correlated(model.points, model.point_cov, model.error_df, model.restriction)
     if model.restriction is not None:
-        raise ValueError("a restriction needs point_cov, or treatments with blocks")
+        raise Refusal("a restriction needs point_cov, or treatments with blocks")
     return Replicated(model.points, model.replicates)
 
 
 def _correlated(points: int, point_cov: Any, error_df: int, restriction: Any) -> Correlated:
     checks.count("points", points, 1, MAX_CORRELATED_POINTS, "their covariance is a dense matrix")
-    xp = designs.numpy_for(point_cov, restriction)
     cov = xp.asarray(point_cov, float)
     checks.array("point_cov", cov, (points, points))
     basis = reader = np.eye(points)
     if restriction is not None:
         restriction, basis, reader = _restricted(restriction, points)
-        if xp is np and abs(cov @ restriction).max() > 1e-8 * (abs(cov) @ abs(restriction)).max():
-            raise ValueError("a restriction has no error: point_cov @ restriction must be zero")
+        leak, scale = abs(cov @ restriction).max(), (abs(cov) @ abs(restriction)).max()
+        if not is_traced(leak) and leak > _rounding(point_cov) * scale:
+            raise Refusal("a restriction has no error: point_cov @ restriction must be zero")
     name = "point_cov" if restriction is None else "point_cov, apart from the restriction,"
     factor = xp.linalg.cholesky(checks.definite(name, basis.T @ cov @ basis, len(reader)))
     log_det = 2 * xp.log(factor.diagonal()).sum()
@@ -162,28 +178,28 @@ def _blocked(points: int, treatments: Any, blocks: Any, restriction: Any) -> Blo
     checks.count("points", points, 2, MAX_CORRELATED_POINTS, "blocks compare points")
     treatments, blocks = np.asarray(treatments), np.asarray(blocks)
     if treatments.ndim != 1 or treatments.shape != blocks.shape:
-        raise ValueError("treatments and blocks must each hold one label for every unit")
+        raise Refusal("treatments and blocks must each hold one label for every unit")
     if treatments.dtype.kind not in "iu" or set(treatments.tolist()) != set(range(points)):
-        raise ValueError(f"treatments must be the whole numbers 0 to {points - 1}, each used")
+        raise Refusal(f"treatments must be the whole numbers 0 to {points - 1}, each used")
     blocks = np.unique(blocks, return_inverse=True)[1]
     part = connected_parts(treatments, blocks)
     if part.any():
-        raise ValueError(
+        raise Refusal(
             f"the block design is disconnected: no chain of blocks links point 0 to point "
             f"{np.argmax(part > 0)}. Add a block that holds both, or analyse each part alone"
         )
-    incidence = sparse.csr_array((np.ones(len(blocks)), (treatments, blocks)))
+    incidence = _incidence(treatments, blocks)
     shared = (incidence / incidence.sum(0)) @ incidence.T
     precision = np.diag(incidence.sum(1)) - shared.toarray()
     restriction, basis, reader = _restricted(
         np.ones(points) if restriction is None else restriction, points
     )
-    factor = np.linalg.cholesky(basis.T @ precision @ basis)
+    factor = xp.linalg.cholesky(basis.T @ precision @ basis)
     return Blocked(
         units=len(blocks),
         error_df=len(blocks) - points - int(blocks.max()),
         whitener=factor.T @ reader,
-        root=np.linalg.solve(factor, basis.T).T,
+        root=xp.linalg.solve(factor, basis.T).T,
         restriction=restriction,
         log_det=0.0,
         treatments=treatments.astype(np.int32),
@@ -193,17 +209,29 @@ def _blocked(points: int, treatments: Any, blocks: Any, restriction: Any) -> Blo
 
 def connected_parts(treatments: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     """For each point, the number of the part of the design that chains of blocks link it to."""
-    incidence = sparse.csr_array((np.ones(len(blocks)), (treatments, blocks)))
+    from scipy.sparse.csgraph import connected_components
+
+    incidence = _incidence(treatments, blocks)
     return connected_components(incidence @ incidence.T, directed=False)[1]
+
+
+def _incidence(treatments: np.ndarray, blocks: np.ndarray) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(blocks)), (treatments, blocks)))
+
+
+def _rounding(matrix: Any) -> float:
+    """Half a matrix's digits. A model that has passed through float32 has fewer."""
+    return float(np.sqrt(np.finfo(matrix.dtype).eps))
 
 
 def _restricted(restriction: Any, points: int) -> tuple[Any, Any, Any]:
     """The weights summing to 1, a basis of the points they allow, and the map to that basis."""
-    xp = designs.numpy_for(restriction)
     weights = xp.asarray(restriction, float)
     checks.array("restriction", weights, (points,))
-    if xp is np and not abs(weights.sum()) > 1e-8 * abs(weights).sum():
-        raise ValueError("restriction must be finite weights whose sum is not zero")
+    if not is_traced(weights) and not abs(weights.sum()) > 1e-8 * abs(weights).sum():
+        raise Refusal("restriction must be finite weights whose sum is not zero")
     weights = weights / weights.sum()
     basis = designs.rotation(weights[:, None])[:, 1:]
     return weights, basis, basis.T - xp.outer(basis.sum(0), weights)

@@ -3,22 +3,21 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jvarcomp.core import checks
+from jvarcomp.core.arrays import is_traced, put, segment_sum, stop_gradient, suited_to, xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.domains import Domain
+from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import matmul
-from jvarcomp.sampling import variates
+from jvarcomp.sampling import keys, variates
 
-_MOST_TABULATED = 256
-
-
-def numpy_for(*values: Any) -> Any:
-    """NumPy, which keeps float64 and compiles nothing, unless a value is traced."""
-    return jnp if any(isinstance(x, jax.core.Tracer) for x in values) else np
+# Past this many normal variates JAX's own sampler draws them. Seeded results depend on it.
+_MOST_PLANNED = 256
+# A column closer than this to those before it, for its length, keeps under five digits.
+_COLLINEAR = 1e-11
 
 
 def replication(replicates: Any, groups: int, unit: str) -> int | tuple[int, ...]:
@@ -27,58 +26,92 @@ def replication(replicates: Any, groups: int, unit: str) -> int | tuple[int, ...
         return checks.count("replicates", replicates, 1)
     sizes = tuple(checks.count("replicates", size, 1) for size in replicates)
     if len(sizes) != groups:
-        raise ValueError(
+        raise Refusal(
             f"replicates must be one number, or {groups} numbers with one for each {unit}, "
             f"not {len(sizes)}"
         )
     return sizes if len(set(sizes)) > 1 else sizes[0]
 
 
+def as_array(value: Any, dtype: Any = float, **options: Any) -> Any:
+    """A copy in NumPy, which keeps float64 and compiles nothing, unless the value is traced."""
+    with suited_to(value):
+        return xp.array(value, dtype, **options)
+
+
 def full_rank(name: str, design: Any, size: int) -> Any:
     """A design of shape (size, terms) with independent columns. None is a column of ones."""
     if design is None:
         return np.ones((size, 1))
-    xp = numpy_for(design)
-    design = xp.array(design, float)
+    design = as_array(design)
     design = design[:, None] if design.ndim == 1 else design
     if design.ndim != 2 or len(design) != size or not design.size:
-        raise ValueError(f"{name} must have shape ({size}, terms), not {design.shape}")
-    if xp is np:
+        raise Refusal(f"{name} must have shape ({size}, terms), not {design.shape}")
+    if not is_traced(design):
         if not np.isfinite(design).all():
-            raise ValueError(f"{name} must hold finite numbers")
+            raise Refusal(f"{name} must hold finite numbers")
         lengths = np.linalg.norm(design, axis=0)
         rank = np.linalg.matrix_rank(design / np.where(lengths > 0, lengths, 1))
         if rank < design.shape[1]:
-            raise ValueError(
+            raise Refusal(
                 f"{name} has {design.shape[1]} columns but rank {rank}: drop the columns that "
                 "are combinations of the others"
             )
     return design
 
 
+def orthonormalise(design: Any, mode: str = "reduced") -> tuple[Any, Any, Any]:
+    """A QR decomposition, and which columns are independent of those before them.
+
+    A traced design cannot be refused, so if any is not, the factors are NaN.
+    """
+    with suited_to(design):
+        design = xp.asarray(design, float)
+        vectors, factor = xp.linalg.qr(design, mode=mode)
+        count = design.shape[1]
+        factor = xp.pad(factor[:count], ((0, max(0, count - len(factor))), (0, 0)))
+        limit = max(_COLLINEAR, 32 * float(xp.finfo(design.dtype).eps))
+        squares = stop_gradient(xp.diagonal(factor) ** 2), stop_gradient((design**2).sum(0))
+        independent = squares[0] > limit**2 * squares[1]
+        if is_traced(design):
+            vectors, factor = (xp.where(independent.all(), x, xp.nan) for x in (vectors, factor))
+        return vectors, factor, independent
+
+
 def rotation(design: Any) -> Any:
     """An orthogonal matrix whose first columns span the design's."""
-    return numpy_for(design).linalg.qr(design, mode="complete")[0]
+    return orthonormalise(design, "complete")[0]
 
 
 def centre_groups(data: Array, sizes: np.ndarray) -> tuple[Array, Array]:
     """The means of consecutive groups of rows, and the residuals about them."""
-    groups, counts = np.repeat(np.arange(len(sizes)), sizes), sizes[:, None].astype(data.dtype)
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    counts = sizes.reshape(-1, *[1] * (data.ndim - 1)).astype(data.dtype)
     # Differences between observations are exact, whatever offset they share.
     origins = data[np.cumsum(sizes) - sizes]
     offsets = data - origins[groups]
-    shifts = jax.ops.segment_sum(offsets, groups, len(sizes), indices_are_sorted=True) / counts
+    shifts = segment_sum(offsets, groups, len(sizes)) / counts
+    if data.dtype != np.float64:  # A long running sum drifts, which a second pass undoes.
+        shifts = shifts + segment_sum(offsets - shifts[groups], groups, len(sizes)) / counts
     return origins + shifts, offsets - shifts[groups]
 
 
-def draw_noise(key: Array, dtype: Any, groups: int, size: int, df: int) -> list[Array]:
-    """Standard normal variates (groups, size), and the Bartlett factor of a Wishart matrix."""
-    if groups * size <= _MOST_TABULATED:
-        return variates.draw(key, dtype, variates.normal(groups, size), variates.bartlett(df, size))
-    # `draw` compiles a table entry for each variate.
-    first, second = jax.random.split(key)
-    factor, _ = variates.draw(second, dtype, variates.bartlett(df, size), variates.normal())
-    return [jax.random.normal(first, (groups, size), dtype), factor]
+class Noise(Pytree):
+    """Standard normal variates of this `shape`, and the Bartlett factor of a Wishart matrix."""
+
+    shape: tuple[int, int]
+    plan: variates.Plan = leaf()
+
+    def draw(self, key: Array, dtype: Any) -> list[Array]:
+        if len(self.plan.shapes) == 2:
+            return self.plan.draw(key, dtype)
+        first, second = keys.split(key)
+        return [keys.normal(first, self.shape, dtype), *self.plan.draw(second, dtype)]
+
+
+def noise(groups: int, size: int, df: int) -> Noise:
+    normals = [variates.normal(groups, size)] if groups * size <= _MOST_PLANNED else []
+    return Noise((groups, size), variates.plan(*normals, variates.bartlett(df, size)))
 
 
 @dataclass(frozen=True)
@@ -94,13 +127,13 @@ class Rotated(Domain):
         return [f".rotated[{i},{j}]" for i, j in zip(*self.entries, strict=True)]
 
     def free(self, value: Array) -> Array:
-        left, right = (jnp.asarray(x, value.dtype) for x in (self.left * self.weights, self.right))
-        return matmul(left.T, value, right)[self.entries]
+        left, right = (xp.asarray(x, value.dtype) for x in (self.left, self.right))
+        return matmul(left.T, value * xp.asarray(self.weights, value.dtype), right)[self.entries]
 
     def build(self, free: Array) -> Array:
-        left, right = (jnp.asarray(x, free.dtype) for x in (self.left / self.weights, self.right))
-        rotated = jnp.zeros((len(left), len(right)), free.dtype).at[self.entries].set(free)
-        return matmul(left, rotated, right.T)
+        left, right = (xp.asarray(x, free.dtype) for x in (self.left, self.right))
+        rotated = put(xp.zeros((len(left), len(right)), free.dtype), self.entries, free)
+        return matmul(left, rotated, right.T) / xp.asarray(self.weights, free.dtype)
 
 
 @dataclass(frozen=True)
@@ -113,10 +146,10 @@ class Known(Domain):
         return []
 
     def free(self, value: Array) -> Array:
-        return jnp.zeros(0, value.dtype)
+        return xp.zeros(0, value.dtype)
 
     def build(self, free: Array) -> Array:
-        return jnp.asarray(self.value, free.dtype)
+        return xp.asarray(self.value, free.dtype)
 
 
 class KnownCovariance(Known):
@@ -131,8 +164,8 @@ class KnownCovariance(Known):
         return self.build(coordinates)
 
     def ascent(self, reference: Array, value: Array, gradient: Array) -> Array:
-        return jnp.zeros_like(value)
+        return xp.zeros_like(value)
 
     def violation(self, reference: Array, value: Array) -> Array:
-        scale = jnp.sqrt(jnp.diagonal(reference))
-        return abs((value - self.build(value)) / jnp.outer(scale, scale)).max()
+        scale = xp.sqrt(xp.diagonal(reference))
+        return abs((value - self.build(value)) / xp.outer(scale, scale)).max()

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jvarcomp.core.arrays import xp
 from jvarcomp.linalg import (
     cholesky,
     matmul,
@@ -36,12 +36,12 @@ def project(rows: Array, design: Any, factor: Array) -> Projection:
     as the metric, this is maximum likelihood under an unrestricted covariance. It solves the
     normal equations, so make a badly conditioned design orthonormal first.
     """
-    design = jnp.asarray(design, rows.dtype)
+    design = xp.asarray(design, rows.dtype)
     weights = solve_factored(factor, design)
     precision = matmul(design.T, weights)
     covariance = 1 / precision
     if len(precision) > 1:
-        covariance = solve_factored(cholesky(precision), jnp.eye(len(precision), dtype=rows.dtype))
+        covariance = solve_factored(cholesky(precision), xp.eye(len(precision), dtype=rows.dtype))
     coefficients = matmul(rows, matmul(weights, covariance))
     fitted = matmul(coefficients, design.T)
     return Projection(coefficients, fitted, covariance, solve_lower(factor, (rows - fitted).T).T)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jvarcomp.core.arrays import suited_to, xp
 from jvarcomp.laws import GammaRatio, wilks
-from jvarcomp.models.shared.designs import numpy_for
 
 
 class FStatistic(NamedTuple):
@@ -39,8 +39,8 @@ class Wilks(NamedTuple):
 
     def f_statistic(self, statistic: Array) -> FStatistic:
         power, numerator_df, denominator_df = self._rao()
-        xp = numpy_for(statistic)
-        ratio = xp.expm1(xp.asarray(statistic) / (self.scale * power))
+        with suited_to(statistic):
+            ratio = xp.expm1(xp.asarray(statistic) / (self.scale * power))
         value, exact = (
             ratio * denominator_df / numerator_df,
             min(self.dimension, self.hypothesis_df) <= 2,

@@ -7,12 +7,22 @@ The others, the *contrasts*, then carry information about the covariance alone.
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jvarcomp.core.arrays import xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.domains import Domain, Multiple, Real
-from jvarcomp.linalg import cholesky, gram, is_definite, log, log_det, matmul, solve_lower
+from jvarcomp.linalg import (
+    cholesky,
+    gram,
+    is_definite,
+    log,
+    log_det,
+    matmul,
+    solve_lower,
+    sum_of_squares,
+)
 from jvarcomp.models.shared.strata import LOG_TWO_PI, stratum_loglik
 
 
@@ -29,7 +39,7 @@ class Structured(NamedTuple):
 def require_subjects(model: Any, df: int, purpose: str) -> None:
     """Refuse `purpose` unless the model's subjects leave this many degrees of freedom."""
     if model.subject_df < df:
-        raise ValueError(
+        raise Refusal(
             f"{purpose} needs at least {model.subjects - model.subject_df + df} subjects in "
             f"this design, and there are {model.subjects}"
         )
@@ -37,15 +47,15 @@ def require_subjects(model: Any, df: int, purpose: str) -> None:
 
 def varies(errors: Array, scale: Array) -> Array:
     """Whether a sum of squares is more than rounding leaves of data whose own is `scale`."""
-    return errors > (16 * jnp.finfo(errors.dtype).eps) ** 2 * scale
+    return errors > (16 * xp.finfo(errors.dtype).eps) ** 2 * scale
 
 
 def maximise_scalar(outer: Array, inner: Array, outer_weight: int, inner_weight: int) -> Structured:
     """Both maximisers of `strata` where the strata are numbers, in a tenth of their passes."""
     kept = outer / outer_weight > inner / inner_weight
     pooled = (outer + inner) / (outer_weight + inner_weight)
-    large = jnp.where(kept, outer / outer_weight, pooled)
-    small = jnp.where(kept, inner / inner_weight, pooled)
+    large = xp.where(kept, outer / outer_weight, pooled)
+    small = xp.where(kept, inner / inner_weight, pooled)
     logs = outer_weight * log(large) + inner_weight * log(small)
     loglik = -(logs + (outer_weight + inner_weight) * (1 + LOG_TWO_PI)) / 2
     return Structured((large - small)[None, None], small, loglik, kept, inner > 0)
@@ -74,21 +84,17 @@ def maximise_unstructured(
     """
     size, count = len(residual), contrasts.shape[1]
     leading = size - count
-    swapped = jnp.roll(residual, (count, count), (0, 1))
+    swapped = xp.roll(residual, (count, count), (0, 1))
     factor = cholesky(swapped)
-    inverse = solve_lower(factor[:count, :count], jnp.eye(count, dtype=residual.dtype))
+    inverse = solve_lower(factor[:count, :count], xp.eye(count, dtype=residual.dtype))
     slopes = matmul(factor[count:, :count], inverse).T
     conditional = factor[count:, count:] / leading_weight**0.5
     marginal = cholesky((residual[leading:, leading:] + gram(contrasts)) / contrast_weight)
-    root = jnp.block(
-        [
-            [conditional, matmul(slopes.T, marginal)],
-            [jnp.zeros((count, leading), residual.dtype), marginal],
-        ]
-    )
+    columns = xp.concatenate([matmul(slopes.T, marginal), marginal])
+    root = xp.concatenate([xp.pad(conditional, ((0, count), (0, 0))), columns], 1)
     deviance = leading_weight * (leading * (1 + LOG_TWO_PI) + log_det(conditional))
     if count:
-        deviance += contrast_weight * (count * (1 + LOG_TWO_PI) + log_det(marginal))
+        deviance = deviance + contrast_weight * (count * (1 + LOG_TWO_PI) + log_det(marginal))
     return Unstructured(gram(root.T), slopes, -deviance / 2, is_definite(swapped, factor))
 
 
@@ -98,14 +104,21 @@ def restricted_loglik(
     """The density of the residuals and of the contrasts of `rows` fitted rows."""
     value, count = stratum_loglik(covariance, residual, df), contrasts.shape[1]
     if count:
-        value += stratum_loglik(covariance[-count:, -count:], gram(contrasts), rows)
+        value = value + stratum_loglik(covariance[-count:, -count:], gram(contrasts), rows)
     return value
 
 
 def conditional_covariance(covariance: Array, leading: int) -> Array:
     """The covariance of the leading coordinates, given the contrasts."""
     count = len(covariance) - leading
-    return gram(cholesky(jnp.roll(covariance, (count, count), (0, 1)))[count:, count:].T)
+    return gram(cholesky(xp.roll(covariance, (count, count), (0, 1)))[count:, count:].T)
+
+
+def conditional_distance(covariance: Array, rows: Array, leading: int) -> Array:
+    """The rows' squared distance from zero in the leading coordinates, given the contrasts."""
+    count = len(covariance) - leading
+    factor = cholesky(xp.roll(covariance, (count, count), (0, 1)))
+    return sum_of_squares(solve_lower(factor, xp.roll(rows, count, 1).T)[count:])
 
 
 def inflation(df: int, contrasts: int) -> float:
@@ -127,11 +140,11 @@ class Span(Domain):
         return [".free" + label for label in Real((self.basis.shape[1], self.columns)).labels()]
 
     def free(self, value: Array) -> Array:
-        return matmul(jnp.asarray(self.basis, value.dtype).T, value).ravel()
+        return matmul(xp.asarray(self.basis, value.dtype).T, value).ravel()
 
     def build(self, free: Array) -> Array:
         shape = (self.basis.shape[1], self.columns)
-        return matmul(jnp.asarray(self.basis, free.dtype), free.reshape(shape))
+        return matmul(xp.asarray(self.basis, free.dtype), free.reshape(shape))
 
 
 @dataclass(frozen=True)
@@ -144,7 +157,7 @@ class Variance(Multiple):
         return [""]
 
     def free(self, value: Array) -> Array:
-        return (value / jnp.asarray(self.matrix, value.dtype))[None]
+        return (value / xp.asarray(self.matrix, value.dtype))[None]
 
     def violation(self, reference: Array, value: Array) -> Array:
-        return jnp.maximum(-value / reference, 0)
+        return xp.maximum(-value / reference, 0)

@@ -1,20 +1,20 @@
 """The row, column and interaction tests of the two-way layout."""
 
-from __future__ import annotations
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
-
-import jax.numpy as jnp
 from jax import Array
 
-from jvarcomp.core.compilation import compiled_in_blocks
+from jvarcomp.core.arrays import xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import (
+    in_blocks,
+    shared,
+)
 from jvarcomp.core.contract import HypothesisTest
-from jvarcomp.linalg import cholesky, diagonal, log_product, matmul, total
+from jvarcomp.linalg import cholesky, diagonal, log_pivots1p, matmul, total, whiten
 from jvarcomp.models.shared.wilks import FStatistic, Wilks
-from jvarcomp.models.twoway import canonical
-
-if TYPE_CHECKING:
-    from jvarcomp.models.twoway.model import TwoWay, TwoWayStats
+from jvarcomp.models.twoway import design
+from jvarcomp.models.twoway.design import TwoWayStats
 
 _NULLS = {
     ("row", "additive"): "no_row",
@@ -38,7 +38,7 @@ class TwoWayTest(HypothesisTest):
         for side in ("row", "column"):
             size, terms = getattr(model, f"{side}s"), getattr(model, f"{side}_terms")
             if self.effect in (side, "interaction") and size == terms:
-                raise ValueError(
+                raise Refusal(
                     f"the {self.effect} test has no degrees of freedom: it needs at least "
                     f"{terms + 1} {side}s{f', one more than {side}_design has terms' * (terms > 1)}"
                     f", and the layout has {size}"
@@ -49,7 +49,7 @@ class TwoWayTest(HypothesisTest):
         return "no interaction" if self.effect == "interaction" else f"no {self.effect} effect"
 
     @property
-    def null(self) -> TwoWay:
+    def null(self) -> Any:
         return self.model.replace(mean=_NULLS[self.effect, self.model.mean])
 
     @property
@@ -63,32 +63,35 @@ class TwoWayTest(HypothesisTest):
             "interaction": (across, model.error_df, down),
         }[self.effect]
 
-    @compiled_in_blocks
+    @shared
+    @in_blocks
     def statistic(self, stats: TwoWayStats) -> Array:
+        """Minus twice the log likelihood ratio: a scalar, which is NaN if a fit is degenerate."""
         model = self.model
-        means, within = model._check_stats(stats)
+        means, within = design.check_stats(model, stats)
         # With the design's directions last, Cholesky's last pivots are conditional on the rest.
-        rotation = jnp.asarray(model.column_rotation[:, ::-1], means.dtype)
+        rotation = xp.asarray(model.column_rotation[:, ::-1], means.dtype)
         across = model.columns - model.column_terms
         if self.effect != "row":
             rotation = rotation[:, :across]
         inside, outside = (
-            canonical.scatter(model, x) for x in canonical.separate(model, matmul(means, rotation))
+            design.scatter(model, x) for x in design.separate(model, matmul(means, rotation))
         )
         error, hypothesis = matmul(rotation.T, within, rotation), outside
         if self.effect == "column":
             error, hypothesis = error + outside, inside
         factor = cholesky(error)
-        ratios = diagonal(cholesky(error + hypothesis)) / diagonal(factor)
-        value = 2 * model.subjects * log_product(ratios[-self.degrees[0] :])
+        logs = log_pivots1p(whiten(factor, hypothesis))
+        value = model.subjects * total(logs[-self.degrees[0] :])
         # Rotation turns a column with no variance into rounding error, which must not count.
-        floor = 16 * model.columns * jnp.finfo(means.dtype).eps
-        noise = floor * diagonal(within) + canonical.rounding(model, means)
+        floor = 16 * model.columns * xp.finfo(means.dtype).eps
+        noise = floor * diagonal(within) + design.rounding(model, means)
         noise = matmul(noise[None], rotation**2)[0]
-        valid = total(jnp.where(diagonal(factor) ** 2 > noise, 0, 1)) == 0
-        return jnp.where(valid, jnp.maximum(value, 0), jnp.nan)
+        valid = total(xp.where(diagonal(factor) ** 2 > noise, 0, 1)) == 0
+        return xp.where(valid, xp.maximum(value, 0), xp.nan)
 
     def laws(self) -> dict[str, Any]:
+        """The null laws by name, best first, as the class lists them."""
         approximate = self._wilks.law().laws()
         return {"exact": approximate.pop("exact"), "rao": self._wilks.f_law(), **approximate}
 

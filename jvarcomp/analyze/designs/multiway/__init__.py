@@ -35,8 +35,8 @@ from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.core.contract import Fit, Status
 from jvarcomp.inference.intervals import Strata
-from jvarcomp.models.multiway import terms
-from jvarcomp.models.multiway.model import MultiWay, MultiWayParams, MultiWayStats
+from jvarcomp.models.multiway import MultiWay, MultiWayParams, MultiWayStats, terms
+from jvarcomp.models.multiway.means import design_rows
 
 _MOST_PANELS = 3
 
@@ -278,4 +278,5 @@ def _row_means(crossing: Crossing, model: MultiWay, mean: np.ndarray) -> np.ndar
     """The fixed part of each row, without an array of the whole layout."""
     kinds = crossing.groups({x for term in crossing.fixed for x in crossing.members[term]})
     rows = np.unique(kinds, return_index=True)[1]
-    return (model._coding.design([x[rows] for x in crossing.places.values()]) @ mean)[kinds]
+    places = [x[rows] for x in crossing.places.values()]
+    return (design_rows(model.layout, model.coding, places) @ mean)[kinds]

@@ -24,8 +24,8 @@ from jvarcomp.analyze.report.description import (
     variances,
 )
 from jvarcomp.inference.intervals import Strata, independent_strata
+from jvarcomp.models.multiway import MultiWay, MultiWayStats
 from jvarcomp.models.multiway.hypotheses import compare
-from jvarcomp.models.multiway.model import MultiWay, MultiWayStats
 
 _MOST_BOOTSTRAPS = 4
 

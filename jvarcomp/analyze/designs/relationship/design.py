@@ -29,6 +29,7 @@ from jvarcomp.analyze.report.description import (
     labelled,
 )
 from jvarcomp.analyze.report.residuals import Residuals
+from jvarcomp.core.pytree import with_options
 from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.relationship import Relationship, SetShape
 
@@ -90,7 +91,7 @@ class RelationshipDesign(Classical):
 
         def test(count: int) -> Outcome | Skipped:
             name = f"{counted(count, 'relation')} against none"
-            build = model._with_relations(count).relations_test
+            build = with_options(model, relations=count).relations_test
             if isinstance(outcome := run_test(name, build, stats, options), Outcome):
                 made[name] = build()
             return outcome
