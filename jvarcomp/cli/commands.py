@@ -36,6 +36,8 @@ REPEATED = option(
 )
 SUBJECT = option("--subject", "S", "the column of subjects; a wide table may have none")
 GROUP = option("--group", "G", "the column of groups")
+PRECISION = option("--precision", None, "give a precision study's deviations and their CVs")
+RELATIVES = option("--relatives", "KIND", "for the heritability: half-sibs, full-sibs or clones")
 SUBJECT_MODELS = [
     option("--errors", "KIND", "independent (the default), or unstructured"),
     option("--form", "NAME", "make every test constrained, or relaxed"),
@@ -51,6 +53,8 @@ COMMANDS = {
             option("--rank", "M", "a bound on the rank of the groups' covariance", type=int),
             option("--errors", "KIND", "free (the default), or spherical for one error variance"),
             option("--mean-of", "K", "give the reliability of a mean of K replicates", type=int),
+            RELATIVES,
+            PRECISION,
         ],
     ),
     "multiway": Command(
@@ -60,7 +64,11 @@ COMMANDS = {
             RESPONSES,
             option("--random", "TERM...", "random terms: a, a:b, a/b or 'a*b'", required=True),
             option("--fixed", "TERM...", "fixed terms, written in the same way"),
-            option("--part", "F...", "the factor of things measured, left out of reproducibility"),
+            option("--part", "F...", "the factor of things measured or rated, for gauges and ICCs"),
+            option("--tolerance", "T", "a gauge study's upper limit less its lower", type=float),
+            PRECISION,
+            RELATIVES,
+            option("--family", "TERM...", "the random terms that those relatives share"),
         ],
     ),
     "profile": Command(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jvarcomp.analyze.designs.shared import subject_tests, subjects
 from jvarcomp.analyze.designs.shared.subjects import Visits
+from jvarcomp.analyze.figures.ratings import ratings
 from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import analysis, run
 from jvarcomp.analyze.pipeline.classical import Classical
@@ -92,6 +93,7 @@ class ProfileDesign(Classical):
         self.model = Profile(tuple(np.bincount(codes)), count, size, rank, errors, options.method)
         self.pattern = subjects.pattern(visits, errors, self.data)
         self.unstructured = errors == "unstructured"
+        self.rated = self.model.groups == size == self.model.rank_bound == 1
 
     def check(self, fitted: Fitted) -> None:
         visits, fit = self.visits, fitted.fit
@@ -158,6 +160,12 @@ class ProfileDesign(Classical):
             )
         return subject_tests.tests(self.visits, fitted, planned, self.form, self.options)
 
+    def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
+        if not self.rated:
+            return []
+        seen = np.isfinite(values := self.visits.values[..., 0])
+        return ratings(*np.nonzero(seen), values[seen], self.visits.responses[0], self.options)
+
     def describe(self, fitted: Fitted) -> Description:
         visits, model, params = self.visits, self.model, fitted.fit.params
         name, labels = visits.subjects.name, visits.responses
@@ -167,6 +175,7 @@ class ProfileDesign(Classical):
             effects = np.asarray(fitted.model.predict(params, self.data))[np.argsort(self.order)]
             expected = expected + effects[:, None]
             predicted = {name: labelled(effects, visits.subjects.levels, labels, name)}
+        derived = reliabilities(model.occasions, labels) if model.rank_bound else []
         return Description(
             name="profile",
             title="Parallel profiles",
@@ -175,7 +184,8 @@ class ProfileDesign(Classical):
             | ({} if model.rank is None else {"rank bound": model.rank}),
             observations=visits.observations,
             components=self.fitted_components(fitted),
-            derived=reliabilities(model.occasions, labels) if model.rank_bound else [],
+            derived=derived,
+            unprinted=[x.name for x in derived if self.rated],
             predicted=predicted,
             sections=_both_shifts(visits, model, fitted.stats),
             notes=visits.notes(),

@@ -13,7 +13,7 @@ import jax
 
 from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.reading import InputError
-from jvarcomp.analyze.report.description import Description, Fitted, Inference
+from jvarcomp.analyze.report.description import Description, Fitted, Inference, Section
 from jvarcomp.analyze.report.result import Result
 
 P = ParamSpec("P")
@@ -35,11 +35,19 @@ class Design(abc.ABC):
     def describe(self, fitted: Fitted) -> Description:
         """Put the fit in the user's words."""
 
+    def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
+        """The figures that the design's field reports, if any."""
+        return []
+
 
 def run(design: Design, options: Options) -> Result:
     """Take a design through the remaining steps."""
     fitted = design.fit()
-    return Result(fitted, design.infer(fitted), design.describe(fitted), options)
+    inference = design.infer(fitted)
+    inference = inference._replace(
+        sections=[*design.figures(fitted, inference), *inference.sections]
+    )
+    return Result(fitted, inference, design.describe(fitted), options)
 
 
 @overload

@@ -1,6 +1,7 @@
 """Fitting and inference for the classical models, whose closed forms need a complete table."""
 
 import abc
+import copy
 from typing import Any
 
 import jax
@@ -44,6 +45,14 @@ class Classical(Design):
 
         strata = self.strata(fitted) if self.complete else missing.strata(fitted, covariances)
         return self.test(fitted)._replace(strata=strata, fixed=self.fixed_effects(fitted))
+
+    def restricted(self, fitted: Fitted) -> Fitted:
+        """The fit by REML, on which the figures of every field are defined."""
+        if self.model.method == "reml":
+            return fitted
+        twin = copy.copy(self)
+        twin.model = self.model.replace(method="reml")
+        return twin.fit()
 
     def fitted_components(self, fitted: Fitted) -> list[Component]:
         """The estimated components, each random term with the rank that it reached."""

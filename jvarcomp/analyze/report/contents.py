@@ -30,12 +30,14 @@ def blocks(
     result: Findings, inference: Inference, description: Description, options: Options
 ) -> Iterator[Block]:
     yield _heading(result, description)
-    yield from _components(result, inference.strata and options.confidence_level)
+    level = inference.strata and options.confidence_level
+    yield from _components(result, level, description.unprinted)
     if len(result.fixed):
         yield Block("Fixed effects", _fixed(_brief(result.fixed)))
     if inference.tests or inference.conclusion:
         yield _tests(inference.tests, inference.conclusion)
     for _, title, frame, note in (*inference.sections, *description.sections):
+        frame = _brief(_proportions(frame)) if {"quantity", "interval"} <= set(frame) else frame
         yield Block(title, frame, [note] if note else [])
     for term, frame in result.predicted.items():
         yield Block(f"Predicted effects of {term}", frame)
@@ -104,8 +106,8 @@ def _fixed(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns={"error": "std. error"})
 
 
-def _components(result: Findings, level: float | None) -> Iterator[Block]:
-    estimates = result.estimates
+def _components(result: Findings, level: float | None, unprinted: Sequence[str]) -> Iterator[Block]:
+    estimates = result.estimates[~result.estimates.quantity.isin(unprinted)]
     limits = [] if level is None else ["lower", "upper", "interval"]
     suffix = "" if level is None else f", with {100 * level:g}% intervals"
 

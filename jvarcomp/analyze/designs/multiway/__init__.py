@@ -9,8 +9,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.designs.multiway import anova
+from jvarcomp.analyze.designs.multiway import anova, purpose
 from jvarcomp.analyze.designs.multiway.crossing import Crossing, possible_names
+from jvarcomp.analyze.figures.study import Study
 from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import analysis, missing, run
 from jvarcomp.analyze.pipeline.classical import Classical
@@ -21,14 +22,12 @@ from jvarcomp.analyze.reading.errors import listing, quote, stacking_advice
 from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.report.description import (
     Component,
-    Derived,
     Description,
     Fitted,
     Inference,
     Section,
     fixed_effects,
     labelled,
-    share,
     variances,
 )
 from jvarcomp.analyze.report.residuals import Residuals
@@ -58,6 +57,10 @@ def multiway(
     fixed: str | Sequence[str] = (),
     *,
     part: str | Sequence[str] = (),
+    tolerance: float | None = None,
+    precision: bool = False,
+    relatives: str | float | None = None,
+    family: str | Sequence[str] = (),
     **common: Unpack[Common],
 ) -> Result:
     """Split the covariance of the responses among crossed and nested factors, and test each.
@@ -69,8 +72,13 @@ def multiway(
         response: the column or columns of measurements.
         random, fixed: terms, written `a`, `a:b`, `a/b` or `a*b`. Rows that agree on all
             their factors are replicates.
-        part: in a study of a measuring system, the factor whose levels are the things measured.
-            Their variance is then not counted in the reproducibility.
+        part: the factor whose levels are the things measured or rated. It brings a gauge study
+            or, if one other factor gives each just one value, the six intraclass correlations.
+        tolerance: in a gauge study, the upper limit of the specification less the lower.
+        precision: give a precision study's standard deviations and coefficients of variation.
+        relatives: what a family's members are, for the heritability: "half-sibs", "full-sibs",
+            "clones", or their coefficient of relationship.
+        family: the random terms that those relatives share, if there are several.
 
     Returns:
         A `Result`. Print it for the report.
@@ -86,7 +94,9 @@ def multiway(
     """
     options = Options(**common)
     rows = _read(data, names(response), names(random), names(fixed), options)
-    return run(MultiWayDesign(rows, _precision(rows, names(part)), options), options)
+    roles = names(part), tolerance, precision, relatives, names(family)
+    study = purpose.study(rows.table, rows.crossing, len(rows.responses), *roles)
+    return run(MultiWayDesign(rows, study, options), options)
 
 
 def _read(
@@ -113,8 +123,8 @@ def _read(
 class MultiWayDesign(Classical):
     """Crossed and nested factors."""
 
-    def __init__(self, rows: Rows, derived: list[Derived], options: Options) -> None:
-        self.rows, self.derived, self.options = rows, derived, options
+    def __init__(self, rows: Rows, study: Study, options: Options) -> None:
+        self.rows, self.study, self.options = rows, study, options
         _, responses, crossing, values = rows
         random, fixed = list(crossing.random.values()), list(crossing.fixed.values())
         self.model = MultiWay(crossing.sizes, random, fixed, len(responses), method=options.method)
@@ -165,6 +175,11 @@ class MultiWayDesign(Classical):
     def test(self, fitted: Fitted) -> Inference:
         return anova.tests(fitted, self.rows.crossing.names, self.options)
 
+    def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
+        _, responses, crossing, values = self.rows
+        rated = purpose.ratings(self.study, crossing, values, responses, self.options)
+        return rated + self.study.figures(self, fitted, inference)
+
     def describe(self, fitted: Fitted) -> Description:
         (table, responses, crossing, values), model = self.rows, self.model
         labels = {name: crossing.levels(name)[0] for name in crossing.random}
@@ -186,6 +201,7 @@ class MultiWayDesign(Classical):
             for x, y in effects.items()
             if y[:, 0].any()
         ]
+        derived = purpose.shares(self.study, responses)
         return Description(
             name="multiway",
             title="Multi-way variance components",
@@ -198,7 +214,8 @@ class MultiWayDesign(Classical):
             | ({"fixed": list(crossing.fixed)} if crossing.fixed else {}),
             observations=int(np.isfinite(values).sum()),
             components=self.fitted_components(fitted),
-            derived=self.derived,
+            derived=derived,
+            unprinted=[x.name for x in derived if not self.study.gauge],
             predicted={x: labelled(effects[x], labels[x], responses, x) for x in labels},
             sections=sections,
             notes=table.notes,
@@ -243,35 +260,6 @@ def _require_variation(
             residuals += piece
         failed = fit._replace(status=np.int32(Status.DEGENERATE))  # type: ignore[arg-type]
         require_fit(failed, residuals * ~flat, responses, "once the terms are fitted")
-
-
-def _precision(rows: Rows, part: list[str]) -> list[Derived]:
-    """The shares of a measuring system: the residual, and the random terms that are not parts."""
-    table, responses, crossing, _ = rows
-    measured = set()
-    for name in map(table.name, part):
-        if name not in crossing.factors:
-            raise InputError(
-                f"The part {quote(name)} is not a factor of the terms. Name one of "
-                f"{listing(list(crossing.factors))}."
-            )
-        measured |= {name, *crossing.parents[name]}
-    parts = np.array([measured.issuperset(crossing.members[x]) for x in crossing.random] + [False])
-    residual = np.arange(len(parts)) == len(parts) - 1
-    chosen = {"repeatability share": residual, "reproducibility share": ~parts & ~residual}
-    if parts.any():
-        chosen |= {"gauge R&R share": ~parts, "intraclass correlation": parts}
-    elif not part:
-        table.note(
-            "Reproducibility counts every random term. If one factor is the things measured, "
-            "name it with part (--part) to leave it out."
-        )
-
-    def portion(members: np.ndarray, *matrices: np.ndarray) -> np.ndarray:
-        own = (x for x, member in zip(matrices, members, strict=True) if member)
-        return share(sum(own, 0 * matrices[0]), *matrices)
-
-    return [Derived(name, functools.partial(portion, x), responses) for name, x in chosen.items()]
 
 
 def _row_means(crossing: Crossing, model: MultiWay, mean: np.ndarray) -> np.ndarray:

@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jvarcomp.analyze.designs.oneway import ranks
+from jvarcomp.analyze.figures.heritability import relatedness
+from jvarcomp.analyze.figures.study import Study
+from jvarcomp.analyze.figures.variances import Terms
 from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import analysis, missing, run
 from jvarcomp.analyze.pipeline.classical import Classical
@@ -22,6 +25,7 @@ from jvarcomp.analyze.report.description import (
     Fitted,
     Inference,
     Panel,
+    Section,
     fixed_effects,
     labelled,
     reliabilities,
@@ -57,6 +61,8 @@ def oneway(
     rank: int | None = None,
     errors: str = "free",
     mean_of: int | None = None,
+    relatives: str | float | None = None,
+    precision: bool = False,
     **common: Unpack[Common],
 ) -> Result:
     """Split the covariance of the responses between and within groups, and test its rank.
@@ -71,6 +77,9 @@ def oneway(
         rank: a bound on the rank of the groups' covariance.
         errors: "free", or "spherical" for uncorrelated errors with one variance.
         mean_of: give the reliability of a mean of this many. By default, of an average group.
+        relatives: what a group's members are, for the heritability: "half-sibs", "full-sibs",
+            "clones", or their coefficient of relationship.
+        precision: give a precision study's standard deviations and coefficients of variation.
 
     Returns:
         A `Result`. Print it for the report.
@@ -92,7 +101,15 @@ def oneway(
         raise _no_replicates(rows, group)
     shape = len(rows.sizes), rows.sizes.max(), len(rows.responses)
     model = OneWay(*shape, rank=rank, errors=errors, method=options.method)
-    return run(OneWayDesign(rows, model, mean_of, options), options)
+    name = rows.groups.name
+    study = Study(
+        Terms([name], [frozenset([name])]),
+        model.groups,
+        precision=precision,
+        family=[name],
+        relationship=None if relatives is None else relatedness(relatives),
+    )
+    return run(OneWayDesign(rows, model, mean_of, study, options), options)
 
 
 def _read(data: Any, response: list[str], group: str | None, options: Options) -> Rows:
@@ -129,7 +146,10 @@ def _no_replicates(rows: Rows, group: str | None) -> InputError:
 class OneWayDesign(Classical):
     """Replicates in groups."""
 
-    def __init__(self, rows: Rows, model: OneWay, mean_of: int | None, options: Options) -> None:
+    def __init__(
+        self, rows: Rows, model: OneWay, mean_of: int | None, study: Study, options: Options
+    ) -> None:
+        self.study = study
         self.rows, self.model, self.mean_of, self.options = rows, model, mean_of, options
         sizes, seen = rows.sizes, ~np.isnan(rows.values)
         if sizes.min() == sizes.max() and seen.all():
@@ -178,6 +198,9 @@ class OneWayDesign(Classical):
 
     def test(self, fitted: Fitted) -> Inference:
         return ranks.choose(fitted, self.rows.sizes.mean(), self.rows.groups.name, self.options)
+
+    def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
+        return self.study.figures(self, fitted, inference)
 
     def describe(self, fitted: Fitted) -> Description:
         model, rows, params, rank = self.model, self.rows, fitted.fit.params, int(fitted.fit.rank)
