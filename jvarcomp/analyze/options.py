@@ -6,12 +6,12 @@ import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, TypedDict
 
-import jax
 import numpy as np
 
 from jvarcomp.analyze.reading import InputError, Table, read_table
 from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.core import checks
+from jvarcomp.sampling import keys
 
 MOST_DRAWS = 100_000_000
 
@@ -39,8 +39,8 @@ class Options:
     """Options of every analysis:
     method: "ml" or "reml".
     seed: fixes the random numbers of simulated p-values and intervals.
-    draws: for each simulated p-value. By default 100,000, or for a bootstrap as many of 9,999
-        as a few seconds allow. 0 runs no bootstrap.
+    draws: for each simulated p-value. By default drawing stops once it is precise enough, or at
+        9,999. With unbalanced data, giving it runs the bootstraps. 0 runs no bootstrap.
     verify: check the fit against a numerical optimum and the first-order conditions.
     confidence_level: of the intervals. Sequential tests use one minus this level.
     encoding, decimal, dates, sheet: how to read a file that is ambiguous.
@@ -107,10 +107,10 @@ class Options:
             seen.add(name)
         return table
 
-    def key(self, stream: int = 0) -> jax.Array:
-        """A random key for each `stream`, made without compiling anything."""
-        words: Any = np.random.SeedSequence([self.seed, stream]).generate_state(2)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+    def key(self, stream: int = 0) -> Any:
+        """A random key for each `stream`."""
+        high, low = np.random.SeedSequence([self.seed, stream]).generate_state(2).tolist()
+        return keys.key(high << 32 | low)
 
 
 def names(columns: Any) -> list[str]:

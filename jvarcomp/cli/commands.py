@@ -133,7 +133,7 @@ COMMON = {
         option(
             "--draws",
             "N",
-            "for each simulated p-value; lifts the time limit; 0 runs no bootstrap",
+            "for each simulated p-value (default: until it is precise); 0 runs no bootstrap",
             type=whole_number,
         ),
         option("--confidence-level", "P", "of the intervals (default 0.95)", type=float),

@@ -35,15 +35,3 @@ def progress(total: int, done: int = 0) -> Iterator[Callable[[int], object]]:
             yield bar.update
     finally:
         _showing.reset(token)
-
-
-@contextlib.contextmanager
-def announce(text: str) -> Iterator[None]:
-    """Show a line in a terminal until the work ends, for a wait that no bar can measure."""
-    if not (text and sys.stderr is not None and sys.stderr.isatty()):
-        yield
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc=text, bar_format="{desc}", leave=False):
-        yield

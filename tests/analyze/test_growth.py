@@ -124,7 +124,7 @@ def test_times_that_differ_between_subjects():
     misses = (DENTAL.distance - intercept - slope * (times - 11)).to_numpy().reshape(27, 4)
     dense = stats.multivariate_normal(cov=effect + error * np.eye(4)).logpdf(misses).sum()
     assert_allclose(result.loglik, dense, rtol=1e-10)
-    assert "108 different times" in result.notes[-1]
+    assert "108 different times" in result.notes[0]
 
 
 @pytest.mark.parametrize(

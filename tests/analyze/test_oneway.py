@@ -9,7 +9,6 @@ from scipy import optimize, stats
 
 import jvarcomp as jv
 from jvarcomp.analyze import InputError, oneway
-from jvarcomp.analyze.pipeline import hypotheses
 
 pytestmark = pytest.mark.xdist_group("oneway front end")
 
@@ -62,7 +61,7 @@ def test_ranks_are_tested_until_one_stands(trees):
     assert list(trees.tests.pvalue > 0.05) == [False, False, True]
     whole, text = trees.to_dict(), str(trees)
     assert (whole["rank"], whole["rank_chosen"], whole["status"]) == (3, 2, "boundary")
-    assert "<=1e-05" in text and "only 3 of 4 directions" in text and "Rank chosen: 2" in text
+    assert "<=0.0001" in text and "only 3 of 4 directions" in text and "Rank chosen: 2" in text
     relations = trees.tables["relations"].to_numpy()
     np.testing.assert_allclose(relations @ trees.fit.params.effect_cov, 0, atol=1e-12)
 
@@ -79,7 +78,7 @@ def test_one_response_gives_the_analysis_of_variance():
     result = oneway(TREES, "ext4", "rootstock", mean_of=3)
     groups = TREES.ext4.to_numpy().reshape(6, 8)
     anova, test = stats.f_oneway(*groups), result.tests.iloc[0]
-    assert test.pvalue == pytest.approx(anova.pvalue, abs=4 * test.error)
+    assert test.pvalue == pytest.approx(anova.pvalue, rel=1e-10) and test.law == "exact"
     ratios = anova.statistic * np.array([5 / 6, *1 / stats.f.ppf([0.975, 0.025], 5, 42)])
     row = result.estimates.set_index("quantity").loc["reliability of a mean of 3"]
     np.testing.assert_allclose(
@@ -101,9 +100,8 @@ def test_a_group_with_no_values_is_reported_and_the_rest_stay_balanced():
     assert "no values for '7'" in str(result)
 
 
-def test_a_fifth_of_the_values_removed(monkeypatch):
-    monkeypatch.setattr(hypotheses, "_FEWEST_REFITS", 10**9)
-    result = oneway(HOLES, RESPONSES, "rootstock")
+def test_a_fifth_of_the_values_removed():
+    result = oneway(HOLES, RESPONSES, "rootstock", draws=0)
     loglik, covariances = dense_optimum(HOLES, RESPONSES)
     assert result.loglik == pytest.approx(loglik, abs=1e-7)
     np.testing.assert_allclose(list(result.components.values()), covariances, atol=1e-5)
@@ -111,7 +109,7 @@ def test_a_fifth_of_the_values_removed(monkeypatch):
     np.testing.assert_allclose(relations @ covariances[0], 0, atol=1e-4)
     text = " ".join(str(result).split())
     assert "38 of 192 values are missing" in text and "missing at random" in text
-    assert "would be slow" in text and set(result.tests.law) == {"balanced"}
+    assert "No bootstrap was run" in text and set(result.tests.law) == {"balanced"}
     assert set(result.estimates.interval) == {"approximate"}
 
 
@@ -148,7 +146,7 @@ def test_unequal_groups_agree_with_lme4(monkeypatch, tmp_path):
         ),
         ({"ext4": TREES.ext4 * 1e200}, {}, "'ext4' has values of size"),
         ({"rootstock": "a"}, {}, "at least two groups"),
-        ({"rootstock": range(48)}, {}, "needs at least 4 error degrees of freedom"),
+        ({"rootstock": range(48)}, {}, "Each 'rootstock' has one row"),
         (
             {"girth4": TREES.girth4[::2], "ext4": TREES.ext4[1::2]},
             {},

@@ -90,7 +90,7 @@ def test_a_fifth_of_the_values_removed():
     assert_allclose(result.fixed.estimate[3:], [24.721367, 2.208991], rtol=1e-6)
     assert_allclose(result.fixed.error[3:], [0.6303289, 0.7538666], rtol=1e-6)
     assert_allclose(result.predicted["child"].loc["M01"], 2.550716, rtol=1e-6)
-    assert "missing at random" in result.notes[-1]
+    assert "missing at random" in result.notes[0]
 
 
 @pytest.mark.parametrize(

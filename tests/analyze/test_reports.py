@@ -1,20 +1,18 @@
+import itertools
 import json
 import math
 from html.parser import HTMLParser
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import jvarcomp as jv
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline import hypotheses
 from jvarcomp.analyze.report import fonts, render
 from jvarcomp.analyze.report.residuals import Residuals
-from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
-from jvarcomp.laws import ChiSquare
+from jvarcomp.core.arrays import on_numpy
 from jvarcomp.montecarlo.rates import Rate
 
 pytestmark = pytest.mark.xdist_group("oneway front end")
@@ -73,63 +71,21 @@ def test_long_tables_are_cut_in_text_and_say_so():
     assert render.as_html([block]).count("<tr>") == 1001
 
 
-class Square(HypothesisTest):
-    """The square of a standard normal, tested by a bootstrap that needs no search."""
-
-    other_law: bool = True
-
-    @property
-    def null(self):
-        return self
-
-    def fit(self, stats):
-        return jv.Fit(0.0, 0, 0, 0)
-
-    def statistic(self, stats):
-        return np.float64(stats) ** 2
-
-    def laws(self):
-        return {"bootstrap": Bootstrap()} | ({"chi-square": ChiSquare(1)} if self.other_law else {})
-
-    def pivotal_law(self, params=None):
-        return Simulated(jax.tree_util.Partial(draw_square))
+def rank_test(value, **options):
+    """Two responses in 6 groups of 3, with these mean squares between them and 1 within."""
+    summary = jv.OneWayStats(np.zeros(2), 5 * value * np.eye(2), 12 * np.eye(2))
+    with on_numpy():
+        return hypotheses.run_test("x", jv.OneWay(6, 3, 2).rank_test, summary, Options(**options))
 
 
-def draw_square(key):
-    return jax.random.normal(key) ** 2
-
-
-def run(seconds, other_law=True, **options):
-    test = Square(None, other_law)
-    return hypotheses.run_test("x", lambda: test, 1.5, Options(**options), ["chi-square"], seconds)
-
-
-def test_a_slow_bootstrap_gives_way_unless_draws_are_set():
-    assert (run(0).law, run(0).pvalue) == ("chi-square", pytest.approx(2 * stats.norm.sf(1.5)))
-    assert "--draws" in run(0).note and "--draws" in run(0, other_law=False).reason
-    waited = run(0, draws=640)
-    assert (waited.law, waited.draws, waited.note) == ("bootstrap", 640, "")
-
-
-def test_no_draws_means_no_bootstrap():
-    outcome = run(100, draws=0)
-    assert (outcome.law, run(100).law) == ("chi-square", "bootstrap")
-    assert "approximate" in outcome.note and "draws is 0" in run(100, False, draws=0).reason
-
-
-def test_a_terminal_is_told_of_the_wait(monkeypatch, capsys):
-    run(100)
-    assert not capsys.readouterr().err
-    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    run(100)
-    assert "running a bootstrap" in capsys.readouterr().err
-
-
-def test_a_bootstrap_stops_at_its_time_limit(monkeypatch):
-    monkeypatch.setattr(hypotheses, "_FEWEST_REFITS", 0)
-    stopped = run(0)
-    assert stopped.law == "bootstrap" and stopped.draws < 999 and "time limit" in stopped.note
-    assert run(0, confidence_level=0.999).law == "chi-square"
+def test_drawing_stops_by_the_data_and_the_seed_alone(monkeypatch):
+    found = [rank_test(x) for x in (1.5, 2.5, 100)]
+    assert found[0].draws < found[2].draws == 9999 and found[0].error <= 0.01
+    assert [list(x.floors) for x in found] == [[], [], ["simulated"]]
+    ticks = itertools.count(step=1000.0)
+    monkeypatch.setattr("time.perf_counter", lambda: next(ticks))
+    assert rank_test(2.5) == found[1] == rank_test(2.5, draws=found[1].draws)
+    assert rank_test(2.5, seed=1).pvalue != found[1].pvalue
 
 
 def rates(*values):

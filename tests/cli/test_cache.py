@@ -47,7 +47,8 @@ def test_the_oldest_entries_are_pruned(tmp_path):
 
 
 def test_the_program_fills_it_and_clears_it_when_damaged(folder):
-    command = shlex.split("-m jvarcomp oneway rootstock --response ext4 --group rootstock")
+    line = "-m jvarcomp oneway rootstock --response ext4 --group rootstock --verify"
+    command = shlex.split(line)  # Only the verification compiles.
     first = subprocess.run([sys.executable, *command], capture_output=True, check=True)
     entries = list(folder.iterdir())
     max(entries, key=lambda path: path.stat().st_size).write_bytes(b"cut short")

@@ -164,7 +164,8 @@ class ProfileDesign(Classical):
         if not self.rated:
             return []
         seen = np.isfinite(values := self.visits.values[..., 0])
-        return ratings(*np.nonzero(seen), values[seen], self.visits.responses[0], self.options)
+        subject, rater = np.nonzero(seen)
+        return ratings(subject, rater, values[seen], self.visits.responses[0], self.options)
 
     def describe(self, fitted: Fitted) -> Description:
         visits, model, params = self.visits, self.model, fitted.fit.params

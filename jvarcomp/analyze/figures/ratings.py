@@ -1,6 +1,7 @@
 """Ratings: Shrout and Fleiss's six intraclass correlations."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -85,7 +86,7 @@ def _incomplete(
     terms: list[str],
     subjects: np.ndarray,
     raters: np.ndarray,
-    values: np.ndarray,
+    values: Any,
     response: str,
     options: Options,
 ) -> Variances | None:

@@ -15,6 +15,8 @@ from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.report.description import Description, Fitted, Inference, Section
 from jvarcomp.analyze.report.result import Result
+from jvarcomp.core.arrays import on_jax, on_numpy
+from jvarcomp.core.checks import Refusal
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -42,12 +44,12 @@ class Design(abc.ABC):
 
 def run(design: Design, options: Options) -> Result:
     """Take a design through the remaining steps."""
-    fitted = design.fit()
-    inference = design.infer(fitted)
-    inference = inference._replace(
-        sections=[*design.figures(fitted, inference), *inference.sections]
-    )
-    return Result(fitted, inference, design.describe(fitted), options)
+    with on_jax() if getattr(design, "searches", False) else on_numpy():
+        fitted = design.fit()
+        inference = design.infer(fitted)
+        sections = [*design.figures(fitted, inference), *inference.sections]
+        inference = inference._replace(sections=sections)
+        return Result(fitted, inference, design.describe(fitted), options)
 
 
 @overload
@@ -57,7 +59,8 @@ def analysis(**defaults: Any) -> Callable[[Callable[P, T]], Callable[P, T]]: ...
 def analysis(command: Any = None, /, **defaults: Any) -> Any:
     """Make public a function that ends in `**common: Unpack[Common]`, with these `defaults`.
 
-    It runs in float64 whatever the caller's setting, and `help()` lists the common options.
+    It runs on NumPy, in float64 whatever the caller's setting, and
+    `help()` lists the common options.
     A design that the engine refuses is the user's bad input, and becomes an `InputError`.
     """
     if command is None:
@@ -74,11 +77,9 @@ def analysis(command: Any = None, /, **defaults: Any) -> Any:
         for name in named.keys() - signature.parameters.keys():
             raise TypeError(f"{command.__name__}() got an unexpected keyword argument {name!r}")
         try:
-            with jax.enable_x64(True):
+            with jax.enable_x64(True), on_numpy():
                 return command(*arguments, **defaults | named)
-        except ValueError as error:
-            if not type(error).__module__.startswith(("builtins", "jvarcomp.models")):
-                raise
+        except Refusal as error:
             raise InputError(sentence(error)) from error
 
     call.__signature__ = signature  # type: ignore[attr-defined]

@@ -32,6 +32,11 @@ class Classical(Design):
     def complete(self) -> bool:
         return self.pattern is None
 
+    @property
+    def searches(self) -> bool:
+        """Whether the fit has no closed form, and so runs compiled."""
+        return not self.complete or hasattr(self.model, "layout")
+
     def fit(self) -> Fitted:
         model = self.model if self.pattern is None else missing.incomplete(self.model, self.pattern)
         stats = jax.device_get(model.reduce(self.data))

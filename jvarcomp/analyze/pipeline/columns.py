@@ -8,11 +8,18 @@ from jvarcomp.analyze.pipeline.degenerate import require_values
 from jvarcomp.analyze.reading import Factor, InputError, Table
 from jvarcomp.analyze.reading.errors import listing, quote
 
+MOST_RESPONSES = 500
+
 
 def measurements(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """The responses' names as the table spells them, and their values (rows, responses)."""
     if not columns:
         raise InputError("No response is named. Name at least one column of measurements.")
+    if len(columns) > MOST_RESPONSES:
+        raise InputError(
+            f"There are {len(columns):,} responses, past the limit of {MOST_RESPONSES} whose "
+            "covariances one report can hold. Use fewer or, to fit them one at a time, use `each`."
+        )
     responses = [table.name(column) for column in columns]
     values = np.column_stack([table.numbers(name) for name in responses])
     require_values(values, responses)

@@ -1,24 +1,34 @@
-"""Running a model's tests for a report."""
+"""Running a model's tests for a report, with draws that depend on the data and the seed alone."""
 
-import timeit
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
+import numpy as np
 import pandas as pd
 
 from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.report.description import Outcome, Section, Skipped
-from jvarcomp.core.contract import Bootstrap, HypothesisTest
-from jvarcomp.montecarlo.null import BOOTSTRAP_DRAWS, SIMULATED_DRAWS, pvalue
-from jvarcomp.montecarlo.progress import announce
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.montecarlo.null import PValue, pvalue, sequential_pvalue
 
-BOOTSTRAP_SECONDS = 4.0
-"""How long an analysis spends on its bootstraps, unless the user gives the draws."""
+_MOST_DRAWS = {200: 9_999, 2_500: 999, 200_000: 199}
+"""The most draws that a test takes by default, if the statistics hold up to so many numbers."""
 
-_SIMULATED_SECONDS = 4.0
-_FEWEST_REFITS = 64
-_WAITING = "Compiling and running a bootstrap (--draws 0 skips it) ..."
-_CURE = "Set draws (--draws) to wait for"
+CURE = "Set draws (--draws) to run it."
+
+
+def default_draws(stats: Any) -> int:
+    """The most draws for a p-value unless the user says: fewer where each is more work."""
+    numbers = sum(np.size(x) for x in jax.tree.leaves(stats))
+    return next((draws for most, draws in _MOST_DRAWS.items() if numbers <= most), 0)
+
+
+def is_large(stats: Any, options: Options) -> bool:
+    """Whether draws are so slow that a report should not simulate a long series of tests."""
+    return not options.draws and default_draws(stats) <= min(_MOST_DRAWS.values())
 
 
 def run_test(
@@ -27,40 +37,24 @@ def run_test(
     stats: Any,
     options: Options,
     beside: Sequence[str] = (),
-    seconds: float = BOOTSTRAP_SECONDS / 2,
 ) -> Outcome | Skipped:
-    """Test by the best law, and by those of `beside` that the test has.
+    """Test by the best law that the options allow, and by those of `beside` that the test has.
 
-    If `build` raises a `ValueError`, the test is skipped with that message as the reason.
-    Unless the user gave the draws, a bootstrap stops after `seconds`. If even a few refits would
-    take longer, or the draws are 0, the next law takes its place.
+    If `build` refuses, the test is skipped with its message as the reason.
     """
     try:
         test = build()
         laws = test.laws()
-    except ValueError as error:
+    except Refusal as error:
         return Skipped(name, sentence(error))
-    note, refits = "", {law for law in laws if isinstance(laws[law], Bootstrap)}
-    usable = [law for index, law in enumerate(laws) if not index or law in beside]
-    if refits & set(usable) and (note := _excuse(test, stats, options.draws, seconds)):
-        others = [law for law in laws if law not in refits]
-        usable = [law for index, law in enumerate(others) if not index or law in beside]
-        if not usable:
-            return Skipped(name, note)
-
-    def run(law: str) -> Any:
-        limit = None if options.draws else seconds if law in refits else _SIMULATED_SECONDS
-        with announce(_WAITING * (law in refits and not options.draws)):
-            draws = options.draws or None
-            return pvalue(test, stats, key=options.key(), law=law, draws=draws, seconds=limit)
-
-    best, *rest = map(run, usable)
-    usual = BOOTSTRAP_DRAWS if best.law in refits else SIMULATED_DRAWS
-    if not options.draws and 0 < best.draws < usual:
-        note = f"Drawing was slow, and stopped at its time limit. {_CURE} more."
-        if rest and (best.draws + 1) * options.test_level < 1:
-            # So few draws could not reject whatever the data.
-            best, rest = rest[0], [best, *rest[1:]]
+    excuses = {law: _excuse(laws[law], stats, options) for law in laws}
+    note, allowed = next(iter(excuses.values())), [law for law in laws if not excuses[law]]
+    if not allowed:
+        return Skipped(name, note)
+    chosen = [law for index, law in enumerate(allowed) if not index or law in beside]
+    best, *rest = found = [_pvalue(test, stats, law, options) for law in chosen]
+    if np.isnan(best.statistic):
+        return Skipped(name, "The data are too nearly collinear for it.")
     return Outcome(
         name,
         float(best.statistic),
@@ -70,7 +64,8 @@ def run_test(
         best.draws,
         int(best.degenerate),
         {other.law: float(other.pvalue) for other in rest},
-        note,
+        note and f"{note} The law that stands in for it is approximate.",
+        floors=[x.law for x in found if x.is_floor],
     )
 
 
@@ -80,11 +75,8 @@ def run_tests(
     options: Options,
     beside: Sequence[str] = (),
 ) -> list[Outcome | Skipped]:
-    """`run_test` for each name. They share the time for bootstraps."""
-    return [
-        run_test(name, build, stats, options, beside, BOOTSTRAP_SECONDS / len(builders))
-        for name, build in builders.items()
-    ]
+    """`run_test` for each name."""
+    return [run_test(name, build, stats, options, beside) for name, build in builders.items()]
 
 
 def in_sequence(
@@ -111,26 +103,43 @@ def in_sequence(
 def f_ratios(tests: Mapping[str, Any], stats: Any) -> list[Section]:
     """A table of each test's `f_statistic`, if there are any tests."""
     ratios = {name: test.f_statistic(stats) for name, test in tests.items()}
-    rows = [(name, float(x.value), x.numerator_df, x.denominator_df) for name, x in ratios.items()]
+    return f_table(
+        {
+            name: (float(x.value), x.numerator_df, x.denominator_df, x.exact)
+            for name, x in ratios.items()
+        }
+    )
+
+
+def f_table(ratios: Mapping[str, tuple[float, float, float, bool]]) -> list[Section]:
+    """A table of each hypothesis's F, its degrees of freedom, and whether its law is exact."""
+    rows = [(name, *x[:3]) for name, x in ratios.items()]
     frame = pd.DataFrame(rows, columns=["hypothesis", "F", "numerator df", "denominator df"])
     for column in frame.columns[2:]:
         if (frame[column] % 1 == 0).all():
             frame[column] = frame[column].astype(int)
-    note = "" if all(x.exact for x in ratios.values()) else "Some are Rao's approximation."
+    note = "" if all(x[3] for x in ratios.values()) else "Some are Rao's approximation."
     return [Section("f_ratios", "The same tests as F ratios", frame, note)] if rows else []
 
 
-def _excuse(test: HypothesisTest, stats: Any, draws: int | None, seconds: float) -> str:
-    """Why no bootstrap is run, if none is."""
-    if draws == 0:
-        return "No bootstrap was run, as draws is 0. A law that stands in for one is approximate."
-    if draws is None and _is_slow(test, stats, seconds):
-        return f"A bootstrap of these data would be slow, and was not run. {_CURE} it."
+def _excuse(law: Any, stats: Any, options: Options) -> str:
+    """Why a law is not used, if it is not."""
+    if isinstance(law, Bootstrap) and options.draws == 0:
+        return "No bootstrap was run, as draws is 0."
+    if isinstance(law, Bootstrap | Simulated) and not (options.draws or default_draws(stats)):
+        return f"A simulation of data this large would be slow. {CURE}"
     return ""
 
 
-def _is_slow(test: HypothesisTest, stats: Any, seconds: float) -> bool:
-    """Whether the first batch, which cannot be interrupted, would take well over `seconds`."""
-    # The first call may compile.
-    paces = (timeit.timeit(lambda: float(test.statistic(stats)), number=1) for _ in range(2))
-    return all(_FEWEST_REFITS * pace > 2 * seconds for pace in paces)
+def _pvalue(test: HypothesisTest, stats: Any, law: str, options: Options) -> PValue:
+    level = options.test_level
+
+    def enough(tail: float, error: float) -> bool:
+        """Precise, and clearly on one side of the level."""
+        return error <= min(0.01, tail / 10, abs(tail - level) / 3)
+
+    if options.draws:
+        return pvalue(test, stats, key=options.key(), law=law, draws=options.draws)
+    # Too few draws could not reject, whatever the data.
+    most = max(default_draws(stats), math.ceil(round(10 / level, 6)) - 1)
+    return sequential_pvalue(test, stats, options.key(), enough, law=law, draws=most)

@@ -9,6 +9,7 @@ from jvarcomp.analyze.options import sentence
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.analyze.report.description import Fitted
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
 from jvarcomp.inference.effective_strata import effective_strata
 from jvarcomp.inference.intervals import Strata
@@ -81,6 +82,6 @@ def strata(fitted: Fitted, components: Callable[[Any], Sequence[np.ndarray]]) ->
     if model.method == "ml":
         try:
             model = Incomplete(model.model.replace(method="reml"), model.observed, True)
-        except ValueError:
+        except Refusal:
             return None
     return effective_strata(model, stats, fit.params, components)

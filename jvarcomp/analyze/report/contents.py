@@ -1,6 +1,6 @@
 """The order and wording of a report, the same in text and in HTML."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,16 @@ from jvarcomp.analyze.report.description import (
     Inference,
     Outcome,
     Skipped,
-    labelled,
 )
 from jvarcomp.analyze.report.findings import Findings
-from jvarcomp.analyze.report.render import WIDTH, Block, Figure, number
+from jvarcomp.analyze.report.render import WIDTH, Block, Columns, Figure, number
 
 _NOT_CONVERGED = "The fit did not converge, so do not rely on these estimates. Try a simpler model."
 _METHODS = {
     "pivot": '"Pivot" intervals come from generalised pivots.',
     "approximate": "They come from pivots on effective degrees of freedom.",
 }
+_HEADINGS = {"interval": "method", "error": "std. error", "pvalue": "p-value"}
 _MOST_CORRELATIONS = 12
 
 
@@ -33,12 +33,13 @@ def blocks(
     level = inference.strata and options.confidence_level
     yield from _components(result, level, description.unprinted)
     if len(result.fixed):
-        yield Block("Fixed effects", _fixed(_brief(result.fixed)))
+        yield Block("Fixed effects", _fixed(_plain(result.fixed)))
     if inference.tests or inference.conclusion:
         yield _tests(inference.tests, inference.conclusion)
     for _, title, frame, note in (*inference.sections, *description.sections):
-        frame = _brief(_proportions(frame)) if {"quantity", "interval"} <= set(frame) else frame
-        yield Block(title, frame, [note] if note else [])
+        figures = {"quantity", "interval"} <= set(frame)
+        table = _brief(_proportions(_plain(frame)), frame) if figures else frame
+        yield Block(title, table, [note] if note else [])
     for term, frame in result.predicted.items():
         yield Block(f"Predicted effects of {term}", frame)
     if result.verification is not None:
@@ -88,63 +89,71 @@ def _boundary(components: Sequence[Component]) -> str:
     )
 
 
-def _brief(table: pd.DataFrame) -> pd.DataFrame:
-    """Without a column that would name the only response on every row."""
-    table = table.reset_index(drop=True).rename(columns={"interval": "method"})
-    alone = "response" in table and table.response.nunique() == 1
-    return table.drop(columns="response") if alone else table
+def _plain(frame: pd.DataFrame) -> dict[str, Any]:
+    return {str(name): column.to_numpy() for name, column in frame.items()}
 
 
-def _fixed(table: pd.DataFrame) -> pd.DataFrame:
+def _rows(table: Columns, chosen: np.ndarray) -> dict[str, Any]:
+    return {name: values[chosen] for name, values in table.items()}
+
+
+def _brief(table: Columns, names: Iterable[str]) -> Columns:
+    """These columns, but for one that would name the only response on every row."""
+    shown = (x for x in names if x != "response" or len(set(table[x])) > 1)
+    return {_HEADINGS.get(name, name): table[name] for name in shown}
+
+
+def _fixed(table: dict[str, Any]) -> Columns:
     """With more digits where the usual four would be coarser than a standard error."""
-    ratios = (table.estimate.abs() / table.error).replace(np.inf, 0).fillna(0)
-    if ratios.max() > 300:
+    ratios = np.abs(table["estimate"]) / np.where(table["error"] > 0, table["error"], np.inf)
+    if (ratios := np.nan_to_num(ratios)).max() > 300:
         digits = np.ceil(np.log10(ratios.clip(100, 1e13))).astype(int) + 2
         for name in {"estimate", "lower", "upper"} & set(table):
-            cells = [Figure(number(*x)) for x in zip(table[name], digits, strict=True)]
-            table[name] = pd.Series(cells, dtype=object)
-    return table.rename(columns={"error": "std. error"})
+            table[name] = [Figure(number(*x)) for x in zip(table[name], digits, strict=True)]
+    if "pvalue" in table:
+        table["pvalue"] = list(map(_tail, table["pvalue"]))
+    return _brief(table, table)
 
 
 def _components(result: Findings, level: float | None, unprinted: Sequence[str]) -> Iterator[Block]:
-    estimates = result.estimates[~result.estimates.quantity.isin(unprinted)]
+    estimates = _plain(result.estimates)
+    estimates = _rows(
+        estimates, np.array([x not in unprinted for x in estimates["quantity"]], bool)
+    )
+    quantity, terms = estimates["quantity"], estimates["term"]
     limits = [] if level is None else ["lower", "upper", "interval"]
     suffix = "" if level is None else f", with {100 * level:g}% intervals"
-
-    def rows(quantity: str) -> pd.DataFrame:
-        return estimates[estimates.quantity == quantity].reset_index(drop=True)
-
-    if len(table := rows("variance")):
+    if (chosen := quantity == "variance").any():
+        table = _rows(estimates, chosen)
+        table |= {"variance": table["estimate"], "std. dev.": np.sqrt(table["estimate"])}
+        table["share"] = [Figure(f"{x:.1%}") for x in estimates["estimate"][quantity == "share"]]
+        names = ["term", "response", *["share"] * bool(table["share"]), "std. dev.", "variance"]
         remarks = _on_intervals(estimates)
-        table = table.rename(columns={"estimate": "variance"})
-        table["std. dev."] = np.sqrt(table.variance)
-        columns = ["term", "response", "std. dev.", "variance", *limits]
-        if len(shares := rows("share")):
-            table["share"] = pd.Series([Figure(f"{x:.1%}") for x in shares.estimate], dtype=object)
-            columns.insert(2, "share")
-        yield Block(f"Variance components{suffix}", _brief(table[columns]), remarks)
-    if len(table := estimates[estimates.term == ""]):
-        table = _proportions(table)[["quantity", "response", "estimate", *limits]]
-        yield Block(f"Derived quantities{suffix}", _brief(table))
-    full = {term: x for term, x in result.components.items() if np.tril(x, -1).any()}
+        yield Block(f"Variance components{suffix}", _brief(table, names + limits), remarks)
+    if (chosen := terms == "").any():
+        table = _proportions(_rows(estimates, chosen))
+        names = ["quantity", "response", "estimate"]
+        yield Block(f"Derived quantities{suffix}", _brief(table, names + limits))
+    full = {term: x for term, x in result.components.items() if np.tril(x.to_numpy(), -1).any()}
     for term, frame in full.items():
         title = f"Covariance of {term}, with correlations above the diagonal"
         yield Block(title, _with_correlations(frame))
-    table = rows("correlation").dropna(subset=["estimate", "lower"])
-    if 0 < len(table := table[table.term.isin(full)]) <= _MOST_CORRELATIONS:
-        table = _proportions(table).rename(columns={"response": "between", "other": "and"})
-        columns = ["term", "between", "and", "estimate", *limits]
-        yield Block(f"Correlations{suffix}", _brief(table[columns]))
+    known = np.isfinite(np.asarray(estimates["estimate"] + estimates["lower"], float))
+    chosen = (quantity == "correlation") & known & np.isin(terms, list(full))
+    if 0 < chosen.sum() <= _MOST_CORRELATIONS:
+        table = _proportions(_rows(estimates, chosen))
+        table |= {"between": table["response"], "and": table["other"]}
+        names = ["term", "between", "and", "estimate"]
+        yield Block(f"Correlations{suffix}", _brief(table, names + limits))
 
 
-def _on_intervals(estimates: pd.DataFrame) -> list[str]:
-    used = [words for method, words in _METHODS.items() if (estimates.interval == method).any()]
-    remarks = [" ".join(["The limits are for the variance.", *used])] * bool(
-        estimates.lower.count()
-    )
-    slack = 1e-9 * estimates.estimate.abs()
-    below, above = estimates.lower - estimates.estimate, estimates.estimate - estimates.upper
-    if ((below > slack) | (above > slack)).any():
+def _on_intervals(estimates: Columns) -> list[str]:
+    estimate, lower, upper = (estimates[x] for x in ("estimate", "lower", "upper"))
+    if np.isnan(lower).all():
+        return []
+    used = [words for method, words in _METHODS.items() if method in estimates["interval"]]
+    remarks = [" ".join(["The limits are for the variance.", *used])]
+    if (np.fmax(lower - estimate, estimate - upper) > 1e-9 * np.abs(estimate)).any():
         remarks.append(
             "An estimate may lie outside its interval: intervals come from the mean squares, "
             "before the fit pools or constrains them."
@@ -152,63 +161,61 @@ def _on_intervals(estimates: pd.DataFrame) -> list[str]:
     return remarks
 
 
-def _proportions(table: pd.DataFrame) -> pd.DataFrame:
+def _proportions(table: dict[str, Any]) -> dict[str, Any]:
     """With fixed decimals for each quantity that looks like a proportion or a correlation."""
-    values = table[["estimate", "lower", "upper"]]
-    fixed = values.abs().max(axis=1).groupby(table.quantity).transform("max").between(0.1, 1)
+    names, quantity = ("estimate", "lower", "upper"), table["quantity"]
+    sizes = np.nan_to_num(np.abs([table[name] for name in names])).max(0)
+    fixed = {x for x in set(quantity) if 0.1 <= sizes[quantity == x].max() <= 1}
 
-    def show(value: float, fixed: bool) -> Figure:
-        return Figure(f"{value:z.4f}" if fixed and not np.isnan(value) else number(value))
+    def show(value: float, name: str) -> Figure:
+        return Figure(f"{value:z.4f}" if name in fixed and not np.isnan(value) else number(value))
 
-    cells = {name: list(map(show, column, fixed)) for name, column in values.items()}
-    return table.assign(**{x: pd.Series(y, table.index, object) for x, y in cells.items()})
+    return table | {name: list(map(show, table[name], quantity)) for name in names}
 
 
 def _with_correlations(covariance: pd.DataFrame) -> pd.DataFrame:
-    matrix = covariance.to_numpy()
-    spread = np.sqrt(matrix.diagonal().clip(0))
+    matrix = covariance.to_numpy().tolist()
+    spread = np.sqrt(np.diagonal(matrix).clip(0)).tolist()
 
     def cell(row: int, column: int) -> Figure:
         if column <= row:
-            return Figure(number(matrix[row, column]))
+            return Figure(number(matrix[row][column]))
         scale = spread[row] * spread[column]
-        return Figure(f"({matrix[row, column] / scale:z.3f})" if scale else "")
+        return Figure(f"({matrix[row][column] / scale:z.3f})" if scale else "")
 
-    frame = labelled(matrix, list(covariance.index), list(covariance), "")
     cells = [[cell(i, j) for j in range(len(matrix))] for i in range(len(matrix))]
-    return pd.DataFrame(cells, frame.index, frame.columns, dtype=object)
+    return pd.DataFrame(np.array(cells, object), covariance.index, covariance.columns, object)
+
+
+def _tail(value: float) -> Figure:
+    return Figure("<1e-300" if value == 0 else "1" if value == 1 else number(value, 3))
 
 
 def _tests(tests: Sequence[Outcome | Skipped], conclusion: str) -> Block:
-    def tail(value: float) -> Figure:
-        return Figure("<1e-300" if value == 0 else "1" if value == 1 else number(value, 3))
+    def tail(test: Outcome, law: str) -> Figure:
+        value = test.pvalue if law == test.law else test.beside.get(law, np.nan)
+        return Figure(f"<={value:.3g}") if law in test.floors else _tail(value)
 
-    def is_least(test: Outcome) -> bool:
-        return bool(test.draws) and test.pvalue * (test.draws - test.degenerate + 1) < 1.5
+    def degrees(test: Outcome) -> Figure:
+        return Figure(", ".join(f"{round(x, 2):.12g}" for x in test.df or ()))
 
     done = [test for test in tests if isinstance(test, Outcome)]
     columns: dict[str, list] = {
         "hypothesis": [test.name for test in done],
         "statistic": [Figure(f"{test.statistic:z.3f}") for test in done],
-        "p-value": [
-            Figure(f"<={test.pvalue:.3g}") if is_least(test) else tail(test.pvalue) for test in done
-        ],
+        **({"df": list(map(degrees, done))} if any(test.df for test in done) else {}),
+        "p-value": [tail(test, test.law) for test in done],
         "law": [test.law for test in done],
     }
-    lines = []
-    if draws := {test.draws for test in done} - {0}:
-        errors = [number(t.error, 2) if t.draws and not is_least(t) else "" for t in done]
-        if any(errors):
-            columns["MC error"] = list(map(Figure, errors))
-        if len(draws) > 1:
-            columns["draws"] = [Figure(f"{t.draws:,}" if t.draws else "") for t in done]
-        else:
-            lines.append(f"Simulated p-values use {draws.pop():,} draws.")
-        if any(map(is_least, done)):
-            lines = [" ".join([*lines, "<= means that no draw reached the statistic."])]
+    errors = [number(x.error, 2) if x.error and x.law not in x.floors else "" for x in done]
+    if any(errors):
+        columns["MC error"] = list(map(Figure, errors))
+    if any(test.draws for test in done):
+        columns["draws"] = [Figure(f"{x.draws:,}" if x.draws else "") for x in done]
+    lines = ["<= means that no draw reached the statistic."] * any(x.floors for x in done)
     lines += dict.fromkeys(test.note for test in done if test.note)
     for law in dict.fromkeys(law for test in done for law in test.beside):
-        columns[f"p ({law})"] = [tail(test.beside.get(law, np.nan)) for test in done]
+        columns[f"p ({law})"] = [tail(test, law) for test in done]
     lines += [
         f"{test.degenerate:,} draws for {test.name} could not be fitted and were left out."
         for test in done
@@ -218,8 +225,9 @@ def _tests(tests: Sequence[Outcome | Skipped], conclusion: str) -> Block:
     for reason in dict.fromkeys(test.reason for test in skipped):
         names = "; ".join(test.name for test in skipped if test.reason == reason)
         lines.append(f"Not tested: {names}. {reason}")
-    frame = pd.DataFrame(columns, dtype=object) if done else None
-    return Block("Tests", frame, lines + conclusion.split("\n") * bool(conclusion))
+    return Block(
+        "Tests", columns if done else None, lines + conclusion.split("\n") * bool(conclusion)
+    )
 
 
 def _verification(check: Any) -> Block:

@@ -55,6 +55,7 @@ class Outcome(NamedTuple):
 
     `error` is the Monte Carlo error, and `beside` has other laws' p-values. `term` is the term
     of a formula that is tested, and `df` has the two degrees of freedom of an F ratio.
+    Under the laws in `floors` no draw reached the statistic, so the p-value may be far smaller.
     """
 
     name: str
@@ -68,6 +69,7 @@ class Outcome(NamedTuple):
     note: str = ""
     term: str | None = None
     df: tuple[float, float] | None = None
+    floors: Sequence[str] = ()
 
 
 class Skipped(NamedTuple):

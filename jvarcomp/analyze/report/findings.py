@@ -18,6 +18,7 @@ from jvarcomp.analyze.report.description import (
     fixed_effects,
     labelled,
 )
+from jvarcomp.core.arrays import on_jax
 from jvarcomp.core.contract import Status
 from jvarcomp.inference.intervals import Intervals
 
@@ -60,11 +61,13 @@ class Findings:
         if options.verify:
             from jvarcomp.inference.verify import verify  # optax is slow to import
 
-            self.verification = _in_numpy(verify(self.model, self.stats, self.fit))
+            with on_jax():
+                self.verification = _in_numpy(verify(self.model, self.stats, self.fit))
 
 
 def _tests(outcomes: list[Outcome]) -> pd.DataFrame:
     columns = {name: [getattr(x, name) for x in outcomes] for name in _TEST_COLUMNS}
+    columns["floor"] = [x.law in x.floors for x in outcomes]
     for law in dict.fromkeys(law for x in outcomes for law in x.beside):
         columns[f"pvalue_{law}"] = [x.beside.get(law, np.nan) for x in outcomes]
     if any(x.term for x in outcomes):

@@ -19,7 +19,8 @@ def cover(figure: Any) -> None:
         return {x for x in letters if not font.get_char_index(ord(x))}
 
     texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
-    absent, families = {x for text in texts for x in text.get_text() if x.isalnum()}, []
+    absent = {x for text in texts for x in text.get_text() if x.isalnum()}
+    families: list[str] = []
     for family in font_manager.FontProperties().get_family():
         absent = lacking(
             absent, font_manager.findfont(font_manager.FontProperties(family=[family]))

@@ -13,12 +13,15 @@ import pandas as pd
 WIDTH = 100
 _MOST_ROWS, _END_ROWS, _MOST_COLUMNS, _LONGEST_CELL = 30, 10, 12, 60
 
+Columns = Mapping[str, Any]
+"""A table as an array or a list for each heading. A small frame costs more than its text."""
+
 
 class Block(NamedTuple):
     """A heading, a table if there is one, and paragraphs."""
 
     title: str
-    frame: pd.DataFrame | None = None
+    frame: pd.DataFrame | Columns | None = None
     paragraphs: Sequence[str] = ()
 
 
@@ -68,7 +71,7 @@ def as_html(blocks: Sequence[Block]) -> str:
     for index, (title, frame, paragraphs) in enumerate(blocks):
         parts.append(tag("h4" if index else "h3", title))
         if frame is not None:
-            columns = _columns(frame)
+            columns = [_cells(*column) for column in _columns(frame)]
             head = "".join(tag("th", cells[0], right) for cells, right in columns)
             rows = zip(*([tag("td", x, r) for x in cells[1:]] for cells, r in columns), strict=True)
             body = "\n".join(f"<tr>{''.join(row)}</tr>" for row in rows)
@@ -103,11 +106,13 @@ def _rows(frame: pd.DataFrame) -> Any:
     return zip(*(as_json(column.tolist()) for _, column in frame.items()), strict=True)
 
 
-def _columns(frame: pd.DataFrame) -> list[tuple[list[str], bool]]:
-    """Each column's heading and cells as text, and whether it is aligned on the right."""
-    columns = [(_cells(name, column), _is_numeric(column)) for name, column in frame.items()]
-    if not isinstance(frame.index, pd.RangeIndex):
-        columns.insert(0, ([str(frame.index.name or ""), *map(str, frame.index)], False))
+def _columns(frame: pd.DataFrame | Columns) -> list[tuple[str, Any]]:
+    """Each column's heading and values. A frame's index comes first, unless it only counts."""
+    columns = [(str(name), values) for name, values in frame.items()]
+    if isinstance(frame, pd.DataFrame):
+        columns = [(name, values.to_numpy()) for name, values in columns]
+        if not isinstance(frame.index, pd.RangeIndex):
+            columns.insert(0, (str(frame.index.name or ""), frame.index.to_numpy(object)))
     return columns
 
 
@@ -115,23 +120,22 @@ class Figure(str):
     """A number already formatted, which is still aligned as a number."""
 
 
-def _is_numeric(column: pd.Series) -> bool:
-    return column.dtype.kind in "iuf" or any(isinstance(x, Figure) for x in column[:_MOST_ROWS])
-
-
-def _cells(name: Any, column: pd.Series) -> list[str]:
-    values = column.tolist()
-    if column.dtype.kind == "f":
-        sizes = np.abs(column.to_numpy(float, na_value=np.nan))
-        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-        if str(name) in ("df", "rank") and (sizes % 1 == 0).all():
-            return [str(name), *("" if pd.isna(x) else f"{x:.0f}" for x in values)]
+def _cells(name: str, values: Any) -> tuple[list[str], bool]:
+    """A column's heading and cells as text, and whether it is aligned on the right."""
+    kind = values.dtype.kind if isinstance(values, np.ndarray) else "O"
+    if kind == "f":
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        places = None
+        if (name.endswith("df") or name == "rank") and (sizes % 1 == 0).all():
+            places = 0
         # One count of decimals lines the points up, unless it would hide the small values.
-        if len(sizes) and max(1e-4, sizes.max() / 1e3) <= sizes.min() <= sizes.max() < 1e9:
+        elif len(sizes) and max(1e-4, sizes.max() / 1e3) <= sizes.min() <= sizes.max() < 1e9:
             least, most = np.floor(np.log10([sizes.min(), sizes.max()]))
             places = int(max(0, 3 - most, 2 - least))
-            return [str(name), *("" if pd.isna(x) else f"{x:z.{places}f}" for x in values)]
-    return [str(name), *map(_cell, values)]
+        if places is not None:
+            return [name, *("" if math.isnan(x) else f"{x:z.{places}f}" for x in values)], True
+    right = kind in "iuf" or any(isinstance(x, Figure) for x in values[:_MOST_ROWS])
+    return [name, *map(_cell, values)], right
 
 
 def _cell(value: Any) -> str:
@@ -142,19 +146,21 @@ def _cell(value: Any) -> str:
 
 def _width(text: str) -> int:
     """How many cells of a terminal the text takes."""
+    if text.isascii():
+        return len(text)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
     return len(text) + wide - sum(unicodedata.category(c) in ("Mn", "Cf") for c in text)
 
 
-def _text_table(frame: pd.DataFrame) -> list[str]:
-    rows, count = frame.shape
-    long, shown = rows > _MOST_ROWS, frame.iloc[:, :_MOST_COLUMNS]
-    if long:
-        shown = shown.iloc[np.r_[:_END_ROWS, rows - _END_ROWS : rows]]
-        if isinstance(frame.index, pd.RangeIndex):
-            shown = shown.reset_index(drop=True)
-    padded = []
-    for cells, right in _columns(shown):
+def _text_table(frame: pd.DataFrame | Columns) -> list[str]:
+    columns, count = _columns(frame), len(frame.keys())
+    rows, padded = len(columns[0][1]), []
+    long = rows > _MOST_ROWS
+    ends = np.r_[:_END_ROWS, rows - _END_ROWS : rows]
+    for name, values in columns[: len(columns) - max(0, count - _MOST_COLUMNS)]:
+        if long:
+            values = values[ends] if isinstance(values, np.ndarray) else [values[i] for i in ends]
+        cells, right = _cells(name, values)
         cells = [printable(cell) for cell in cells]
         cells = [x if len(x) <= _LONGEST_CELL else f"{x[:37]}...{x[-20:]}" for x in cells]
         width = max(map(_width, cells))

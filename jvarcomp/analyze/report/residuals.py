@@ -27,15 +27,16 @@ class Residuals(NamedTuple):
         limit = -special.ndtri(_FALSE_ALARMS / 2 / np.isfinite(self.values).sum())
         if sizes.max() <= limit:
             return []
-        row, column = cell = np.unravel_index(sizes.argmax(), sizes.shape)
+        row, column = divmod(int(sizes.argmax()), len(self.labels))
+        value, fitted = self.values[row, column], self.fitted[row, column]
         where = ", ".join(
             f"{name} {quote(levels[codes[row]])}" for name, codes, levels in self.places
         )
         others = int((sizes > limit).sum()) - 1
         return [
             f"One value of {quote(self.labels[column])}{f' ({where})' * bool(where)} lies "
-            f"{number(abs(self.values[cell]), 3)} {'above' if self.values[cell] > 0 else 'below'} "
-            f"its fitted value of {number(self.fitted[cell])}. That is {sizes.max():.1f} standard "
+            f"{number(abs(value), 3)} {'above' if value > 0 else 'below'} "
+            f"its fitted value of {number(fitted)}. That is {sizes.max():.1f} standard "
             f"deviations of the residuals, more than normal errors explain"
             f"{f', as with {others:,} more' * bool(others)}. Check it: outliers inflate the "
             "residual variance, and the intervals and tests assume normal errors."

@@ -12,6 +12,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.report import contents, plots, render
 from jvarcomp.analyze.report.description import Description, Fitted, Inference, Outcome
 from jvarcomp.analyze.report.findings import Findings
+from jvarcomp.core.arrays import on_numpy
 
 
 class Result(Findings):
@@ -98,5 +99,5 @@ class Result(Findings):
             panels.insert(0, functools.partial(plots.components, self.estimates, level))
         if (residuals := self._description.residuals) is not None:
             panels += plots.residual_panels(residuals.fitted, residuals.values, residuals.labels)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_numpy():
             return plots.figure(panels, self._blocks[0].title, path)

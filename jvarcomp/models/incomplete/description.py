@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jvarcomp.core.checks import Refusal
+
 MAX_ENTRIES = 2**27
 """The most numbers in any one array that the pattern calls for: a gigabyte."""
 
 
-class PatternError(ValueError):
+class PatternError(Refusal):
     """The observed cells cannot support the model.
 
     Attributes:

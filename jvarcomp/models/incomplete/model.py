@@ -202,7 +202,9 @@ class Incomplete(Model):
     def _test(self, test: Any) -> LikelihoodRatio:
         """The likelihood ratio of the two hypotheses of a test of the complete model."""
         if (form := getattr(test, "form", "constrained")) != "constrained":
-            raise ValueError(f"the {form} form of this test needs complete data: use the default")
+            raise checks.Refusal(
+                f"the {form} form of this test needs complete data: use the default"
+            )
         larger, null = test.model, test.null
         if larger.method == "reml" and count_means(larger) != count_means(null):
             larger, null = larger.as_ml(), null.as_ml()

@@ -11,7 +11,9 @@ from scipy import special
 
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.hypotheses import (
+    CURE,
     in_sequence,
+    is_large,
     run_test,
     run_tests,
 )
@@ -105,7 +107,7 @@ def tests(fitted: Fitted, shown: Names, options: Options) -> Inference:
 def _approximate(
     model: MultiWay, stats: MultiWayStats, builders: Mapping[str, Callable[[], Any]]
 ) -> dict[str, Outcome | Skipped]:
-    """Satterthwaite's tests in place of bootstraps, if too many would each compile a fit."""
+    """Satterthwaite's tests in place of bootstraps, if too many would each need a fit."""
     sources = [x.name for x in model.layout.fixed_sources[1:]] + list(model.random)
     compared = {name: compare(model, term) for name, term in zip(builders, sources, strict=True)}
     inexact = {name: x.sides for name, x in compared.items() if not x.exact}
@@ -131,8 +133,8 @@ def _rank_test(
     if rank == 0:
         return first
     title = f"{name} has rank {rank}"
-    if first.law != "exact" and not options.draws:
-        return Skipped(title, "Its bootstrap is slow. Set draws (--draws) to run it.")
+    if (first.law != "exact" and not options.draws) or is_large(fitted.stats, options):
+        return Skipped(title, f"Its simulation is slow. {CURE}")
     return run_test(
         title, functools.partial(fitted.model.rank_test, term, rank), fitted.stats, options
     )

@@ -5,11 +5,14 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.hypotheses import (
-    BOOTSTRAP_SECONDS,
+    CURE,
+    f_table,
     in_sequence,
+    is_large,
     run_test,
 )
 from jvarcomp.analyze.report.description import (
@@ -22,6 +25,7 @@ from jvarcomp.analyze.report.description import (
 )
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Simulated
 from jvarcomp.core.pytree import leaf
+from jvarcomp.laws import Law
 from jvarcomp.models.oneway import OneWay, OneWayParams
 from jvarcomp.montecarlo.simulate import simulate
 
@@ -70,15 +74,22 @@ def choose(fitted: Fitted, replicates: float, group: str, options: Options) -> I
         return Inference(tests=[Skipped("the rank", reason)], extras={"rank_chosen": None})
     beside, shown = ["limit" if whole is model else "balanced"], min(most, whole.groups - 1)
 
+    def name(rank: int) -> str:
+        return f"rank {rank} against rank {most}" if whole.responses > 1 else f"no {group} variance"
+
+    if whole is model and (whole.responses == 1 or (whole.groups == 2 and whole.errors == "free")):
+        return _by_f_ratio(fitted, name(0), options)
+
     def test(rank: int) -> Outcome | Skipped:
-        name = f"rank {rank} against rank {most}" if whole.responses > 1 else f"no {group} variance"
+        if rank and is_large(stats, options):
+            return Skipped(
+                f"ranks from {rank}", f"With so many responses a series of tests is slow. {CURE}"
+            )
         build = functools.partial(rank_test, model, replicates, rank, most)
-        return run_test(
-            name, build, stats, options, beside, BOOTSTRAP_SECONDS / min(shown, 2 + rank)
-        )
+        return run_test(name(rank), build, stats, options, beside)
 
     tests, chosen = in_sequence(range(shown), test, options)
-    said = "" if chosen is None else _on_laws(tests)
+    said = _on_laws(tests)
     if chosen is not None and whole.responses > 1:
         why = "the first not" if chosen < shown else "as every lower rank is"
         said += f"\nRank chosen: {chosen}, {why} rejected at {level:.3g}."
@@ -90,7 +101,26 @@ def choose(fitted: Fitted, replicates: float, group: str, options: Options) -> I
     return Inference(tests=tests, conclusion=said, extras={"rank_chosen": chosen})
 
 
+def _by_f_ratio(fitted: Fitted, name: str, options: Options) -> Inference:
+    """With one response or two groups there is one root, and the likelihood ratio rises with it."""
+    model, stats, _ = fitted
+    test = model.rank_test(0, model.largest_rank)
+    df = max(model.responses, model.groups - 1), model.error_df - model.responses + 1
+    ratio = float(model.roots(stats)[0]) * model.between_weight / model.error_df * df[1] / df[0]
+    statistic, limit = float(test.statistic(stats)), test.laws()["limit"]
+    tail = float(special.fdtrc(*df, ratio)) if statistic else 1.0
+    beside = {"limit": float(limit.sf(statistic))} if isinstance(limit, Law) else {}
+    return Inference(
+        tests=[Outcome(name, statistic, tail, "exact", beside=beside)],
+        conclusion="The statistic is the likelihood ratio. The limit law needs many groups.",
+        sections=f_table({name: (ratio, *df, True)}),
+        extras={"rank_chosen": int(tail <= options.test_level)},
+    )
+
+
 def _on_laws(tests: list[Any]) -> str:
+    if not (tests := [x for x in tests if isinstance(x, Outcome)]):
+        return ""
     if tests[0].law != "simulated":
         return "The balanced law is approximate: it is that of complete groups of the mean size."
     exact = "is exact"

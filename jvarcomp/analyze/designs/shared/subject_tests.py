@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from jvarcomp.analyze.designs.shared.subjects import Visits
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.hypotheses import (
@@ -15,9 +13,9 @@ from jvarcomp.analyze.report.description import (
     Fitted,
     Inference,
     Outcome,
-    Skipped,
 )
 from jvarcomp.core import checks
+from jvarcomp.core.checks import Refusal
 
 MOST_UNSTRUCTURED = 12
 """With values missing, the largest unstructured covariance that a default report fits."""
@@ -56,12 +54,6 @@ def tests(
         label = name if chosen == "constrained" else f"{name} ({chosen})"
         builders[label] = functools.partial(build, form=chosen)
     outcomes = run_tests(builders, stats, options, [] if visits.complete else ["chi-square"])
-    outcomes = [
-        Skipped(x.name, "The data is too nearly collinear for it.")
-        if isinstance(x, Outcome) and np.isnan(x.statistic)
-        else x
-        for x in outcomes
-    ]
     done = [x.name for x in outcomes if isinstance(x, Outcome)]
     said = {
         "(F)": "An F test is one-sided.",
@@ -74,7 +66,7 @@ def tests(
 
 
 def _too_large(form: str) -> None:
-    raise ValueError(
+    raise Refusal(
         f"with values missing, an unstructured covariance of over {MOST_UNSTRUCTURED} measures is "
         "slow to fit: ask for it with --form constrained"
     )
