@@ -22,6 +22,12 @@ if TYPE_CHECKING:
         standard_errors as standard_errors,
     )
     from jvarcomp.inference.verify import verify as verify
+    from jvarcomp.mixed import (
+        Mixed as Mixed,
+        MixedParams as MixedParams,
+        MixedStats as MixedStats,
+        Term as Term,
+    )
     from jvarcomp.models.growth import (
         GrowthCurve as GrowthCurve,
         GrowthCurveParams as GrowthCurveParams,
@@ -69,6 +75,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "core.contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "core.pytree": ("leaf",),
+    "mixed": ("Mixed", "MixedParams", "MixedStats", "Term"),
     "models.oneway": ("OneWay", "OneWayParams", "OneWayStats"),
     "models.multiway": ("MultiWay", "MultiWayParams", "MultiWayStats"),
     "models.profile": ("Profile", "ProfileParams", "ProfileStats"),

@@ -18,6 +18,9 @@ from jax.extend.core import get_opaque_trace_state
 from jvarcomp.core import numpy_batch
 from jvarcomp.core.numpy_batch import Batch
 
+Array = Any
+"""An array of either namespace, or a NumPy batch."""
+
 _entered_at: contextvars.ContextVar[Any] = contextvars.ContextVar("entered_at", default=None)
 
 

@@ -1,0 +1,172 @@
+"""A mixed model with no names, and all that can be asked of it.
+
+Rank bounds and the method are arrays here. So a model, its ML twin and its null hypotheses share
+one compiled search, as do all the designs that have the same shapes.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jvarcomp.core import checks
+from jvarcomp.core.arrays import Array, stop_gradient, xp
+from jvarcomp.core.compilation import compiled, compiled_in_blocks, contained
+from jvarcomp.core.contract import Fit
+from jvarcomp.linalg import block_diagonal, square_root, stacked
+from jvarcomp.linalg.stacked import pick, product
+from jvarcomp.mixed import starts
+from jvarcomp.mixed.columns import Columns
+from jvarcomp.mixed.likelihood import stack, unstack
+from jvarcomp.mixed.problem import Problem
+from jvarcomp.optimise import search
+from jvarcomp.optimise.surface import directions, symmetric_units, triangle
+from jvarcomp.sampling import keys
+
+Data = tuple[Array, Any]
+"""The values, (rows, responses), and a mask of those observed or None for the design's own."""
+
+
+class Expansion(NamedTuple):
+    """The likelihood of the covariances to second order, with the coefficients profiled out.
+
+    It has `k` coordinates, one for each entry of each covariance's lower triangle.
+
+    Attributes:
+        coefficients, covariance: the generalised least-squares estimate, and the covariance of
+            its entries.
+        slopes: (k, ...), the derivatives of `covariance`.
+        score, expected, observed: (k,), and the two kinds of information, (k, k).
+        directions: (k, k), in each row the change in the entries for a unit of a coordinate.
+        inflation: (k, k, ...), Kenward and Roger's `C (Q_ij - P_i C P_j) C`, or None.
+    """
+
+    loglik: Array
+    coefficients: Array
+    covariance: Array
+    slopes: Array
+    score: Array
+    expected: Array
+    observed: Array
+    directions: Array
+    inflation: Any
+
+
+class Design(Columns):
+    """Its parameters are the flat coefficients, and a list of the terms' covariances and the
+    errors'. With a `shape`, the last is just the multiple of it, (1, 1).
+    """
+
+    @compiled_in_blocks
+    def fit(self, data: Data) -> Fit:
+        problem = Problem(self, *data)
+        likelihood = problem.likelihood
+        points, tries = starts.choose(problem)
+        summit = search.maximise(likelihood, points, self.bounds, tries)
+        covs = unstack(summit.matrices)
+        profile = likelihood.profile(covs)
+        return checks.conclude(
+            (problem.coefficients(profile.coefficients), problem.leave(covs)),
+            profile.value + problem.offset,
+            summit.ranks,
+            valid=summit.proper & problem.is_valid(covs[-1]),
+            interior=(summit.ranks == self.bounds).all(),
+            converged=summit.converged,
+        )
+
+    @compiled
+    @contained
+    def loglik(self, centre: Array, covs: Sequence[Array], data: Data) -> Array:
+        problem = Problem(self, *data, centre, self.restricted, covs[-1])
+        return problem.likelihood.profile(problem.enter(covs)).value + problem.offset
+
+    @compiled
+    def guess(self, data: Data) -> tuple[Array, list[Array]]:
+        """Least-squares coefficients, and definite covariances on the data's scale."""
+        problem = Problem(self, *data)
+        *covs, errors = starts.moments(problem)
+        covs = unstack(problem.likelihood.scales(stack([*covs, starts.definite(problem, errors)])))
+        return problem.origin, problem.leave(covs)
+
+    @compiled
+    def draw(self, key: Array, centre: Array, covs: Sequence[Array]) -> Array:
+        """(rows, responses), whether or not they are observed."""
+        plan, dtype, size = self.plan, centre.dtype, self.responses
+        if self.shape is not None:
+            covs = [*covs[:-1], covs[-1] * xp.asarray(self.shape, dtype)]
+        shapes = [*zip(plan.counts, plan.sizes, strict=True), (self.patterns.rows, size)]
+        ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        noise = keys.normal(key, (ends[-1],), dtype)
+        *effects, errors = (
+            product(noise[start:end].reshape(shape), _root(cov).T)
+            for start, end, shape, cov in zip(ends, ends[1:], shapes, covs, strict=False)
+        )
+        fixed = xp.asarray(self.fixed, dtype)
+        columns = centre.reshape(fixed.shape[-1], -1)
+        means = product(fixed.reshape(-1, len(columns)), columns).reshape(-1, size)
+        for own, codes, slopes in zip(effects, plan.codes, self.slopes, strict=True):
+            own = pick(own, codes).reshape(len(codes), -1, size)
+            own = own if slopes is None else product(xp.asarray(slopes, dtype)[:, None], own)
+            means = means + own[:, 0]
+        if self.weights is not None:
+            errors = errors / xp.asarray(self.weights, dtype)[:, None] ** 0.5
+        return self.patterns.spread(means) + errors
+
+    @compiled
+    def predict(self, centre: Array, covs: Sequence[Array], data: Data) -> list[Array]:
+        """Each term's effects, (levels, size), given the data and these parameters."""
+        problem = Problem(self, *data, centre, np.zeros(len(centre), bool), covs[-1])
+        return problem.effects(problem.likelihood.predict(problem.enter(covs))[0])
+
+    @compiled
+    def prediction_covariances(self, covs: Sequence[Array], data: Data) -> list[Array]:
+        """For each term, that of each level's error, with the coefficients estimated."""
+        problem = Problem(self, *data, errors=covs[-1])
+        return problem.leave(problem.likelihood.predict(problem.enter(covs))[1])
+
+    @compiled
+    def mean_covariance(self, covs: Sequence[Array], data: Data) -> Array:
+        """The covariance of the estimated coefficients."""
+        problem = Problem(self, *data, errors=covs[-1])
+        back = problem.coefficient_map
+        return product(
+            product(back, problem.likelihood.profile(problem.enter(covs)).covariance), back.T
+        )
+
+    @compiled
+    def expand(self, covs: Sequence[Array], data: Data, whiten: Any, inflation: Any) -> Expansion:
+        """Each of the last two is None for no, and anything else for yes."""
+        problem = Problem(self, *data, errors=covs[-1])
+        likelihood, standard = problem.likelihood, problem.enter(covs)
+        along = [symmetric_units(len(x), x.dtype) for x in covs]
+        if whiten is None:
+            own, along = along, problem.enter(along)
+        else:
+            scales = unstack(likelihood.scales(stack(stop_gradient(standard))))
+            along = [directions(stacked.factorise(x[None])[0][0]) for x in scales]
+            own = problem.leave(along)
+        local, profile, first, second = likelihood.differentiate(
+            standard, along, inflation is not None
+        )
+        back, covariance = problem.coefficient_map, profile.covariance
+        side = product(back, covariance)
+        if second is not None:
+            second = second - product(product(first, covariance[None])[:, None], first[None])
+            second = product(product(side[None, None], second), side.T[None, None])
+        return Expansion(
+            local.value + problem.offset,
+            problem.coefficients(profile.coefficients),
+            product(side, back.T),
+            product(product(side[None], first), side.T[None]),
+            *local[1:],
+            block_diagonal(*(x[:, *triangle(x.shape[1])] for x in own)),
+            second,
+        )
+
+
+def _root(cov: Array) -> Array:
+    if len(cov) > 1:
+        return square_root(cov)
+    # The root of zero must have a finite derivative, as `square_root` gives it.
+    return xp.where(cov == 0, 0, xp.where(cov == 0, 1, cov) ** 0.5)

@@ -1,0 +1,181 @@
+"""Find what a design and its pattern cannot identify, and say why. All NumPy."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jvarcomp.mixed.levels import PatternError, classify
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+_ENOUGH = 10_000
+_MOST_PROBES = 16
+
+
+class Effects(NamedTuple):
+    """A term: each row's level, its (rows, slopes) of about unit size, and its `relationship`."""
+
+    name: str
+    level: np.ndarray
+    rank: int
+    slopes: Any = None
+    relationship: Any = None
+
+
+class Observations(NamedTuple):
+    """The observed values, and the covariances that are to be estimated from them.
+
+    Attributes:
+        row, entry: for each value, its row, and its place there.
+        entries: what each place in a full row is called.
+        errors: the name of the errors' covariance.
+        spherical: whether that is known but for one factor.
+    """
+
+    row: np.ndarray
+    entry: np.ndarray
+    entries: tuple[str, ...]
+    terms: Sequence[Effects]
+    errors: str
+    spherical: bool = False
+    weights: Any = None
+
+
+def check_table(
+    fixed: np.ndarray, terms: Sequence[Effects], responses: int, observed: Any, weights: Any
+) -> None:
+    """All the checks, for responses that share the well-conditioned columns `fixed`."""
+    mask = np.ones((len(fixed), responses), bool) if observed is None else observed
+    entry, row = np.nonzero(mask.T)
+    names = tuple(f"response {i}" for i in range(responses))
+    seen = Observations(row, entry, names, terms, "residual", False, weights)
+    check_entries(seen)
+    bases: list[tuple[np.ndarray, np.ndarray]] = []
+    for index, rows in enumerate(mask.T):
+        if index and (rows == mask[:, index - 1]).all():
+            bases.append(bases[-1])
+            continue
+        columns = fixed if rows.all() else fixed[rows]
+        roots, vectors = np.linalg.eigh(columns.T @ columns)
+        if len(roots) and roots[0] < 1e-13 * roots[-1]:
+            raise PatternError(
+                f"the rows in which {names[index]} is observed cannot identify all the fixed "
+                "effects: drop the columns or levels that they lack",
+                "fixed",
+                (index,),
+            )
+        bases.append((columns, vectors / roots @ vectors.T))
+    ends = np.cumsum(mask.sum(0))[:-1]
+
+    def residual(values: np.ndarray) -> np.ndarray:
+        pairs = zip(np.split(values, ends), bases, strict=True)
+        return np.concatenate([y - x @ (inverse @ (y @ x)) for y, (x, inverse) in pairs])
+
+    check_components(seen, residual)
+
+
+def check_entries(seen: Observations) -> None:
+    """Each entry must be observed, and with each of the others if their covariance is free."""
+    names, row, entry = seen.entries, seen.row, seen.entry
+    for index in np.flatnonzero(np.bincount(entry, minlength=len(names)) == 0):
+        raise PatternError(f"{names[index]} is never observed: drop it", "unobserved", (index,))
+    if len(names) == 1 or (seen.spherical and not seen.terms[0].rank):
+        return
+    row = seen.terms[0].level[row] if seen.spherical else row
+    together = sparse.csr_array((np.ones(len(row)), (row, entry)))
+    for pair in np.argwhere((together.T @ together).toarray() == 0):
+        raise PatternError(
+            f"{names[pair[0]]} and {names[pair[1]]} are never observed together, so their "
+            "covariance cannot be estimated: drop one of them",
+            "apart",
+            pair,
+        )
+
+
+def check_components(seen: Observations, residual: Operator) -> None:
+    """The covariances' entries must have independent effects on that of the values' `residual`.
+
+    Their effects on a few random vectors tell, at a cost in proportion to the values.
+    """
+    terms = [term for term in seen.terms if term.rank]
+    row, width, rng = seen.row, len(seen.entries), np.random.default_rng(0)
+    count = min(_MOST_PROBES, -(-_ENOUGH // len(row)))
+    probes = [residual(rng.normal(size=len(row))) for _ in range(count)]
+    if not seen.spherical:
+        noise = (
+            None if seen.weights is None else (seen.weights / seen.weights.mean())[:, None] ** -0.5
+        )
+        terms.append(Effects(seen.errors, np.arange(row.max() + 1), width, noise))
+    # A low rank tells the effects from spherical errors even with no replicates.
+    full = seen.spherical and terms and terms[0].rank == width
+    if full and len(classify(terms[0].level[row], seen.entry)[1]) == len(row):
+        raise _unidentified(seen, (terms[0].name, seen.errors), ())
+
+    # Complete rows are all alike. Without terms, a covariance is known once its variances are.
+    complete = len(row) == width * np.count_nonzero(np.bincount(row))
+    entries = range(1 if complete and len(terms) > 1 else width)
+    for pair in itertools.combinations_with_replacement(entries, 2):
+        if not terms or (terms[0].name == seen.errors and pair[0] != pair[1]):
+            continue
+        names, images = [], []
+        for term in terms:
+            for operator in _sharing(seen, term, *pair):
+                names.append(term.name)
+                images.append(np.concatenate([residual(operator(x)) for x in probes]))
+        if culprits := _dependent(np.array(images), names):
+            raise _unidentified(seen, culprits, tuple(dict.fromkeys(pair)))
+
+
+def _sharing(seen: Observations, term: Effects, first: int, second: int) -> list[Operator]:
+    """The values' covariance for a unit of each entry of the term's that joins these responses."""
+    level, slopes = term.level[seen.row], [1.0] if term.slopes is None else term.slopes[seen.row].T
+    size = 0 if term.relationship is None else len(term.relationship)
+    left, right = ([x * (seen.entry == i) for x in slopes] for i in (first, second))
+
+    def shared(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(level, values, size)
+        return (term.relationship @ sums if size else sums)[level]
+
+    def operator(one: np.ndarray, other: np.ndarray) -> Operator:
+        if one is other:
+            return lambda values: one * shared(one * values)
+        return lambda values: one * shared(other * values) + other * shared(one * values)
+
+    if first == second:
+        return list(itertools.starmap(operator, itertools.combinations_with_replacement(left, 2)))
+    return list(itertools.starmap(operator, itertools.product(left, right)))
+
+
+def _dependent(images: np.ndarray, names: list[str]) -> tuple[str, ...]:
+    """The names of the first rows that some combination cancels."""
+    gram = images @ images.T
+    lengths = np.sqrt(gram.diagonal())
+    for index in np.flatnonzero(lengths < 1e-6):
+        return (names[index],)
+    gram /= np.outer(lengths, lengths)
+    for count in range(2, len(names) + 1):
+        roots, vectors = np.linalg.eigh(gram[:count, :count])
+        if roots[0] < 1e-13:
+            return tuple(dict.fromkeys(names[i] for i in np.flatnonzero(abs(vectors[:, 0]) > 1e-5)))
+    return ()
+
+
+def _unidentified(
+    seen: Observations, culprits: tuple[str, ...], entries: Sequence[int]
+) -> PatternError:
+    names = tuple(x.removeprefix("components.") for x in culprits)
+    entries = entries if len(seen.entries) > 1 else ()
+    where = f" for {' with '.join(seen.entries[i] for i in entries)}" * bool(entries)
+    if len(names) > 1:
+        why = f"tell {names[0]} apart from {' and '.join(names[1:])}{where}"
+        cure = "observe some levels more often, or drop a random term"
+    elif culprits[0] == seen.errors:
+        why = f"identify {names[0]}{where}, as the means fit them exactly"
+        cure = "observe more, or use fewer fixed effects"
+    else:
+        why = f"identify {names[0]}{where}, as too few levels or times are seen beyond the means"
+        cure = "observe more of them, or drop it"
+    return PatternError(f"the observed values cannot {why}: {cure}", "component", entries, names)

@@ -1,0 +1,330 @@
+"""The general mixed model, on the contract."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jvarcomp.core import checks
+from jvarcomp.core.arrays import Array, floats, is_traced, uses_numpy, xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.contract import Fit, Model
+from jvarcomp.core.domains import Covariance, Real
+from jvarcomp.core.pytree import leaf
+from jvarcomp.mixed import identify
+from jvarcomp.mixed.design import Data, Design, Expansion
+from jvarcomp.mixed.levels import PatternError, number
+from jvarcomp.mixed.patterns import Patterns
+from jvarcomp.mixed.plan import Plan
+from jvarcomp.mixed.terms import Term, read_columns
+from jvarcomp.optimise.surface import triangle
+
+
+class MixedParams(NamedTuple):
+    """`coefficients` is (columns of `fixed`, responses).
+
+    `components` has each term's covariance by name, (slopes * responses,) * 2, and then the
+    errors' as "residual", (responses, responses).
+    """
+
+    coefficients: Array
+    components: dict[str, Array]
+
+
+class MixedStats(NamedTuple):
+    """The data, (rows, responses), with zero for a missing value, and 1 where it is `observed`.
+
+    `observed` may be None, for no missing values but the model's own.
+    """
+
+    values: Array
+    observed: Any = None
+
+
+class Mixed(Model):
+    """`y = fixed @ coefficients + the terms' effects + errors`, with data (rows, responses).
+
+    A NaN in the data is a missing value, and the rest of its row is still used.
+
+    Args:
+        fixed: (rows, coefficients), with independent columns. Every response has them all.
+        terms: the random `Term`s, crossed or nested in any way.
+        weights: (rows,), positive. A row's errors have the residual covariance over its weight.
+        method: "ml", or "reml" with lme4's constant.
+        observed: a mask, (rows,) or (rows, responses), of the values that the design has.
+            Samples, and so bootstraps, are NaN elsewhere.
+
+    >>> import numpy as np, jvarcomp as jv
+    >>> day, subject = np.tile(np.arange(3.0), 4), np.repeat(np.arange(4), 3)
+    >>> model = jv.Mixed(np.c_[np.ones(12), day], [jv.Term("subject", subject)], method="reml")
+    >>> data = np.array([1, 3, 4, 5, 6, 9, 2, 2, np.nan, 7, 9, 10])[:, None]
+    >>> fit = model.fit(model.reduce(data))
+    >>> print(f"{fit.params.coefficients[1, 0]:.3f} {fit.params.components['subject'][0, 0]:.2f}")
+    1.548 8.67
+    """
+
+    fixed: Any = leaf()
+    terms: tuple[Term, ...] = leaf()
+    responses: int = 1
+    weights: Any = leaf(default=None)
+    method: str = "ml"
+    observed: Any = None
+
+    _options = frozenset({"method"})
+
+    def __post_init__(self) -> None:
+        checks.choice("method", self.method, ("ml", "reml"))
+        if "_unrestricted" in self.__dict__:
+            return
+        fixed, size = (
+            read_columns("fixed", self.fixed),
+            checks.count("responses", self.responses, 1),
+        )
+        terms = (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms)
+        for index, term in enumerate(terms):
+            _check_term(term, terms[:index], len(fixed), size)
+        self._set(
+            fixed=fixed,
+            terms=terms,
+            responses=size,
+            weights=_read_weights(self.weights, len(fixed)),
+            observed=_read_mask(self.observed, len(fixed), size),
+        )
+        self._check_columns()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The components, in the order of a fit's `rank`: the terms, and then "residual"."""
+        return (*(term.name for term in self.terms), "residual")
+
+    @property
+    def entries(self) -> tuple[tuple[str, int, int], ...]:
+        """The name, row and column of each entry in the components' lower triangles."""
+        return tuple(
+            (name, int(row), int(column))
+            for name, size in zip(self.names, self._sizes, strict=True)
+            for row, column in zip(*triangle(size), strict=True)
+        )
+
+    def sample(self, key: Array, params: MixedParams) -> Array:
+        """Raw data, (rows, responses). Covariances may be singular or zero."""
+        values = self._design.draw(key, *self._enter(params))
+        return values if self.observed is None else xp.where(self.observed, values, np.nan)
+
+    def reduce(self, data: Array) -> MixedStats:
+        """The statistics of data (rows, responses), or (rows,) for one response."""
+        data, shape = as_arrays(data), (len(self.fixed), self.responses)
+        data = data[:, None] if shape[1] == 1 and np.shape(data) == shape[:1] else data
+        data = checks.array("the data", data, shape, "rows, responses")
+        seen = ~xp.isnan(data) if self.observed is None else ~xp.isnan(data) & self.observed
+        return MixedStats(xp.where(seen, data, 0), seen.astype(data.dtype))
+
+    def sample_stats(self, key: Array, params: MixedParams) -> MixedStats:
+        """`reduce(sample(key, params))`, with a mask that a whole batch shares."""
+        values = self._design.draw(key, *self._enter(params))
+        if self.observed is None:
+            return MixedStats(values, xp.ones(values.shape, values.dtype))
+        return MixedStats(
+            xp.where(self.observed, values, 0), xp.asarray(self.observed, values.dtype)
+        )
+
+    def loglik(self, params: MixedParams, stats: MixedStats) -> Array:
+        """The log-likelihood of the observed values. Under REML it is free of the coefficients."""
+        return self._design.loglik(*self._both(params, stats))
+
+    def fit(self, stats: MixedStats) -> Fit:
+        """The maximum over semidefinite components, with a `rank` for each of `names`.
+
+        It is degenerate if the observed values do not identify the model: `unidentified` says why.
+        """
+        fit = self._design.fit(self._data(stats))
+        return fit._replace(params=self._leave(*fit.params))
+
+    def space(self) -> MixedParams:
+        """The parameters' domains."""
+        covs = map(Covariance, self._sizes, self._bounds)
+        shape = self.fixed.shape[1], self.responses
+        return MixedParams(Real(shape), dict(zip(self.names, covs, strict=True)))
+
+    def guess(self, stats: MixedStats) -> MixedParams:
+        """Least-squares coefficients, and definite components on the data's scale."""
+        return self._leave(*self._design.guess(self._data(stats)))
+
+    def predict(self, params: MixedParams, data: Array) -> dict[str, Array]:
+        """Each term's best linear predictions, (levels in sorted order, slopes * responses)."""
+        effects = self._design.predict(*self._both(params, self.reduce(data)))
+        return dict(zip(self.names, effects, strict=False))
+
+    def prediction_covariances(self, params: MixedParams, data: Array) -> dict[str, Array]:
+        """For each term, the covariance of each level's prediction less its effect.
+
+        They are (levels, size, size), and allow for the coefficients being estimated.
+        """
+        spreads = self._design.prediction_covariances(*self._both(params, self.reduce(data))[1:])
+        return dict(zip(self.names, spreads, strict=False))
+
+    def expand(
+        self, params: MixedParams, stats: MixedStats, whiten: bool = False, inflation: bool = False
+    ) -> Expansion:
+        """The coefficients' covariance and the likelihood, with derivatives in the `entries`.
+
+        Args:
+            whiten: differentiate along well-conditioned `directions`, and not the entries.
+            inflation: also give the second derivatives that Kenward and Roger's method needs.
+        """
+        _, covs, data = self._both(params, stats)
+        found = self._design.expand(covs, data, whiten or None, inflation or None)
+        count = self.fixed.shape[1] * self.responses
+        square = (..., slice(count), slice(count))
+        return found._replace(
+            coefficients=self._leave(found.coefficients, covs).coefficients,
+            covariance=found.covariance[square],
+            slopes=found.slopes[square],
+            inflation=found.inflation[square] if inflation else None,
+        )
+
+    def unidentified(self) -> PatternError | None:
+        """What the design, with its `observed` values, cannot estimate; or None if all is well."""
+        design = self._design
+        fixed, *slopes = (x.vectors for x in design.bases)
+        terms = [
+            identify.Effects(*x)
+            for x in zip(self.names, design.plan.codes, self._bounds, slopes, strict=False)
+        ]
+        try:
+            identify.check_table(
+                fixed[:, : self.fixed.shape[1]], terms, self.responses, self.observed, self.weights
+            )
+        except PatternError as error:
+            return error
+        return None
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [term.slopes * self.responses for term in self.terms] + [self.responses]
+
+    @property
+    def _bounds(self) -> list[int]:
+        ranks = [term.rank for term in self.terms] + [None]
+        return [size if x is None else x for x, size in zip(ranks, self._sizes, strict=True)]
+
+    @property
+    def _design(self) -> Design:
+        return self._unrestricted if self.method == "ml" else self._restricted
+
+    @functools.cached_property
+    def _restricted(self) -> Design:
+        return self._unrestricted.replace(restricted=self._unrestricted.free)
+
+    @functools.cached_property
+    def _unrestricted(self) -> Design:
+        (rows, columns), size = self.fixed.shape, self.responses
+        plan = Plan.of([number(x.levels) for x in self.terms], self._sizes[:-1], self.names)
+        plan.check_size(rows, size, columns * size)
+        # With no fixed effects, a column that is held at zero keeps every array from being empty.
+        fixed = self.fixed if columns else np.ones((rows, 1))
+        free = np.full(fixed.shape[1] * size, columns > 0)
+        return Design(
+            size,
+            plan,
+            Patterns.of(rows, size, self.observed),
+            fixed,
+            tuple(term.design for term in self.terms),
+            self.weights,
+            np.array(self._bounds, np.int32),
+            free,
+            np.zeros_like(free),
+        )
+
+    def _check_columns(self) -> None:
+        design = self._unrestricted
+        if is_traced(design):
+            return
+        for name, basis in zip(("", *self.names), design.bases, strict=False):
+            for column in np.flatnonzero(~basis.independent)[:1]:
+                raise PatternError(
+                    f"column {column} of {f'the design of {name}' if name else 'fixed'} is zero, "
+                    "or a combination of those before it: drop it",
+                    "component" if name else "fixed",
+                    terms=(name,) if name else (),
+                )
+
+    def _data(self, stats: MixedStats) -> Data:
+        if not isinstance(stats, MixedStats):
+            raise TypeError(
+                f"expected MixedStats, not {type(stats).__name__}; pass raw data through the "
+                "model's reduce first"
+            )
+        (values, seen), shape = as_arrays(stats), (len(self.fixed), self.responses)
+        values = checks.array("values", values, shape, "rows, responses")
+        if seen is None:
+            return values, None
+        own = True if self.observed is None else self.observed
+        known = uses_numpy() and isinstance(seen, np.ndarray) and seen.shape == shape
+        if known and ((seen != 0) >= own).all():
+            return values, None
+        return values, checks.array("observed", seen, shape).astype(values.dtype)
+
+    def _enter(self, params: MixedParams, *others: Any) -> tuple[Array, list[Array]]:
+        """The flat coefficients and the components, in one float type with the `others`."""
+        if not isinstance(params, MixedParams):
+            raise TypeError(f"expected MixedParams, not {type(params).__name__}")
+        coefficients, components = as_arrays(params)
+        if not isinstance(components, Mapping) or set(components) != set(self.names):
+            raise Refusal(f"components must be a dict with the keys {', '.join(self.names)}")
+        shape = self.fixed.shape[1], self.responses
+        centre = checks.array("coefficients", coefficients, shape, "columns of fixed, responses")
+        covs = [
+            checks.array(f"the component {name}", components[name], (size, size))
+            for name, size in zip(self.names, self._sizes, strict=True)
+        ]
+        dtype = floats(centre, *covs, *others)
+        centre = centre.reshape(-1) if shape[0] else np.zeros(shape[1])
+        return centre.astype(dtype), [x.astype(dtype) for x in covs]
+
+    def _both(self, params: MixedParams, stats: MixedStats) -> tuple[Array, list[Array], Data]:
+        values, seen = self._data(stats)
+        centre, covs = self._enter(params, values)
+        return centre, covs, (values.astype(centre.dtype), seen)
+
+    def _leave(self, centre: Array, covs: list[Array]) -> MixedParams:
+        coefficients = centre.reshape(-1, self.responses)[: self.fixed.shape[1]]
+        return MixedParams(coefficients, dict(zip(self.names, covs, strict=True)))
+
+
+def _check_term(term: Any, before: tuple[Term, ...], rows: int, responses: int) -> None:
+    if not isinstance(term, Term):
+        raise TypeError(f"each of the terms must be a Term, not {type(term).__name__}")
+    if any(x.name == term.name for x in before):
+        raise Refusal(f"two terms are named {term.name}: give each its own name")
+    if len(term.levels) != rows:
+        raise Refusal(f"{term.name} has {len(term.levels)} rows, but fixed has {rows}")
+    if term.rank is not None:
+        checks.count(f"the rank of {term.name}", term.rank, 0, term.slopes * responses)
+
+
+def _read_weights(weights: Any, rows: int) -> Any:
+    if weights is None:
+        return None
+    if np.shape(weights) != (rows,):
+        raise Refusal(f"weights must have shape ({rows},), not {np.shape(weights)}")
+    weights = read_columns("weights", weights, rows)[:, 0]
+    if not is_traced(weights):
+        for row in np.flatnonzero(weights <= 0)[:1]:
+            raise Refusal(
+                f"the weight of row {row} is {weights[row]:g}: make it positive, or drop the row"
+            )
+    return weights
+
+
+def _read_mask(observed: Any, rows: int, responses: int) -> Any:
+    if observed is None:
+        return None
+    if is_traced(observed):
+        raise TypeError("observed must not be traced: mark values that vary as NaN in the data")
+    mask = np.array(observed)
+    if mask.dtype != bool or mask.shape not in ((rows,), (rows, responses)):
+        raise Refusal(f"observed must be a boolean mask of shape ({rows}, {responses})")
+    return None if mask.all() else np.broadcast_to(mask.reshape(rows, -1), (rows, responses))

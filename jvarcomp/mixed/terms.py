@@ -1,0 +1,77 @@
+"""A random term, and the checks of the arrays that describe a design."""
+
+from typing import Any
+
+import numpy as np
+
+from jvarcomp.core import checks
+from jvarcomp.core.arrays import is_traced
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.pytree import Pytree, leaf
+
+
+class Term(Pytree):
+    """Random effects, one vector for each level, as `(1 + days | subject)` is in a formula.
+
+    A level has an effect for each slope and response, and the responses vary fastest.
+
+    Args:
+        name: the key of its covariance in `MixedParams.components`.
+        levels: (rows,), each row's level: integers or labels, which must not be traced.
+        design: (rows, slopes), what multiplies the effects. None is an intercept alone.
+        rank: a bound on the rank of its covariance. Zero leaves the term out.
+    """
+
+    name: str
+    levels: Any
+    design: Any = leaf(default=None)
+    rank: int | None = None
+    relationship: Any = leaf(default=None)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or self.name in ("", "residual"):
+            raise Refusal(f'a term\'s name must be text other than "residual", not {self.name!r}')
+        self._set(levels=_read_levels(self.name, self.levels))
+        if self.design is not None:
+            design = read_columns(f"the design of {self.name}", self.design, len(self.levels))
+            if not design.shape[1]:
+                raise Refusal(f"the design of {self.name} has no columns: drop the term")
+            self._set(design=design)
+        if self.rank is not None:
+            self._set(rank=checks.count(f"the rank of {self.name}", self.rank, 0))
+
+    @property
+    def slopes(self) -> int:
+        """The number of columns in its design."""
+        return 1 if self.design is None else self.design.shape[1]
+
+
+def read_columns(name: str, value: Any, rows: int | None = None) -> Any:
+    """A finite matrix, with so many rows. A vector is one column."""
+    if not is_traced(value):
+        try:
+            value = np.array(value, float)
+        except (TypeError, ValueError):
+            raise Refusal(f"{name} must hold numbers: code its factors as columns") from None
+    value = value[:, None] if value.ndim == 1 else value
+    if value.ndim != 2 or not len(value) or rows not in (None, len(value)):
+        raise Refusal(f"{name} must have shape ({rows or 'rows'}, columns), not {value.shape}")
+    if not is_traced(value) and not np.isfinite(value).all():
+        row = np.argwhere(~np.isfinite(value))[0, 0]
+        raise Refusal(f"{name} is not finite in row {row}: fill that in, or drop the row")
+    return value
+
+
+def _read_levels(name: str, levels: Any) -> np.ndarray:
+    if is_traced(levels):
+        raise TypeError(f"the levels of {name} fix the shape of the work: set them outside jit")
+    levels = np.array(levels)
+    if levels.ndim != 1 or not len(levels):
+        raise Refusal(f"the levels of {name} must have shape (rows,), not {levels.shape}")
+    if levels.dtype.kind in "fOM":
+        absent = [x is None or str(x) in ("nan", "NaT", "<NA>") for x in levels.tolist()]
+        for row in np.flatnonzero(absent)[:1]:
+            raise Refusal(f"row {row} has no level of {name}: give it one, or drop the row")
+    if levels.dtype.kind == "O":
+        levels = np.array(levels.tolist())
+    return levels
