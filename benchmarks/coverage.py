@@ -14,7 +14,7 @@ import jvarcomp as jv
 from jvarcomp.analyze.designs.oneway import strata as oneway_strata
 from jvarcomp.analyze.report import estimates
 from jvarcomp.analyze.report.description import Component
-from jvarcomp.inference.effective_strata import effective_strata
+from jvarcomp.inference.incomplete_strata import effective_strata
 from jvarcomp.inference.intervals import Intervals, Strata, independent_strata
 
 Draw = Callable[[np.random.Generator], Strata | None]

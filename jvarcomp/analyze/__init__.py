@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jvarcomp.analyze.designs.growth import growth
+    from jvarcomp.analyze.designs.mixed import mixed
     from jvarcomp.analyze.designs.multiway import multiway
     from jvarcomp.analyze.designs.oneway import oneway
     from jvarcomp.analyze.designs.profile import profile
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "Result",
     "growth",
+    "mixed",
     "multiway",
     "oneway",
     "plot_calibration",

@@ -44,6 +44,16 @@ SUBJECT_MODELS = [
 ]
 
 COMMANDS = {
+    "mixed": Command(
+        "any linear mixed model, from an lme4 formula; REML by default",
+        "dental --formula 'distance ~ age * sex + (age | child)'",
+        [
+            option("--formula", "F", "such as 'y ~ x * a + (x | g) + (1 | h)'", required=True),
+            option("--weights", "W", "the column that divides each row's residual variance"),
+            option("--df", "METHOD", "satterthwaite or kenward-roger (default, unless exact)"),
+            option("--means", "A...", "show the marginal means of each factor, or of a:b"),
+        ],
+    ),
     "oneway": Command(
         "covariance between and within groups, and its rank",
         "rootstock --response girth4 ext4 girth15 weight15 --group rootstock",
@@ -128,7 +138,7 @@ COMMANDS = {
 
 COMMON = {
     "fitting": [
-        option("--method", "NAME", "ml (the default) or reml"),
+        option("--method", "NAME", "ml or reml; a formula's default is reml, and any other's ml"),
         option("--seed", "N", "fixes the random numbers (default 0)", type=int),
         option(
             "--draws",

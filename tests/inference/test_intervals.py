@@ -7,7 +7,7 @@ import jvarcomp as jv
 from jvarcomp.analyze.designs.oneway import strata
 from jvarcomp.analyze.report.description import share, variances
 from jvarcomp.analyze.report.estimates import correlations
-from jvarcomp.inference.effective_strata import effective_strata
+from jvarcomp.inference.incomplete_strata import effective_strata
 from jvarcomp.inference.intervals import Intervals, independent_strata
 
 

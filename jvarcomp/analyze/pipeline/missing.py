@@ -11,7 +11,7 @@ from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.analyze.report.description import Fitted
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
-from jvarcomp.inference.effective_strata import effective_strata
+from jvarcomp.inference.incomplete_strata import effective_strata
 from jvarcomp.inference.intervals import Strata
 from jvarcomp.models.incomplete import Incomplete, PatternError
 

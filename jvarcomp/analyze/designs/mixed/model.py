@@ -1,0 +1,174 @@
+"""A formula and a table to the engine's `Mixed`, or to a message on why there is none."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jvarcomp.analyze.formula import Formula, Matrices, RandomTerm
+from jvarcomp.analyze.formula.aliasing import aliasing
+from jvarcomp.analyze.formula.coding import INTERCEPT
+from jvarcomp.analyze.formula.terms import names
+from jvarcomp.analyze.options import sentence
+from jvarcomp.analyze.reading import InputError, Table
+from jvarcomp.analyze.reading.errors import counted, listing, quote
+from jvarcomp.mixed import Mixed, PatternError, Term
+
+
+class Hypothesis(NamedTuple):
+    """That a random `term`, or these `slopes` of it, has no variance."""
+
+    label: str
+    term: str
+    slopes: tuple[int, ...] = ()
+
+
+def columns(formula: Formula, weights: Any) -> list[str]:
+    """The names that the table may be asked for."""
+    return [*names(formula.responses), *formula.predictors(), *[weights] * isinstance(weights, str)]
+
+
+def read_weights(table: Table, weights: Any) -> np.ndarray | None:
+    """A column of weights, or one given for each row, with NaN where there is none."""
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        values = table.numbers(weights)
+    elif np.shape(weights) == (len(table),):
+        values = np.array(weights, float)
+    else:
+        raise InputError(
+            f"The weights must be a column's name, or a number for each of the {len(table):,} rows."
+        )
+    for row in np.flatnonzero((values <= 0) | np.isinf(values))[:1].tolist():
+        raise InputError(
+            f"The weight on {table.place(row)} is {values[row]:g}, and weights must be positive "
+            "and finite. Correct it, or leave the cell empty to drop the row."
+        )
+    if (missing := np.isnan(values)).all():
+        raise InputError("No row has a weight. Check the column of weights.")
+    if missing.any():
+        table.note(
+            f"Dropped {counted(missing.sum(), 'row')} with no weight "
+            f"(the first is {table.place(int(missing.argmax()))})."
+        )
+    return values
+
+
+def mixed_model(
+    matrices: Matrices, weights: np.ndarray | None, method: str, responses: Sequence[str] = ("",)
+) -> Mixed:
+    """The model of these rows, if they can identify it."""
+    rows, coefficients = matrices.fixed.shape
+    if rows <= coefficients:
+        raise InputError(
+            f"The {counted(coefficients, 'fixed effect')} leave nothing of the "
+            f"{counted(rows, 'row')} to estimate a variance. Use fewer terms or more rows."
+        )
+    terms = []
+    for term in matrices.random:
+        if len(term.groups.levels) < 2:
+            raise InputError(
+                f"{quote(term.factor)} has just one level, so its variance cannot be estimated. "
+                "Leave out its random term."
+            )
+        design = None if term.effects == (INTERCEPT,) else term.design
+        terms.append(Term(term.name, term.groups.codes, design))
+    seen = ~np.isnan(matrices.responses)
+    try:
+        model = Mixed(
+            matrices.fixed,
+            tuple(terms),
+            len(responses),
+            None if weights is None else weights[matrices.rows],
+            method,
+            observed=None if seen.all() else seen,
+        )
+        # A term that the fixed effects absorb has a maximum under ML, but a meaningless one.
+        if error := model.replace(method="reml").unidentified():
+            raise error
+    except PatternError as error:
+        raise InputError(_explain(error, matrices.random, responses)) from error
+    return model
+
+
+def require_variation(fixed: np.ndarray, values: np.ndarray, responses: Sequence[str]) -> None:
+    """Refuse a response that the fixed effects and the earlier responses determine exactly."""
+    complete, count = ~np.isnan(values).any(1), fixed.shape[1]
+    if complete.sum() <= count + len(responses):
+        return
+    kept, relations, _ = aliasing(np.hstack([fixed, values])[complete])
+    for column in sorted(set(range(count, count + len(responses))) - set(kept))[:1]:
+        own, sizes = column - count, np.abs(values[complete]).max(0)
+        others = [
+            responses[i - count]
+            for i, weight in zip(kept, relations[:, column], strict=True)
+            if i >= count and abs(weight) * sizes[i - count] > 1e-6 * sizes[own]
+        ]
+        if others:
+            fault = f"is a linear combination of {listing(others)} and the fixed effects"
+        elif np.ptp(values[complete, own]):
+            fault = "is fitted exactly by the fixed effects"
+        else:
+            fault = "is constant"
+        raise InputError(
+            f"The response {quote(responses[own])} {fault}, so no variance is left to estimate. "
+            "Leave it out, or check that it is a measurement."
+        )
+
+
+def hypotheses(terms: Sequence[RandomTerm]) -> Iterator[Hypothesis]:
+    """Each whole term, and then each of the slopes that it has beside others."""
+    for term in terms:
+        yield Hypothesis(term.name, term.name)
+        for slope in dict.fromkeys(term.owners):
+            own = tuple(i for i, owner in enumerate(term.owners) if owner == slope)
+            if slope and len(own) < len(term.owners):
+                yield Hypothesis(f"{slope} | {term.factor}", term.name, own)
+
+
+def average_variance(design: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """What effects with this covariance add to each response's variance, averaged over the rows.
+
+    `covariance` is (..., size, size) and the result (..., responses, responses).
+    """
+    slopes, size = design.shape[1], covariance.shape[-1]
+    parts = covariance.reshape(*covariance.shape[:-2], slopes, size // slopes, slopes, -1)
+    return np.einsum("st,...sitj->...ij", design.T @ design / len(design), parts)
+
+
+def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequence[str]) -> str:
+    named = listing([responses[i] for i in error.responses]) if len(responses) > 1 else ""
+    if error.kind == "apart":
+        return f"The responses {named} are never observed together. Leave out one of them."
+    if error.kind == "fixed" and named:
+        return (
+            f"The rows that have {named} cannot estimate every fixed effect. Use fewer terms, or "
+            "fit the responses one by one."
+        )
+    blamed = [term for term in terms if term.name in error.terms]
+    if error.kind != "component" or not blamed:
+        return sentence(error)
+    first, where = blamed[0], f" for {named}" * bool(named)
+    if "residual" in error.terms:
+        most = np.bincount(first.groups.codes).max()
+        return (
+            f"The random term {quote(first.name)} cannot be told from the residual{where}: each "
+            f"level of {quote(first.factor)} has at most {counted(most, 'row')}, for "
+            f"{counted(len(first.effects), 'effect')}. Leave out the term or a slope."
+        )
+    if len(blamed) > 1:
+        return (
+            f"The random terms {listing([term.name for term in blamed])} cannot be told "
+            f"apart{where}, as they give the same effects to the same groups. Keep one of them."
+        )
+    if len(first.effects) > 1:
+        return (
+            f"The covariance of {listing(first.effects)} across {quote(first.factor)} cannot be "
+            f"identified{where}: a slope does not vary within the groups, or the other effects "
+            "already account for it. Leave out that slope."
+        )
+    return (
+        f"The variance of {quote(first.name)} cannot be identified{where}, as the fixed effects "
+        f"already account for its levels. Make {quote(first.factor)} fixed or random, not both."
+    )

@@ -1,0 +1,51 @@
+"""A general mixed model's inference, as the rows of a report."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.pipeline.hypotheses import run_test
+from jvarcomp.analyze.report.description import Outcome, Skipped
+from jvarcomp.inference.fixed_effects import FixedEffects, TTests
+from jvarcomp.inference.peak import Peak
+from jvarcomp.inference.random_terms import TermTest, TermTests
+
+T_COLUMNS = ["estimate", "error", "df", "lower", "upper", "pvalue", "method"]
+
+
+def t_table(tests: TTests, labels: pd.DataFrame, responses: Sequence[str]) -> pd.DataFrame:
+    """A row for each row of `labels` and each response, which varies fastest."""
+    frame = labels.loc[labels.index.repeat(len(responses))].reset_index(drop=True)
+    columns = {name: getattr(tests, name) for name in T_COLUMNS}
+    return frame.assign(response=list(responses) * len(labels), **columns)
+
+
+def fixed_outcome(
+    name: str, effects: FixedEffects, contrasts: np.ndarray, term: str | None = None
+) -> Outcome | Skipped:
+    """The F test that these contrasts are all zero."""
+    if not len(contrasts):
+        return Skipped(name, "All its columns are aliased with earlier ones.")
+    statistic, df, pvalue, method = effects.f_test(contrasts)
+    dfs = float(df[0]), float(df[1])
+    return Outcome(name, float(statistic), float(pvalue), method, term=term, df=dfs)
+
+
+def variance_outcome(
+    name: str, tests: TermTests, peak: Peak, term: str, slopes: Sequence[int], options: Options
+) -> Outcome | Skipped:
+    """The test of a random term, or of its `slopes`. `draws` bootstraps one that is not exact."""
+    statistic, pvalue, law, df, draws = tests.best(peak, term, slopes)
+    is_exact = law == "exact" or (law == "simulated" and len(peak.model.terms) == 1)
+    if options.draws and not is_exact:
+        build = functools.partial(TermTest, peak.restricted.model, term, tuple(slopes))
+        found = run_test(name, build, peak.stats, options)
+        return found._replace(beside={law: float(pvalue)}) if isinstance(found, Outcome) else found
+    if math.isnan(pvalue):
+        return Skipped(name, "The model could not be fitted without it.")
+    error = math.sqrt(pvalue * (1 - pvalue) / draws) if draws else 0.0
+    return Outcome(name, float(statistic), float(pvalue), law, error, draws, df=df)

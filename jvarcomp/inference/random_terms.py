@@ -1,0 +1,253 @@
+"""Tests that a random term, or some of its slopes, has no variance.
+
+That hypothesis is on the boundary, where a likelihood ratio is not chi-square. The first of
+these that the design allows is used:
+
+1. the ratio of two mean squares of a balanced design, which is exactly F;
+2. Wald's ratio, with every term taken as fixed, which is exactly F (or Wilks's) in any design;
+3. the restricted likelihood ratio, against its law simulated from the term's spectrum, which is
+   exact for a model's only term, or else against a mixture of chi-squares.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jvarcomp import laws
+from jvarcomp.core.arrays import on_numpy
+from jvarcomp.core.contract import HypothesisTest
+from jvarcomp.inference.absorption import Blocks, Effects, Span, span
+from jvarcomp.inference.peak import Peak
+from jvarcomp.mixed import Mixed, Term
+
+SPECTRUM_DRAWS = 20_000
+
+_MOST_LEVELS, _PIECE = 1200, 4000
+
+
+class VarianceTest(NamedTuple):
+    """`statistic` and `pvalue` have a batch's leading axis, if there is one.
+
+    The statistic is an F ratio if it has `df`, and otherwise minus twice a log likelihood ratio.
+    The `law` is "exact", "simulated" with so many `draws`, or "mixture".
+    """
+
+    statistic: Any
+    pvalue: Any
+    law: str
+    df: tuple[float, float] | None = None
+    draws: int = 0
+
+
+class TermTest(HypothesisTest):
+    """The likelihood ratio for a `term`, or for these `slopes` of it, and its bootstrap."""
+
+    term: str
+    slopes: tuple[int, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"no {self.term} variance" + f" in slopes {self.slopes}" * bool(self.slopes)
+
+    @property
+    def null(self) -> Mixed:
+        terms = []
+        for term in self.model.terms:
+            if term.name != self.term:
+                terms.append(term)
+            elif (design := _kept_columns(term, self.slopes)).size:
+                most = design.shape[1] * self.model.responses
+                rank = None if term.rank is None else min(term.rank, most)
+                terms.append(Term(term.name, term.levels, design, rank))
+        return self.model.replace(terms=tuple(terms))
+
+
+class TermTests:
+    """The tests of one design, with this mask (rows, responses) of `observed` values.
+
+    What depends on the design alone is worked out once, however many fits are tested.
+    """
+
+    def __init__(
+        self, model: Mixed, observed: Any = None, *, draws: int | None = None, seed: int = 0
+    ) -> None:
+        self._model, self._draws, self._seed = model, draws or SPECTRUM_DRAWS, seed
+        seen = next((x for x in (observed, model.observed) if x is not None), True)
+        seen = np.broadcast_to(seen, (len(model.fixed), model.responses))
+        self._rows, self._is_complete = seen.any(1), bool((seen.any(1) == seen.all(1)).all())
+        weights = np.ones(len(seen)) if model.weights is None else np.asarray(model.weights)
+        self._roots = np.sqrt(weights[self._rows, None])
+        self._terms = {term.name: term for term in model.terms if term.rank != 0}
+        self._reduced = functools.cache(self._reduce)
+        self._null_draws = functools.cache(self._simulate)
+
+    def best(self, peak: Peak, term: str, slopes: Sequence[int] = ()) -> VarianceTest:
+        """Test the whole of a `term`, or these columns of its design."""
+        return (
+            self._balanced(peak, term)
+            or self._wald(peak, term, tuple(slopes))
+            or self.ratio(peak, term, slopes)
+        )
+
+    def ratio(self, peak: Peak, term: str, slopes: Sequence[int] = ()) -> VarianceTest:
+        """The same hypothesis by the restricted likelihood ratio, whatever the design."""
+        peak, responses = peak.restricted, self._model.responses
+        with on_numpy():
+            null = peak.refit(TermTest(peak.model, term, tuple(slopes)).null)
+        gain = peak.fit.loglik - null.loglik
+        statistic = np.where(gain < 5e-9, 0, 2 * gain)
+        size = peak.fit.params.components[term].shape[-1]
+        tested = len(slopes) * responses or size
+        pvalue = _mixture(statistic, tested, tested * (size - tested))
+        # Beyond the draws' reach, a p-value from the mixture says more than their bound.
+        is_near = pvalue * self._draws > 1
+        if size > 1 or not np.any(is_near) or (draws := self._null_draws(term)) is None:
+            return VarianceTest(statistic, pvalue, "mixture")
+        simulated = (1 + len(draws) - np.searchsorted(draws, statistic)) / (1 + len(draws))
+        return VarianceTest(
+            statistic, np.where(is_near, simulated, pvalue), "simulated", None, len(draws)
+        )
+
+    def _balanced(self, peak: Peak, term: str) -> VarianceTest | None:
+        if (strata := peak.balance.mean_squares) is None:
+            return None
+        own = np.arange(len(strata.df)) == self._model.names.index(term)
+        # For each pair of strata, whether each component adds alike to both.
+        alike = np.isclose(strata.multiples[:, None], strata.multiples, 1e-6, 0)
+        has_term = strata.multiples[:, own] > 0
+        for pair in np.argwhere((alike != own).all(-1) & has_term & ~has_term.T)[:1]:
+            peak = peak.restricted
+            units = np.diagonal(peak.expansion.directions, axis1=-2, axis2=-1)
+            above, below = strata.multiples[pair] @ ((peak.coordinates + peak.step) * units).T
+            # Rounded data can make either mean square exactly zero.
+            least = 1e-13 * peak.fit.params.components["residual"][..., 0, 0]
+            ratio = np.where(above <= least, 0, above) / np.maximum(below, least)
+            return f_test(ratio, *strata.df[pair])
+        return None
+
+    def _wald(self, peak: Peak, term: str, slopes: tuple[int, ...]) -> VarianceTest | None:
+        if (whole := self._whole) is None or (reduced := self._reduced(term, slopes)) is None:
+            return None
+        df, error_df = whole.rank - reduced.rank, len(self._roots) - whole.rank
+        values = np.moveaxis(np.asarray(peak.stats.values)[..., self._rows, :], -2, 0)
+        columns = self._roots * values.reshape(len(values), -1)
+        left = reduced.residuals(columns)
+        error = whole.residuals(left)
+        above, below = (
+            np.einsum("n...i,n...j->...ij", x.reshape(values.shape), x.reshape(values.shape))
+            for x in (left - error, error)
+        )
+        if self._model.responses == 1:
+            return f_test((above / below)[..., 0, 0] * error_df / df, df, error_df)
+        gain = np.linalg.slogdet(above + below)[1] - np.linalg.slogdet(below)[1]
+        statistic = (df + error_df) * gain.clip(0)
+        with on_numpy():
+            pvalue = laws.wilks(len(above), error_df, df, df + error_df).sf(statistic)
+        return VarianceTest(statistic, np.asarray(pvalue), "exact")
+
+    @functools.cached_property
+    def _basis(self) -> np.ndarray:
+        return np.linalg.qr(self._roots * np.asarray(self._model.fixed)[self._rows])[0]
+
+    @functools.cached_property
+    def _effects(self) -> dict[str, Effects]:
+        return {
+            name: Effects(
+                np.unique(np.asarray(term.levels)[self._rows], return_inverse=True)[1],
+                self._roots * _kept_columns(term, None)[self._rows],
+            )
+            for name, term in self._terms.items()
+        }
+
+    @functools.cached_property
+    def _whole(self) -> Span | None:
+        return span(self._basis, list(self._effects.values())) if self._is_complete else None
+
+    def _reduce(self, term: str, slopes: tuple[int, ...]) -> Span | None:
+        """All that Wald's test absorbs, or None if that would waste too much of the data."""
+        own, others = self._effects[term], [x for y, x in self._effects.items() if y != term]
+        kept = own._replace(design=np.delete(own.design, slopes, 1))
+        reduced, whole = span(self._basis, others + [kept] * bool(slopes)), self._whole
+        if reduced is None or whole is None:
+            return None
+        df, error_df = whole.rank - reduced.rank, len(self._roots) - whole.rank
+        columns = own.size - kept.size * bool(slopes)
+        is_suited = suits_wald(
+            df, error_df, columns, len(self._roots), all(map(own.is_within, others))
+        )
+        return reduced if is_suited and error_df >= self._model.responses else None
+
+    def _simulate(self, term: str) -> np.ndarray | None:
+        """Sorted draws of the ratio in the model with only this term, unless it is too large."""
+        own = self._effects[term]
+        if own.size > _MOST_LEVELS:
+            return None
+        sums = Blocks(own).sums(own.design * np.hstack([own.design, self._basis]))
+        roots = np.linalg.eigvalsh(np.diag(sums[:, 0]) - sums[:, 1:] @ sums[:, 1:].T)
+        df = len(self._basis) - self._basis.shape[1]
+        return _draw_ratios(roots[roots > 1e-9 * roots[-1]], df, self._draws, self._seed)
+
+
+def suits_wald(df: Any, error_df: Any, columns: Any, rows: Any, is_innermost: Any) -> Any:
+    """Whether Wald's test of so many `columns`, on these df, wastes little enough of the data.
+
+    A term that `is_innermost` lies within all the others, which then take nothing from it.
+    """
+    is_ample = (3 * df >= columns) & (4 * error_df >= rows)
+    return (df >= 1) & (error_df >= 1) & (is_innermost | is_ample)
+
+
+def _kept_columns(term: Term, slopes: tuple[int, ...] | None) -> np.ndarray:
+    """A term's design without these slopes. No slopes means all of them, and None means none."""
+    design = np.ones((len(term.levels), 1)) if term.design is None else np.asarray(term.design)
+    return design if slopes is None else np.delete(design, slopes or slice(None), 1)
+
+
+def f_test(ratio: np.ndarray, df: float, error_df: float) -> VarianceTest:
+    """The exact test by a ratio of mean squares."""
+    return VarianceTest(
+        ratio, special.fdtrc(df, error_df, ratio), "exact", (float(df), float(error_df))
+    )
+
+
+def _mixture(statistic: np.ndarray, size: int, free: int) -> np.ndarray:
+    """The limiting tail when a covariance of this size is zero, and `free` covariances with it."""
+    if size <= laws.MAX_CONE_DIMENSION:
+        weights = np.array(laws.cone_weights(size))
+    else:  # an upper bound
+        weights = np.r_[np.zeros(size * (size + 1) // 2 - 1), 0.5, 0.5]
+    dfs = free + np.arange(len(weights))
+    tails = special.chdtrc(dfs[dfs > 0], statistic[..., None]) @ weights[dfs > 0]
+    return np.where(statistic == 0, 1.0, tails)
+
+
+def _draw_ratios(roots: np.ndarray, df: int, draws: int, seed: int) -> np.ndarray:
+    """Sorted draws of the restricted likelihood ratio for one variance, when it is zero.
+
+    Of `df` independent residuals, some have the variance 1 + t `roots`. Twice the gain at t is
+    df log(total / weighted total) - sum log(1 + t roots), which is maximised over a grid of t.
+    """
+    # Roots within a few percent of each other share one chi-square.
+    bins = np.unique(np.round(20 * np.log(roots / roots[-1])), return_inverse=True)[1]
+    counts = np.bincount(bins)
+    roots = np.bincount(bins, roots) / counts
+    grid = np.exp(np.arange(-4, 8 + min(6, np.log(roots[-1] / roots[0])), 0.25)) / roots[-1]
+    grid = grid / np.sqrt(counts @ (roots / roots[-1]) ** 2)
+    variances = 1 + grid[:, None] * roots
+    rng, found, rest = np.random.default_rng(seed), [], df - counts.sum()
+    for start in range(0, draws, _PIECE):
+        size = min(_PIECE, draws - start)
+        squares = rng.chisquare(counts[:, None], (len(counts), size))
+        error = rng.chisquare(rest, size) if rest > 0 else 0
+        weighted = ((1 / variances) @ squares + error) / (squares.sum(0) + error)
+        gains = -df * np.log(weighted) - (np.log(variances) @ counts)[:, None]
+        # A parabola through the best three points finds the top between them.
+        best = gains.argmax(0).clip(1, len(grid) - 2)
+        low, middle, high = np.take_along_axis(gains, best + np.arange(-1, 2)[:, None], 0)
+        is_top = middle > np.maximum(low, high)
+        lift = (high - low) ** 2 / (8 * np.where(is_top, 2 * middle - low - high, np.inf))
+        found.append(np.maximum(gains.max(0) + lift, 0))
+    return np.sort(np.concatenate(found))
