@@ -17,6 +17,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jvarcomp.core import numpy_batch
 from jvarcomp.core.numpy_batch import Batch
+from jvarcomp.core.sharding import varying_as
 
 Array = Any
 """An array of either namespace, or a NumPy batch."""
@@ -54,6 +55,13 @@ def on_jax() -> Any:
 def suited_to(*trees: Any) -> Any:
     """`on_numpy()`, which keeps float64, unless these arrays are traced."""
     return on_jax() if is_traced(trees) else on_numpy()
+
+
+@contextlib.contextmanager
+def engine_settings() -> Iterator[None]:
+    """What formulas are traced under, whatever the caller has set. A GPU would round products."""
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def is_traced(*trees: Any) -> bool:
@@ -110,7 +118,7 @@ def segment_sum(values: Any, codes: Any, count: int) -> Any:
 def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
     """`lax.while_loop`. In a batch, each member keeps the state at which it stopped."""
     if not uses_numpy():
-        return lax.while_loop(going, step, state)
+        return lax.while_loop(going, step, varying_as(lambda: (going(state), step(state)), state))
     while numpy_batch.unwrap(active := going(state)).any():
         new = step(state)
         if isinstance(active, Batch):
@@ -124,7 +132,8 @@ def scan(
 ) -> tuple[Any, Any]:
     """`lax.scan`, for one step or more."""
     if not uses_numpy():
-        return lax.scan(step, state, xs, length)
+        first = lambda: step(state, jax.tree.map(lambda x: x[0], xs))  # noqa: E731
+        return lax.scan(step, varying_as(first, state), xs, length)
     outputs = []
     for i in range(length or len(jax.tree.leaves(xs)[0])):
         state, output = step(state, jax.tree.map(lambda x: x[i], xs))  # noqa: B023

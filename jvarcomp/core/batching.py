@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jvarcomp.core.arrays import uses_numpy
+from jvarcomp.core.arrays import engine_settings, uses_numpy
 from jvarcomp.core.platforms import fusion_barrier, on_cpu
+from jvarcomp.core.sharding import by_shard, varying_as
 
 
 def stage(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,8 +48,9 @@ def with_batch_rule(
             single if count is None else lambda *arrays: batch(count, mapped, *arrays)
         )
 
-        @function.def_vmap
-        def merge(size: int, batched: list[bool], *arrays: Array) -> Any:
+        def merge(batched: list[bool], *arrays: Array) -> Any:
+            size = len(arrays[batched.index(True)])
+
             def widen(x: Array, outer: bool, within: bool) -> Array:
                 if not (outer or within):
                     return x
@@ -62,7 +64,12 @@ def with_batch_rule(
             after = [a or b for a, b in zip(batched, before, strict=True)]
             total = size if count is None else size * count
             results = level(total, after)(*map(widen, arrays, batched, before))
-            results = jax.tree.map(lambda x: x.reshape(size, *inner, *x.shape[1:]), results)
+            return jax.tree.map(lambda x: x.reshape(size, *inner, *x.shape[1:]), results)
+
+        @function.def_vmap
+        @engine_settings()
+        def rule(_: int, batched: list[bool], *arrays: Array) -> Any:
+            results = by_shard(functools.partial(merge, batched), batched, arrays)
             return results, jax.tree.map(lambda _: True, results)
 
         return function
@@ -77,6 +84,7 @@ def _differentiated_as(function: Callable[..., Any], source: Callable[..., Any])
     `moving` holds the positions of the arrays that have a tangent.
     """
 
+    @engine_settings()
     def jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
         moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
 
@@ -114,36 +122,24 @@ def _gated(single: Callable[..., Any], moving: set[int], *arrays: Array) -> Any:
     return jax.tree.map(lambda x: jnp.where(failed, lax.stop_gradient(x), x), single(*gated))
 
 
-def _flattened(function: Callable[..., Any], arguments: Any) -> tuple[Any, list[Array]]:
-    leaves, tree = jax.tree.flatten(arguments)
-    return jax.jit(lambda *arrays: function(*jax.tree.unflatten(tree, arrays))), leaves
+def containing_nan(function: Callable[..., Any], width: int | None = None) -> Callable[..., Any]:
+    """The same function of pytrees, but a result that holds NaN has a derivative of zero.
 
-
-def containing_nan(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of pytrees, but a result that holds NaN has a derivative of zero."""
-
-    def call(*arguments: Any) -> Any:
-        single, leaves = _flattened(function, arguments)
-        source = functools.partial(_gated, single)
-        return _differentiated_as(lambda *x: _batch_first(single(*x)), source)(*leaves)
-
-    return call
-
-
-def blockwise(function: Callable[..., Any], width: int) -> Callable[..., Any]:
-    """`containing_nan`, which under `vmap` on a CPU works through `width` problems at a time.
-
-    A block stays in cache from the first step to the last, and in an iteration a slow problem
-    holds up only its neighbours. `function` takes pytrees and must not close over tracers.
+    Given a `width`, under `vmap` on a CPU it works through that many problems at a time. A block
+    stays in cache from the first step to the last, and in an iteration a slow problem holds up
+    only its neighbours. `function` must not close over tracers.
     """
 
     def call(*arguments: Any) -> Any:
-        single, leaves = _flattened(function, arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        single = jax.jit(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)))
 
         def batch(count: int, mapped: list[bool], *arrays: Array) -> Any:
             whole = jax.vmap(single, tuple(0 if m else None for m in mapped))
+            if width is None:
+                return whole(*arrays)
             blocks = functools.partial(_in_blocks, single, width, count, mapped)
-            return on_cpu(blocks, whole, *arrays)
+            return on_cpu(blocks, engine_settings()(whole), *arrays)
 
         return with_batch_rule(single, batch, functools.partial(_gated, single))(*leaves)
 
@@ -176,4 +172,4 @@ def _in_blocks(
 
     shapes = jax.eval_shape(solve, 0)
     empty = jax.tree.map(lambda x: lax.empty((count, *x.shape[:-1]), x.dtype), shapes)
-    return lax.fori_loop(0, -(-count // width), step, empty)
+    return lax.fori_loop(0, -(-count // width), step, varying_as(lambda: arrays, empty))

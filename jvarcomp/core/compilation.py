@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from jvarcomp.core import provenance
-from jvarcomp.core.arrays import default_float, uses_numpy
-from jvarcomp.core.batching import blockwise, containing_nan
+from jvarcomp.core.arrays import default_float, engine_settings, uses_numpy
+from jvarcomp.core.batching import containing_nan
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.numpy_batch import Batch
 from jvarcomp.core.pytree import Carrying, Pytree, has_sizes, twins
+from jvarcomp.core.sharding import mesh_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -43,7 +44,7 @@ def _compile(function: F, carrying: Carrying) -> F:
     @jax.jit
     @functools.wraps(function)
     def precise(*arguments: Any, **named: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with engine_settings():
             return function(*arguments, **named)
 
     @functools.wraps(function)
@@ -58,7 +59,8 @@ def _compile(function: F, carrying: Carrying) -> F:
         if uses_numpy():
             return provenance.marked(function(*given[0], **given[1]), design)
         given = twins(given, carrying)
-        return provenance.marked(precise(*given[0], **given[1]), design)
+        with mesh_of(given):
+            return provenance.marked(precise(*given[0], **given[1]), design)
 
     return cast(F, call)
 
@@ -96,7 +98,7 @@ def in_blocks(method: F) -> F:
             return contained(method)(self, stats)
         room = getattr(self, "_block_entries", _BLOCK_ENTRIES)
         width = 2 ** int(np.clip(np.log2(room / entries), 7, 10))
-        return blockwise(method, width)(self, stats)
+        return containing_nan(method, width)(self, stats)
 
     return cast(F, call)
 

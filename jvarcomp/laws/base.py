@@ -1,6 +1,7 @@
 """What every law shares: edge values, dtypes, compilation and the quantile solver."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jvarcomp.core.arrays import floats, scan, uses_numpy, xp
 from jvarcomp.core.checks import Refusal
+from jvarcomp.core.sharding import elementwise, mesh_of
 
 # Halving log t this often narrows the whole float64 range to neighbouring numbers.
 _BISECTIONS = 64
@@ -56,7 +58,8 @@ class Law(abc.ABC):
             return _in_floats(plain, self._form(), self._atom, xp.asarray(x))
         # NumPy converts a Python number without compiling anything.
         x = x if isinstance(x, Array) else np.asarray(x)
-        return _compiled(method, self._form(), self._atom, x)
+        with mesh_of(x):
+            return _compiled(method, self._form(), self._atom, x)
 
 
 def require_positive(**numbers: float) -> None:
@@ -84,7 +87,7 @@ def sum_over(term: Callable[..., Any], t: Array, *rows: Any) -> Any:
         return jax.tree.map(jnp.add, sums, term(t, *row)), None
 
     shapes = jax.eval_shape(term, t, *(x[0] for x in rows))
-    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), rows)[0]
+    return scan(add, jax.tree.map(jnp.zeros_like, shapes), rows)[0]
 
 
 def _in_floats(method: Callable[..., Array], form: Form, atom: Any, x: Array) -> Array:
@@ -93,7 +96,9 @@ def _in_floats(method: Callable[..., Array], form: Form, atom: Any, x: Array) ->
     return method(*jax.tree.map(lambda a: xp.asarray(a, working), (form, atom, x))).astype(dtype)
 
 
-_compiled = jax.jit(_in_floats, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(method: Callable[..., Array], form: Form, atom: Any, x: Array) -> Array:
+    return elementwise(functools.partial(_in_floats, method, form, atom), x)
 
 
 def _clip(probability: Array) -> Array:

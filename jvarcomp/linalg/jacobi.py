@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.arrays import either, xp
+from jvarcomp.core.arrays import either, while_loop, xp
 from jvarcomp.core.batching import stage
 from jvarcomp.core.lanes import with_lanes
 from jvarcomp.linalg.unrolled import dot
@@ -32,7 +32,7 @@ def _by_rotations(matrix: Array) -> tuple[Array, Array]:
     if len(columns) == 2:
         columns = _sweep(columns)
     else:
-        columns, _ = lax.while_loop(_unfinished, lambda s: (_sweep(s[0]), s[1] + 1), (columns, 0))
+        columns, _ = while_loop(_unfinished, lambda s: (_sweep(s[0]), s[1] + 1), (columns, 0))
     squares = [dot(x, x) for x in map(jnp.unstack, columns)]
     units = [x * lax.rsqrt(square)[None] for x, square in zip(columns, squares, strict=True)]
     return jnp.stack(squares), jnp.stack(units, 1)

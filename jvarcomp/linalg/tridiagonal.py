@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.arrays import either, xp
+from jvarcomp.core.arrays import either, while_loop, xp
 from jvarcomp.core.batching import stage
 from jvarcomp.core.lanes import with_lanes
 
@@ -30,7 +30,7 @@ def _by_sweeps(diagonal: Array, beside: Array) -> Array:
     off = [diagonal[i] * beside[i] for i in range(len(beside))]
     roots = []
     while len(main) > 2:
-        main, off, _ = lax.while_loop(_coupled, _sweep, (main, off, 0))
+        main, off, _ = while_loop(_coupled, _sweep, (main, off, 0))
         roots.append(main.pop())
         off.pop()
     step = _split(main[0], main[1], off[0])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jvarcomp.core.batching import blockwise
+from jvarcomp.core.batching import containing_nan
 from jvarcomp.core.lanes import with_lanes
 
 RNG = np.random.default_rng(0)
@@ -26,7 +26,7 @@ TRANSFORMS = {
 }
 
 
-@pytest.mark.parametrize("wrap", [lambda f: with_lanes(f, f), lambda f: blockwise(f, 4)])
+@pytest.mark.parametrize("wrap", [lambda f: with_lanes(f, f), lambda f: containing_nan(f, 4)])
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_transformations_agree(wrap, name):
     transform, *shapes = TRANSFORMS[name]
