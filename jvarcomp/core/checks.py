@@ -67,6 +67,22 @@ def definite(name: str, value: Any, size: int) -> Any:
     return matrix
 
 
+def require_fit(*models: Any) -> None:
+    """Refuse a design that is too small to be fitted or tested, though it has a likelihood."""
+    for model in models:
+        if model.shortfall:
+            raise Refusal(model.shortfall)
+
+
+def require_ml(model: Any) -> None:
+    """Refuse pointwise terms of a likelihood from which the means have been projected out."""
+    if model.method != "ml":
+        raise Refusal(
+            f'under method="{model.method}" the likelihood is that of contrasts among all the '
+            "units, and has no term for each: use model.as_ml()"
+        )
+
+
 def conclude(
     params: Any, loglik: Array, rank: Any, *, valid: Any, interior: Any, converged: Any = True
 ) -> Fit:

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jvarcomp.core.provenance import UNKNOWN, Provenance
-from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.core.pytree import Pytree, leaf, structure
 
 
 class Status(enum.IntEnum):
@@ -21,9 +21,13 @@ class Status(enum.IntEnum):
 
 
 class Fit(NamedTuple):
-    """An estimate, its log-likelihood, the rank it reached, and a `Status` as an integer.
+    """What a model's `fit` returns. A degenerate fit holds NaN.
 
-    A degenerate fit holds NaN.
+    Attributes:
+        params: the estimate, in the model's own parameter type.
+        loglik: its log-likelihood, a scalar.
+        rank: the rank that it reached, as the model's `fit` describes.
+        status: a `Status`, as an integer.
     """
 
     params: Any
@@ -43,11 +47,11 @@ class Model(Pytree):
     """A design, with five pure functions that meet at its sufficient statistics."""
 
     def sample(self, key: Array, params: Any) -> Array:
-        """Raw data. Covariances may be singular or zero."""
+        """Raw data, from a random key and parameters. Covariances may be singular or zero."""
         raise _missing(self, "sample")
 
     def reduce(self, data: Array) -> Any:
-        """The sufficient statistics of raw data."""
+        """The sufficient statistics of raw data, as a pytree of arrays."""
         raise _missing(self, "reduce")
 
     def sample_stats(self, key: Array, params: Any) -> Any:
@@ -58,8 +62,12 @@ class Model(Pytree):
         """The log-likelihood under the model's `method`, with all its constants."""
         raise _missing(self, "loglik")
 
+    def pointwise_loglik(self, params: Any, data: Array) -> Array:
+        """A vector with a term of `loglik` for each independent group or subject of raw data."""
+        raise _missing(self, "pointwise_loglik")
+
     def fit(self, stats: Any) -> Fit:
-        """The maximum of `loglik`."""
+        """The maximum of `loglik` given the statistics, as a `Fit`."""
         raise _missing(self, "fit")
 
     def space(self) -> Any:
@@ -69,6 +77,11 @@ class Model(Pytree):
     def guess(self, stats: Any) -> Any:
         """Crude parameters on the data's scale, with definite covariances, not using `fit`."""
         raise _missing(self, "guess")
+
+    @structure
+    def shortfall(self) -> str:
+        """Why the design is too small to be fitted, or nothing. `loglik` works all the same."""
+        return ""
 
     @property
     def provenance(self) -> Provenance:

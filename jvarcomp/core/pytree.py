@@ -179,6 +179,8 @@ def with_options(node: P, **changes: Any) -> P:
     """An unchecked copy with other options, which keeps what has been derived."""
     changed = copy.copy(node)
     changed._set(**changes, _twins={})
+    if has_sizes(node):
+        changed.__dict__.pop("shortfall", None)  # Whether a design can be fitted depends on them.
     return changed
 
 

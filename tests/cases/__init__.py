@@ -5,8 +5,12 @@ import pkgutil
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import linalg
+
+from jvarcomp.core.arrays import on_numpy
+from jvarcomp.sampling import keys
 
 
 class Case(NamedTuple):
@@ -28,6 +32,13 @@ def all_cases():
         importlib.import_module(f"{__name__}.{x.name}") for x in pkgutil.iter_modules(__path__)
     ]
     return [case for module in modules for case in module.CASES]
+
+
+def attempt(model):
+    """Fit a model that could be built, for only a fit refuses a design that is too small."""
+    with on_numpy():
+        params = jax.tree.map(lambda domain: domain.standard(), model.space())
+        model.fit(model.sample_stats(keys.key(0), params))
 
 
 def covariance(seed, size, rank=None):

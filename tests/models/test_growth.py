@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import jvarcomp as jv
-from tests.cases import covariance
+from tests.cases import attempt, covariance
 from tests.cases.growth import subject_cov
 
 CASE = json.loads((Path(__file__).parents[1] / "data/values-profile-growth.json").read_text())
@@ -262,4 +262,4 @@ ONES, LINE = np.ones(6), np.vander([0, 1, 2], 2, increasing=True)
 )
 def test_bad_designs_are_named(build, message):
     with pytest.raises(ValueError, match=message):
-        build()
+        attempt(build())

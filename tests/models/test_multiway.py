@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import jvarcomp as jv
+from tests.cases import attempt
 from tests.cases.multiway import dense_cov, dense_design, dense_loglik, sharing, truth
 
 VALUES = json.loads((Path(__file__).parents[1] / "data/values.json").read_text())
@@ -208,4 +209,4 @@ def test_terms_expand(formula, expected):
 )
 def test_impossible_designs_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
-        jv.MultiWay(**{"factors": {"a": 4, "b": 3, "c": 1}} | arguments)
+        attempt(jv.MultiWay(**{"factors": {"a": 4, "b": 3, "c": 1}} | arguments))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import jvarcomp as jv
-from tests.cases import covariance
+from tests.cases import attempt, covariance
 from tests.cases.oneway import dense_cov
 
 VALUES = json.loads((Path(__file__).parents[1] / "data/values.json").read_text())
@@ -155,4 +155,4 @@ def test_the_printed_relations_and_rank_fail():
 )
 def test_impossible_requests_say_what_is_needed(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        build()
+        attempt(build())

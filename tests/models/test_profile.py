@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jvarcomp as jv
-from tests.cases import covariance
+from tests.cases import attempt, covariance
 from tests.cases.profile import fixed_design, subject_cov
 
 VALUES = json.loads((Path(__file__).parents[1] / "data/values-profile-growth.json").read_text())
@@ -237,4 +237,4 @@ def test_a_statistic_is_differentiable():
 )
 def test_bad_designs_are_named(build, message):
     with pytest.raises(ValueError, match=message):
-        build()
+        attempt(build())

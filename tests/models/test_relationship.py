@@ -11,7 +11,7 @@ from scipy import stats as distributions
 
 import jvarcomp as jv
 from jvarcomp.models.relationship.sets import _confidence_set
-from tests.cases import covariance
+from tests.cases import attempt, covariance
 from tests.cases.relationship import BLOCKS, dense
 
 VALUES = json.loads((Path(__file__).parents[1] / "data/values.json").read_text())
@@ -337,4 +337,4 @@ R, PAIRS = jv.Relationship, {"treatments": [0, 1, 0, 1, 2, 3, 2, 3], "errors": "
 )
 def test_bad_input_names_the_cause(build, message):
     with pytest.raises(ValueError, match=message):
-        build()
+        attempt(build())

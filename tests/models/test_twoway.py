@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats as distributions
 
 import jvarcomp as jv
-from tests.cases import covariance
+from tests.cases import attempt, covariance
 from tests.cases.twoway import GENERAL, mean_design, truth
 
 VALUES = json.loads((Path(__file__).parents[1] / "data/values.json").read_text())
@@ -222,4 +222,4 @@ def test_many_rows_need_no_dense_matrix():
 )
 def test_bad_input_names_what_is_missing(build, message):
     with pytest.raises(ValueError, match=message):
-        build()
+        attempt(build())

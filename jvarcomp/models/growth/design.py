@@ -95,9 +95,11 @@ class GrowthDesign(Model):
         why = "it cannot exceed the terms, and must be below the occasions"
         if self.errors == "unstructured":
             most, why = 0, "unstructured errors absorb the random coefficients"
-            within_subjects.require_subjects(self, self.occasions, "an unstructured covariance")
         self._set(random_terms=checks.count("random_terms", self.random_terms, 0, most, why))
-        within_subjects.require_subjects(self, 1, "the variation between subjects")
+
+    @structure
+    def shortfall(self) -> str:
+        return within_subjects.shortfall(self, self.occasions)
 
     @number
     def subjects(self) -> int:

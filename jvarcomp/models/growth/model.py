@@ -46,6 +46,14 @@ class GrowthCurve(GrowthDesign):
         errors: "independent" with one variance, or "unstructured", which absorbs the effects.
         method: "ml", "reml", or "residual" for ML once the covariates are projected out.
         constraints: rows for which `constraints @ coefficients` is zero.
+
+    Example:
+        >>> import jax, numpy as np, jvarcomp as jv
+        >>> lines = np.vander([8, 10, 12, 14], 2, increasing=True)
+        >>> model = jv.GrowthCurve(np.eye(2).repeat([11, 16], 0), lines, random_terms=2)
+        >>> data = jax.random.normal(jax.random.key(0), (27, 4))
+        >>> model.fit(model.reduce(data)).params.coefficients.shape
+        (2, 2)
     """
 
     # Its many small kernels gain more from a wide block than they lose to the threads.
@@ -53,6 +61,7 @@ class GrowthCurve(GrowthDesign):
 
     @compiled
     def sample(self, key: Array, params: GrowthCurveParams) -> Array:
+        """Raw data of shape (subjects, occasions), from a key and `GrowthCurveParams`."""
         params = design.check_params(self, params)
         basis = design.cast(self, params.error_cov)
         noise = keys.normal(key, (self.subjects, self.occasions), params.error_cov.dtype)
@@ -64,6 +73,7 @@ class GrowthCurve(GrowthDesign):
     @compiled
     @contained
     def reduce(self, data: Array) -> GrowthCurveStats:
+        """The `GrowthCurveStats` of raw data of shape (subjects, occasions)."""
         data = self._data(data)
         times, subjects = design.cast(self, data).times, self._subject_vectors(data)
         projections = subjects.T @ data
@@ -74,6 +84,7 @@ class GrowthCurve(GrowthDesign):
 
     @shared_sampler
     def sample_stats(self, key: Array, params: GrowthCurveParams) -> GrowthCurveStats:
+        """`GrowthCurveStats` from a random key and `GrowthCurveParams`, with no raw data."""
         params = design.check_params(self, params)
         mean, root = self._projections(params), self._root(params)
         noise, factor = self._variates.draw(key, mean.dtype)
@@ -82,6 +93,9 @@ class GrowthCurve(GrowthDesign):
     @shared
     @contained
     def loglik(self, params: GrowthCurveParams, stats: GrowthCurveStats) -> Array:
+        """The log-likelihood of `GrowthCurveParams` given `GrowthCurveStats`: a scalar, with all
+        its constants.
+        """
         params, stats, size = (
             design.check_params(self, params),
             design.check_stats(self, stats),
@@ -106,8 +120,22 @@ class GrowthCurve(GrowthDesign):
             )
         return value + self._constant(value)
 
+    @compiled
+    def pointwise_loglik(self, params: GrowthCurveParams, data: Array) -> Array:
+        """The terms of `loglik` for `GrowthCurveParams` and raw data: one for each subject."""
+        checks.require_ml(self)
+        params = design.check_params(self, params)
+        misses = self._misses(params, self._data(data))
+        return strata.unit_logliks(design.rotated_cov(self, params), misses[:, None])
+
     @shared
     def fit(self, stats: GrowthCurveStats) -> Fit:
+        """The maximum of `loglik` given `GrowthCurveStats`.
+
+        Returns:
+            A `Fit` of `GrowthCurveParams`, whose `rank` is that of `effect_cov`.
+        """
+        checks.require_fit(self)
         batched = contained if self._is_scalar else in_blocks
         return batched(GrowthCurve._fit)(self, design.check_stats(self, stats))
 
@@ -129,6 +157,7 @@ class GrowthCurve(GrowthDesign):
         )
 
     def space(self) -> GrowthCurveParams:
+        """`GrowthCurveParams` with a domain of `jvarcomp.domains` in place of each array."""
         size, curves = self.random_terms, within_subjects.Span(self._bases.allowed, self.terms)
         free = Covariance(self.occasions, self.occasions)
         return GrowthCurveParams(
@@ -139,6 +168,9 @@ class GrowthCurve(GrowthDesign):
         )
 
     def guess(self, stats: GrowthCurveStats) -> GrowthCurveParams:
+        """Crude interior `GrowthCurveParams` from `GrowthCurveStats`, to start an optimiser or a
+        sampler.
+        """
         stats = design.check_stats(self, stats)
         leading, errors = design.two_strata(self, stats)
         variance = errors / (self.subjects * self.occasions)
@@ -149,12 +181,19 @@ class GrowthCurve(GrowthDesign):
 
     @shared
     def strata(self, stats: GrowthCurveStats) -> tuple[Array, Array]:
-        """The scatter of the random terms' orthonormal coefficients, and the errors' squares."""
+        """The scatter of the random terms' orthonormal coefficients, and the errors' squares.
+
+        It takes `GrowthCurveStats`, and returns a square array and a scalar.
+        """
         return design.two_strata(self, design.check_stats(self, stats))
 
     @compiled
     def unbiased(self, stats: GrowthCurveStats) -> GrowthCurveParams:
-        """The unbiased estimates. They are REML's, unless `effect_cov` is not semidefinite."""
+        """Unbiased `GrowthCurveParams`, from `GrowthCurveStats`.
+
+        They are REML's estimates, unless `effect_cov` is not semidefinite.
+        """
+        checks.require_fit(self)
         self._require_structure("unbiased estimates")
         stats = design.check_stats(self, stats)
         leading, errors = design.two_strata(self, stats)
@@ -164,7 +203,11 @@ class GrowthCurve(GrowthDesign):
 
     @compiled
     def coefficient_covariance(self, params: GrowthCurveParams) -> Array:
-        """The exact covariance of the estimated coefficients, indexed as they are, twice over."""
+        """The exact covariance of the estimated coefficients, at these `GrowthCurveParams`.
+
+        Returns:
+            An array of shape (groups, terms, groups, terms).
+        """
         params, count = design.check_params(self, params), self._covariates
         basis = design.cast(self, params.error_cov)
         given = within_subjects.conditional_covariance(design.rotated_cov(self, params), self.terms)
@@ -175,14 +218,14 @@ class GrowthCurve(GrowthDesign):
 
     @compiled
     def predict(self, params: GrowthCurveParams, data: Array) -> Array:
-        """The best linear predictions of each subject's coefficients, (subjects, terms).
+        """The best linear predictions of each subject's coefficients, from parameters and raw data.
 
-        They are `between_design @ coefficients`, plus the subject's random effects.
+        Returns:
+            (subjects, terms): `between_design @ coefficients`, plus the subject's random effects.
         """
         self._require_structure("predictions")
         params, data, size = design.check_params(self, params), self._data(data), self.random_terms
-        times, subjects = design.cast(self, data).times, self._subject_vectors(data)
-        misses = (data @ times.vectors - subjects @ self._projections(params))[:, :size]
+        times, misses = design.cast(self, data).times, self._misses(params, data)[:, :size]
         factor = cholesky(self._leading_cov(params))
         gain = solve_lower(factor, times.factor[:size, :size] @ params.effect_cov)
         effects = xp.pad(solve_lower(factor, misses.T).T @ gain, ((0, 0), (0, self.terms - size)))
@@ -191,9 +234,11 @@ class GrowthCurve(GrowthDesign):
     def random_terms_test(
         self, null_terms: int = 0, alternative_terms: int | None = None, form: str = "constrained"
     ) -> GrowthTest:
-        """`null_terms` random coefficients against more, by default against this model's.
+        """The test of `null_terms` random coefficients against more, for `pvalue` or `power`.
 
-        `form` may also be "relaxed", or "F" for none against one.
+        Args:
+            alternative_terms: by default, this model's `random_terms`.
+            form: "constrained", the likelihood ratio; "relaxed"; or "F", for none against one.
         """
         self._require_structure("tests of the random terms")
         count = self.random_terms if alternative_terms is None else alternative_terms
@@ -208,7 +253,11 @@ class GrowthCurve(GrowthDesign):
         return RandomTermsTest(null.replace(random_terms=count), null, name, form)
 
     def structure_test(self, form: str = "constrained") -> GrowthTest:
-        """This covariance against an unstructured one. `form` may also be "relaxed"."""
+        """The test of this covariance against an unstructured one, for `pvalue` or `power`.
+
+        Args:
+            form: "constrained", the likelihood ratio; or "relaxed", which has an exact law.
+        """
         self._require_structure("tests of the structure")
         if self.occasions == 1:
             raise Refusal("the test has no degrees of freedom: it needs two or more occasions")
@@ -217,9 +266,11 @@ class GrowthCurve(GrowthDesign):
         return GrowthTest(free, null, "covariance structure", form)
 
     def group_test(self, form: str = "constrained", constraints: Any = None) -> GrowthTest:
-        """That the groups share one curve, or else that `constraints @ coefficients` is zero.
+        """The test that the groups share one curve, for `pvalue` or `power`. REML gives way to ML.
 
-        `form` may also be "relaxed". A model under REML is tested by ML.
+        Args:
+            form: "constrained", the likelihood ratio; or "relaxed", which has an exact law.
+            constraints: (rows, groups), to test instead that `constraints @ coefficients` is zero.
         """
         name = "no group effect" if constraints is None else "constraints on the curves"
         if constraints is None:
@@ -231,6 +282,11 @@ class GrowthCurve(GrowthDesign):
         model = self.as_ml() if self.method == "reml" else self
         null = model.replace(constraints=np.vstack([self.constraints, rows]))
         return GrowthTest(model, null, name, form)
+
+    def _misses(self, params: GrowthCurveParams, data: Array) -> Array:
+        """Each subject's departure from its mean, in the orthonormal coordinates of time."""
+        rotated = data @ design.cast(self, data).times.vectors
+        return rotated - self._subject_vectors(data) @ self._projections(params)
 
     def _subject_vectors(self, like: Array) -> Array:
         return xp.asarray(self._whole_bases.subjects.vectors, like.dtype)

@@ -12,7 +12,7 @@ from jvarcomp.core.arrays import floats, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
 from jvarcomp.core.provenance import Provenance, statistics
-from jvarcomp.core.pytree import Pytree, leaf, number, sampler, size
+from jvarcomp.core.pytree import Pytree, leaf, number, sampler, size, structure
 from jvarcomp.models.multiway import means, terms
 from jvarcomp.models.multiway.components import Classes
 from jvarcomp.models.multiway.layout import RESIDUAL, Layout, layout, read_factors
@@ -76,11 +76,6 @@ class MultiWayDesign(Model):
             fixed=tuple(map(terms.spell, fixed)),
             responses=checks.count("responses", self.responses, 1),
         )
-        if (df := self.layout.random_sources[-1].df) < self.responses:
-            raise Refusal(
-                f"the residual covariance of {self.responses} responses needs as many degrees of "
-                f"freedom, and has {df}: add replicates, or use fewer terms or responses"
-            )
         ranks = {
             self.layout.find(term, self.random, "random"): checks.count(
                 f"the rank of {term}", rank, 0, self.responses
@@ -93,6 +88,21 @@ class MultiWayDesign(Model):
             ranks=tuple(sorted(x for x in ranks.items() if x[1] < self.responses)),
             omit=tuple(sorted({self.layout.find(x, sources, "fixed") for x in omitted})),
         )
+
+    @structure
+    def shortfall(self) -> str:
+        for name, mask in self.layout.random.items():
+            if not mask and self.mean == "unknown":
+                return (
+                    f"the random term {name} has only one level, so it cannot be told apart "
+                    "from the unknown mean: drop it"
+                )
+        if (df := self.layout.random_sources[-1].df) < self.responses:
+            return (
+                f"the residual covariance of {self.responses} responses needs as many degrees of "
+                f"freedom, and has {df}: add replicates, or use fewer terms or responses"
+            )
+        return ""
 
     @property
     def layout(self) -> Layout:

@@ -220,6 +220,7 @@ class TermRankTest(_TermTest):
 
 
 def _require_error(model: MultiWayDesign, term: str) -> None:
+    checks.require_fit(model)
     if (df := compare(model, term).df[1]) < model.responses:
         raise Refusal(
             f"a test of {term} in {model.responses} responses needs as many degrees of freedom "

@@ -168,12 +168,7 @@ class Layout:
                     f"{'the ' * (name == RESIDUAL)}{name}, as they have the same levels: {cure}"
                 )
             seen[mask] = name
-            for other in (x for x, outer in self.fixed.items() if _within(mask, outer)):
-                if not mask:
-                    raise Refusal(
-                        f"the random term {name} has only one level, so it cannot be told apart "
-                        "from the unknown mean: drop it"
-                    )
+            for other in (x for x, outer in self.fixed.items() if mask and _within(mask, outer)):
                 raise Refusal(
                     f"the random term {name} lies inside the fixed term {other}, which absorbs "
                     "its effects, so its variance cannot be estimated: drop one of them"

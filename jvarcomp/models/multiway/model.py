@@ -41,10 +41,20 @@ class MultiWay(MultiWayDesign):
         ranks: a dict of bounds on the ranks of random terms. 0 holds a term at zero.
         omit: fixed terms whose effects, averaged over the other factors, are held at zero.
             Like `ranks`, it leaves the statistics as they are.
+
+    Example:
+        >>> import jax, jvarcomp as jv
+        >>> model = jv.MultiWay({"plate": 24, "sample": 6}, random="plate + sample")
+        >>> data = jax.random.normal(jax.random.key(0), (24, 6, 1))
+        >>> list(model.fit(model.reduce(data)).params.components)
+        ['plate', 'residual', 'sample']
     """
 
     @compiled
     def sample(self, key: Array, params: MultiWayParams) -> Array:
+        """Raw data of shape (levels of each factor..., responses), from a random key and
+        `MultiWayParams`.
+        """
         mean, matrices = design.check_params(self, params)
         shapes = [self.layout.levels(mask) for mask in self.layout.random.values()]
         ends = np.cumsum([math.prod(shape) for shape in shapes])
@@ -56,6 +66,7 @@ class MultiWay(MultiWayDesign):
     @compiled
     @contained
     def reduce(self, data: Any) -> MultiWayStats:
+        """The `MultiWayStats` of raw data of shape (levels of each factor..., responses)."""
         rotated, layout = spectral.rotate(self._data(data)), self.layout
         members = [np.isin(layout.strata, x.strata) for x in layout.random_sources]
         # A large mean's square may overflow, and must not reach the other strata.
@@ -65,6 +76,7 @@ class MultiWay(MultiWayDesign):
 
     @shared_sampler
     def sample_stats(self, key: Array, params: MultiWayParams) -> MultiWayStats:
+        """`MultiWayStats` from a random key and `MultiWayParams`, with no raw data."""
         (mean, matrices), code = design.check_params(self, params), self.coding
         shifts, *factors = self._variates.draw(key, mean.dtype)
         roots = _roots(combine(self._sources.table, matrices))
@@ -80,15 +92,33 @@ class MultiWay(MultiWayDesign):
     @shared
     @contained
     def loglik(self, params: MultiWayParams, stats: MultiWayStats) -> Array:
+        """The log-likelihood of `MultiWayParams` given `MultiWayStats`: a scalar, with all its
+        constants.
+        """
         mean, matrices = design.check_params(self, params)
         classes = design.classes(
             self, design.check_stats(self, stats), mean if self.method == "ml" else None
         )
         return classes.loglik(matrices) + self._constant
 
+    @compiled
+    def pointwise_loglik(self, params: MultiWayParams, data: Any) -> Array:
+        """The terms of `loglik` for `MultiWayParams` and raw data: one for each level of the
+        factors within which all random terms are nested. Crossed terms have none.
+        """
+        checks.require_ml(self)
+        centred = self._data(data) - self.cell_means(params)
+        return summaries.pointwise_loglik(self.layout, self.spectral(params), centred)
+
     @shared
     @in_blocks
     def fit(self, stats: MultiWayStats) -> Fit:
+        """The maximum of `loglik` given `MultiWayStats`.
+
+        Returns:
+            A `Fit` of `MultiWayParams`, whose `rank` is an array, with that of each of `terms`.
+        """
+        checks.require_fit(self)
         stats, bounds = design.check_stats(self, stats), np.array(self.rank_bounds, np.int32)
         live = bounds > 0
         classes = design.classes(self, stats, live=live)
@@ -113,6 +143,7 @@ class MultiWay(MultiWayDesign):
         )
 
     def space(self) -> MultiWayParams:
+        """`MultiWayParams` with a domain of `jvarcomp.domains` in place of each array."""
         size, bounds = self.responses, zip(self.terms, self.rank_bounds, strict=True)
         return MultiWayParams(
             Real((len(self.coding.kept), size)),
@@ -120,6 +151,7 @@ class MultiWay(MultiWayDesign):
         )
 
     def guess(self, stats: MultiWayStats) -> MultiWayParams:
+        """Crude interior `MultiWayParams` from `MultiWayStats`, to start a search or a chain."""
         stats, sources = design.check_stats(self, stats), self.layout.random_sources
         squares = {
             x.name: scatter / x.df for x, scatter in zip(sources, stats.scatter, strict=True)
@@ -130,14 +162,19 @@ class MultiWay(MultiWayDesign):
 
     @compiled
     def cell_means(self, params: MultiWayParams) -> Array:
-        """The expectation of the data."""
+        """The expectation of the data at these `MultiWayParams`, in the data's shape."""
         return xp.broadcast_to(
             means.cells(self.layout, self.coding, design.check_params(self, params)[0]), self.shape
         )
 
     @compiled
     def spectral(self, params: MultiWayParams) -> "spectral.Spectral":
-        """The spectral decomposition of the data's covariance, which is never formed."""
+        """The spectral decomposition of the data's covariance at these `MultiWayParams`.
+
+        Returns:
+            Its `strata`, `eigenvalues` and `multiplicities`, with `log_det` and `apply`. The
+            covariance itself is never formed.
+        """
         layout = self.layout
         strata = tuple(tuple(bool(e & bit) for bit in layout.bits) for e in layout.strata)
         eigenvalues = combine(layout.spectrum, design.check_params(self, params)[1])
@@ -145,14 +182,19 @@ class MultiWay(MultiWayDesign):
 
     @compiled
     def anova(self, stats: MultiWayStats) -> summaries.Anova:
-        """The analysis of variance, with expected mean squares."""
+        """The analysis of variance, from `MultiWayStats`.
+
+        Returns:
+            The `sources`, with their `df`, `scatter`, `mean_squares` and `expected` multiples.
+        """
         return summaries.anova(self.layout, self.coding, *design.check_stats(self, stats))
 
     @compiled
     def predict(self, params: MultiWayParams, data: Any) -> dict[str, Array]:
-        """Each random term's best linear predictions, (its factors in order, responses).
+        """The best linear predictions about `params.mean`, from `MultiWayParams` and raw data.
 
-        They are about `params.mean`, so at a fit they are the BLUPs.
+        Returns:
+            For each random term, an array of shape (its factors' levels..., responses).
         """
         centred = self._data(data) - self.cell_means(params)
         return summaries.predict(self.layout, design.check_params(self, params)[1], centred)
@@ -161,23 +203,33 @@ class MultiWay(MultiWayDesign):
         """For each random term, the covariance of a level's prediction minus its effect.
 
         It counts the error in the fixed effects, unless `known_mean`, as lme4's `condVar` has it.
+        It takes `MultiWayParams`, and returns a dict of arrays of shape (responses, responses).
         """
         weights = design.weights(self, "ml" if known_mean else "reml")
         return _prediction_cov(self, params, weights)
 
     def random_test(self, term: str) -> MeanSquareTest:
-        """The test that a random term has no variance, by a ratio of mean squares."""
+        """The test that the random term so named has no variance, for `pvalue` or `power`.
+
+        Its statistic is a ratio of mean squares.
+        """
         return MeanSquareTest(self, self.layout.find(term, self.random, "random"))
 
     def fixed_test(self, term: str) -> MeanSquareTest:
-        """The test that a fixed line of `anova` has no effect, against its own error stratum."""
+        """The test that the fixed line of `anova` so named has no effect, for `pvalue` or `power`.
+
+        It is made against that line's own error stratum.
+        """
         sources = [x.name for x in self.layout.fixed_sources]
         return MeanSquareTest(self, self.layout.find(term, sources, "fixed"))
 
     def rank_test(
         self, term: str, null_rank: int = 0, alternative_rank: int | None = None
     ) -> TermRankTest:
-        """The likelihood ratio test of a random term's rank <= `null_rank`, against a larger."""
+        """The likelihood ratio test of a random term's rank <= `null_rank`, against a larger.
+
+        The alternative is by default this model's bound. Pass the test to `pvalue` or `power`.
+        """
         term = self.layout.find(term, self.random, "random")
         model = self if alternative_rank is None else design.bounded(self, term, alternative_rank)
         return TermRankTest(model, term, null_rank)

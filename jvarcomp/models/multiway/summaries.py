@@ -1,14 +1,16 @@
-"""The analysis of variance, and predictions of the random effects."""
+"""The analysis of variance, pointwise terms, and predictions of the random effects."""
 
 import numpy as np
 from jax import Array
 
 from jvarcomp.core.arrays import vmap, xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import cholesky, solve_factored
 from jvarcomp.models.multiway import means, spectral, terms
 from jvarcomp.models.multiway.components import combine
 from jvarcomp.models.multiway.layout import Layout
+from jvarcomp.models.shared.strata import LOG_TWO_PI
 
 
 class Anova(Pytree):
@@ -35,6 +37,20 @@ def anova(layout: Layout, code: means.Coding, mean: Array, scatter: Array) -> An
     names, _, df, expected = zip(*layout.sources, strict=True)
     fixed = tuple(x in layout.fixed_sources for x in layout.sources)
     return Anova(names, fixed, df, expected, xp.concatenate([code.scatter(mean), scatter]))
+
+
+def pointwise_loglik(layout: Layout, covariance: spectral.Spectral, centred: Array) -> Array:
+    """The log density of each level of the factors within which every random term is nested."""
+    masks = layout.random.values()
+    units = [i for i, bit in enumerate(layout.bits) if all(bit & x for x in masks)]
+    if not units and all(masks):
+        raise Refusal(
+            "the random terms are crossed, so every observation is correlated with others and "
+            "no unit has its own term: use loglik, or cross-validate by refitting"
+        )
+    others = tuple(i for i in range(centred.ndim) if i not in units)
+    distances = (centred * covariance.apply(centred, -1)).sum(others).ravel()
+    return -((centred.size * LOG_TWO_PI + covariance.log_det()) / len(distances) + distances) / 2
 
 
 def predict(layout: Layout, matrices: Array, centred: Array) -> dict[str, Array]:

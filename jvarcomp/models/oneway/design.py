@@ -61,7 +61,7 @@ class OneWayDesign(Model):
 
     def __post_init__(self) -> None:
         self._set(
-            groups=checks.count("groups", self.groups, 2),
+            groups=checks.count("groups", self.groups, 1),
             replicates=checks.count("replicates", self.replicates, 1),
             responses=checks.count("responses", self.responses, 1),
         )
@@ -71,18 +71,27 @@ class OneWayDesign(Model):
             if self.errors != "spherical":
                 raise Refusal('error_shape fixes the errors up to scale: set errors="spherical"')
             self._set(error_shape=checks.definite("error_shape", self.error_shape, self.responses))
+        if self.rank is not None:
+            why = "it cannot exceed the number of responses"
+            self._set(rank=checks.count("rank", self.rank, 0, self.responses, why))
+
+    @structure
+    def shortfall(self) -> str:
+        if self.groups < 2:
+            return "groups must be at least 2 for a fit, not 1"
         if self.errors == "free" and self.error_df < self.responses:
-            raise Refusal(
+            return (
                 f"a free error covariance of {self.responses} responses needs at least "
                 f"{self.responses} error degrees of freedom, and {self.groups} groups of "
                 f"{self.replicates} have {self.error_df}: add groups or replicates, use fewer "
                 'responses, or set errors to "spherical"'
             )
-        if self.rank is not None:
-            why = "it cannot exceed the number of responses"
-            if self.replicates == 1:
-                why = "with one replicate it must be below the responses and below groups - 1"
-            self._set(rank=checks.count("rank", self.rank, 0, self.largest_rank, why))
+        if self.rank_bound > self.largest_rank:
+            return (
+                f"rank must be between 0 and {self.largest_rank}, not {self.rank}: with one "
+                "replicate it must be below the responses and below groups - 1"
+            )
+        return ""
 
     @property
     def error_df(self) -> int:
@@ -92,7 +101,9 @@ class OneWayDesign(Model):
     @structure
     def largest_rank(self) -> int:
         """The largest bound under which the parameters are identified."""
-        return self.responses if self.replicates > 1 else min(self.responses - 1, self.groups - 2)
+        if self.replicates > 1:
+            return self.responses
+        return max(0, min(self.responses - 1, self.groups - 2))
 
     @property
     def rank_bound(self) -> int:
@@ -145,6 +156,7 @@ def error_squares(model: OneWayDesign, scatter: Array) -> Array:
 
 
 def maximise(model: OneWayDesign, stats: OneWayStats) -> strata.Maximum:
+    checks.require_fit(model)
     _, between, within = stats
     weight, df, rank = model.between_weight, model.error_df, model.rank_bound
     if model.errors == "free":

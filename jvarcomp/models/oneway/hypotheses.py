@@ -30,6 +30,7 @@ class RankTest(HypothesisTest):
 
     def __post_init__(self) -> None:
         model = self.model
+        checks.require_fit(model)
         if model.rank_bound == 0:
             raise Refusal("there is nothing to test: the alternative rank must be at least 1")
         why = "it must be below the alternative rank and below groups - 1"

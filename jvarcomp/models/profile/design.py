@@ -73,15 +73,18 @@ class ProfileDesign(Model):
             most = self.responses if self.errors == "independent" else 0
             why = "it cannot exceed the responses, and unstructured errors leave no subject effect"
             self._set(rank=checks.count("rank", self.rank, 0, most, why))
-        if self.errors == "unstructured":
-            within_subjects.require_subjects(self, self._width, "an unstructured covariance")
-        within_subjects.require_subjects(self, 1, "the variation between subjects")
+
+    @structure
+    def shortfall(self) -> str:
+        if reason := within_subjects.shortfall(self, self._width):
+            return reason
         if self.error_df < self.responses:
-            raise Refusal(
+            return (
                 f"the error covariance of {self.responses} responses needs as many degrees of "
                 f"freedom, and {self.subjects} subjects at {self.occasions} occasions give "
                 f"{self.error_df}: add subjects or use fewer responses"
             )
+        return ""
 
     @structure
     def groups(self) -> int:

@@ -48,10 +48,20 @@ class Profile(ProfileDesign):
         errors: "independent" over occasions, or "unstructured", which absorbs the effect.
         method: "ml" or "reml".
         shifted: whether the groups differ. If not, the shifts are zero.
+
+    Example:
+        >>> import jax, jvarcomp as jv
+        >>> model = jv.Profile(group_sizes=(16, 11), occasions=4)
+        >>> data = jax.random.normal(jax.random.key(0), (27, 4, 1))
+        >>> model.fit(model.reduce(data)).params.shifts.shape
+        (1, 1)
     """
 
     @compiled
     def sample(self, key: Array, params: ProfileParams) -> Array:
+        """Raw data of shape (subjects, occasions, responses), from a random key and
+        `ProfileParams`.
+        """
         params = design.check_params(self, params)
         shape = (self.subjects, self.occasions + 1, self.responses)
         noise = keys.normal(key, shape, params.mean.dtype)
@@ -62,6 +72,7 @@ class Profile(ProfileDesign):
     @compiled
     @contained
     def reduce(self, data: Array) -> ProfileStats:
+        """The `ProfileStats` of raw data of shape (subjects, occasions, responses)."""
         means, residuals = designs.centre_groups(self._data(data), np.array(self.group_sizes))
         return ProfileStats(means, gram(design.rotate(self, residuals)))
 
@@ -71,6 +82,13 @@ class Profile(ProfileDesign):
 
         Published tables round each matrix apart. Give the `total` one too, and the
         contrasts between occasions are taken from it.
+
+        Args:
+            means: (groups, occasions, responses).
+            within, total: square, with a row for each occasion and response, responses fastest.
+
+        Returns:
+            `ProfileStats`.
         """
         means, within = design.check_stats(self, ProfileStats(means, within))
         within, size = design.rotate(self, design.rotate(self, within).T), self.responses
@@ -84,6 +102,7 @@ class Profile(ProfileDesign):
 
     @shared_sampler
     def sample_stats(self, key: Array, params: ProfileParams) -> ProfileStats:
+        """`ProfileStats` from a random key and `ProfileParams`, with no raw data."""
         params = design.check_params(self, params)
         dtype = params.mean.dtype
         noise, factor = self._variates.draw(key, dtype)
@@ -99,6 +118,9 @@ class Profile(ProfileDesign):
     @shared
     @contained
     def loglik(self, params: ProfileParams, stats: ProfileStats) -> Array:
+        """The log-likelihood of `ProfileParams` given `ProfileStats`: a scalar, with all its
+        constants.
+        """
         params, stats, size = (
             design.check_params(self, params),
             design.check_stats(self, stats),
@@ -125,8 +147,24 @@ class Profile(ProfileDesign):
             + self._constant
         )
 
+    @compiled
+    def pointwise_loglik(self, params: ProfileParams, data: Array) -> Array:
+        """The terms of `loglik` for `ProfileParams` and raw data: one for each subject."""
+        checks.require_ml(self)
+        params = design.check_params(self, params)
+        misses = self._data(data) - self._means(params)[self._labels]
+        if self.errors == "unstructured":
+            return strata.unit_logliks(params.error_cov, misses.reshape(self.subjects, 1, -1))
+        return strata.exchangeable_logliks(params.effect_cov, params.error_cov, misses)
+
     @shared
     def fit(self, stats: ProfileStats) -> Fit:
+        """The maximum of `loglik` given `ProfileStats`.
+
+        Returns:
+            A `Fit` of `ProfileParams`, whose `rank` is that of `effect_cov`.
+        """
+        checks.require_fit(self)
         stats = design.check_stats(self, stats)
         if self.errors == "unstructured":
             return self._fit_unstructured(stats)
@@ -182,6 +220,7 @@ class Profile(ProfileDesign):
         return checks.conclude(params, loglik, 0, valid=best.valid, interior=True)
 
     def space(self) -> ProfileParams:
+        """`ProfileParams` with a domain of `jvarcomp.domains` in place of each array."""
         size, shape = self.responses, (self.groups - 1, self.responses)
         shifts = (
             Real(shape) if self.shifted else within_subjects.Span(np.zeros((shape[0], 0)), size)
@@ -192,6 +231,7 @@ class Profile(ProfileDesign):
         )
 
     def guess(self, stats: ProfileStats) -> ProfileParams:
+        """Crude interior `ProfileParams` from `ProfileStats`, to start a search or a chain."""
         stats = design.check_stats(self, stats)
         levels, errors = (x / self.subjects for x in design.two_strata(self, stats))
         effect_cov, error_cov = (levels + errors) / self.occasions, errors / self.occasions
@@ -202,12 +242,19 @@ class Profile(ProfileDesign):
 
     @shared
     def strata(self, stats: ProfileStats) -> tuple[Array, Array]:
-        """The sums of squares and products of the subjects' levels, and of the errors."""
+        """The sums of squares and products of the subjects' levels, and of the errors.
+
+        It takes `ProfileStats`, and returns two arrays of shape (responses, responses).
+        """
         return design.two_strata(self, design.check_stats(self, stats))
 
     @compiled
     def shift_covariance(self, params: ProfileParams) -> Array:
-        """The exact covariance of the estimated shifts, indexed as `shifts` twice over."""
+        """The exact covariance of the estimated shifts, at these `ProfileParams`.
+
+        Returns:
+            An array of shape (groups - 1, responses, groups - 1, responses).
+        """
         params, sizes = design.check_params(self, params), np.array(self.group_sizes)
         level_cov = params.effect_cov
         if self.errors == "unstructured":
@@ -221,7 +268,11 @@ class Profile(ProfileDesign):
 
     @compiled
     def predict(self, params: ProfileParams, data: Array) -> Array:
-        """The best linear predictions of the subject effects, (subjects, responses)."""
+        """The best linear predictions of the subject effects, from `ProfileParams` and raw data.
+
+        Returns:
+            An array of shape (subjects, responses).
+        """
         if self.errors == "unstructured":
             raise Refusal("unstructured errors leave no subject effect to predict")
         params = design.check_params(self, params)
@@ -230,7 +281,11 @@ class Profile(ProfileDesign):
         return matmul(solve_lower(factor, levels.T).T, solve_lower(factor, params.effect_cov))
 
     def structure_test(self, form: str = "constrained") -> StructureTest:
-        """This covariance against an unstructured one. `form` may also be "relaxed"."""
+        """The test of this covariance against an unstructured one, for `pvalue` or `power`.
+
+        Args:
+            form: "constrained", the likelihood ratio; or "relaxed", which has an exact law.
+        """
         if self.errors == "unstructured":
             raise Refusal('there is no structure to test: set errors="independent"')
         null = self.as_ml() if form == "relaxed" else self
@@ -238,14 +293,22 @@ class Profile(ProfileDesign):
         return StructureTest(free, null, "covariance structure", form)
 
     def random_effect_test(self, form: str = "constrained") -> RandomEffectTest:
-        """That subjects have no effect. `form` may also be "relaxed", or "F" for one response."""
+        """The test that subjects have no effect, for `pvalue` or `power`.
+
+        Args:
+            form: "constrained", the likelihood ratio; "relaxed"; or "F", for one response.
+        """
         if not self.rank_bound:
             raise Refusal("this model has no random effect to test")
         model = self.as_ml() if form == "relaxed" else self
         return RandomEffectTest(model, model.replace(rank=0), "no random effect", form)
 
     def group_test(self, form: str = "constrained") -> ProfileTest:
-        """That the shifts are zero, always by ML. `form` may also be "relaxed"."""
+        """The test that the shifts are zero, always by ML, for `pvalue` or `power`.
+
+        Args:
+            form: "constrained", the likelihood ratio; or "relaxed", which has an exact law.
+        """
         if self.groups == 1 or not self.shifted:
             raise Refusal("the test has no degrees of freedom: it needs two or more groups")
         model = self.as_ml()

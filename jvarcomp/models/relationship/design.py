@@ -11,7 +11,7 @@ from jvarcomp.core.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
 from jvarcomp.core.provenance import Provenance, statistics
-from jvarcomp.core.pytree import derived, leaf, sampler, size
+from jvarcomp.core.pytree import derived, leaf, sampler, size, structure
 from jvarcomp.linalg import cholesky, is_definite, matmul
 from jvarcomp.models.relationship import observation
 from jvarcomp.models.relationship.flats import Flat, closest_flat
@@ -92,26 +92,28 @@ class RelationshipDesign(Model):
                 self._set(**{name: designs.as_array(value, kind)})
         if self.blocks is not None:
             self._set(blocks=self.design.blocks)
-        self._check_sizes()
+        _ = self.design  # Arguments that contradict each other are refused now.
 
-    def _check_sizes(self) -> None:
+    @structure
+    def shortfall(self) -> str:
         df, size = self.design.error_df, self.responses
         if self.errors == "free" and df < size:
-            raise Refusal(
+            return (
                 f"a free error covariance of {size} responses needs at least {size} error degrees "
                 f"of freedom, and this design has {df}: replicate the points, or give the errors' "
                 "covariance or the ratio of their variances"
             )
         scale_from_misfit = self.errors == "spherical" and not df
         if scale_from_misfit and not self.relations:
-            raise Refusal("with no replicates and no relations, the errors cannot be estimated")
+            return "with no replicates and no relations, the errors cannot be estimated"
         if self.relations and self.misfit_df < scale_from_misfit:
-            raise Refusal(
+            return (
                 f"too few points: {self.relations} relation{'s' * (self.relations > 1)} among "
                 f"{size} responses need{'s' * (self.relations == 1)} at least "
                 f"{self.points - self.misfit_df + scale_from_misfit}, and there are {self.points}. "
                 "Add points or relations, or use fewer responses"
             )
+        return ""
 
     @property
     def dimension(self) -> int:
@@ -177,6 +179,7 @@ def centroid(model: RelationshipDesign, points: Array) -> Array:
 
 def fitted_flat(model: RelationshipDesign, stats: RelationshipStats) -> Flat:
     """The flat that is closest to the points in the errors' metric."""
+    checks.require_fit(model)
     centre, metric = centroid(model, stats.points), error_metric(model, stats.within)
     factor = cholesky(metric)
     flat = closest_flat(

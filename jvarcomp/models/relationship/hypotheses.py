@@ -51,6 +51,7 @@ class RelationsTest(HypothesisTest):
 
     def __post_init__(self) -> None:
         null = self.null
+        checks.require_fit(null)
         checks.count("relations", self.relations, 1, why="there is nothing to test")
         if null.misfit_df < 1:
             raise Refusal(
@@ -110,6 +111,7 @@ class CoefficientTest(HypothesisTest):
 
     def __post_init__(self) -> None:
         model = self.model
+        checks.require_fit(model)
         checks.count("relations", model.relations, 1, why="there is nothing to test")
         if self.intercepts is not None and not model.has_intercept:
             raise Refusal("this model has no intercepts to test: give the slopes alone")

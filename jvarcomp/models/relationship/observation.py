@@ -125,17 +125,19 @@ class Blocked(Correlated):
         return points[self.treatments] + errors
 
     def reduce(self, data: Array) -> tuple[Array, Array]:
-        contrasts = self._within_blocks(data - data[:1])
+        contrasts = self.within_blocks(data - data[:1])
         totals = segment_sum(contrasts, self.treatments, len(self.root))
         points = self.colour(matmul(xp.asarray(self.root.T, data.dtype), totals))
-        return points, gram(contrasts - self._within_blocks(points[self.treatments]))
+        return points, gram(contrasts - self.within_blocks(points[self.treatments]))
 
-    def _within_blocks(self, rows: Array) -> Array:
-        count = self.units - self.error_df - len(self.whitener)
-        sums, sizes = (
-            segment_sum(x, self.blocks, count) for x in (rows, xp.ones_like(rows[:, :1]))
-        )
-        return rows - (sums / sizes)[self.blocks]
+    @property
+    def block_sizes(self) -> np.ndarray:
+        return np.bincount(self.blocks)
+
+    def within_blocks(self, rows: Array) -> Array:
+        """The rows, less their blocks' means."""
+        sizes = self.block_sizes[:, None].astype(rows.dtype)
+        return rows - (segment_sum(rows, self.blocks, len(sizes)) / sizes)[self.blocks]
 
 
 def choose(model: Any) -> Replicated | Correlated:

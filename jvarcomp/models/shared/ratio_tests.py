@@ -59,6 +59,7 @@ class NestedTest(HypothesisTest):
     form: str
 
     def __post_init__(self) -> None:
+        checks.require_fit(self.model, self.null)
         checks.choice("form", self.form, ("constrained", "relaxed", "F"))
         if self.form == "relaxed":
             self._require_relaxed()
@@ -176,7 +177,9 @@ class NestedTest(HypothesisTest):
 
     def _require_relaxed(self) -> None:
         for model in (self.model, self.null):
-            within_subjects.require_subjects(model, self._random(model), "the relaxed test")
+            df = self._random(model)
+            if reason := within_subjects.too_few_subjects(model, df, "the relaxed test"):
+                raise Refusal(reason)
 
     # What each kind of model supplies.
 

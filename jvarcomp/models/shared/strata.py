@@ -23,6 +23,7 @@ from jvarcomp.linalg import (
     log_pivots1p,
     log_product,
     solve_factored,
+    solve_lower,
     total,
     trace,
     whiten,
@@ -36,6 +37,21 @@ def stratum_loglik(covariance: Array, scatter: Array, weight: float | Array) -> 
     factor = cholesky(covariance)
     distance = trace(whiten(factor, scatter))
     return -(weight * (len(factor) * LOG_TWO_PI + log_det(factor)) + distance) / 2
+
+
+def unit_logliks(covariance: Array, rows: Array, weight: float | Array = 1) -> Array:
+    """`stratum_loglik` for each unit's own rows, given as (units, rows, responses)."""
+    factor = cholesky(covariance)
+    white = solve_lower(factor, rows.reshape(-1, len(factor)).T)
+    distances = (white * white).sum(0).reshape(len(rows), -1).sum(1)
+    return -(weight * (len(factor) * LOG_TWO_PI + log_det(factor)) + distances) / 2
+
+
+def exchangeable_logliks(effect_cov: Array, error_cov: Array, misses: Array) -> Array:
+    """The log density of each unit's rows, which share an effect and have independent errors."""
+    count, levels = misses.shape[1], misses.mean(1, keepdims=True)
+    between = unit_logliks(error_cov + count * effect_cov, count**0.5 * levels)
+    return between + unit_logliks(error_cov, misses - levels, count - 1)
 
 
 def deviance_change(first: Array, second: Array, scatter: Array, weight: Any) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.core.arrays import xp
-from jvarcomp.core.checks import Refusal
 from jvarcomp.core.domains import Domain, Multiple, Real
 from jvarcomp.linalg import (
     cholesky,
@@ -36,13 +35,21 @@ class Structured(NamedTuple):
     valid: Array
 
 
-def require_subjects(model: Any, df: int, purpose: str) -> None:
-    """Refuse `purpose` unless the model's subjects leave this many degrees of freedom."""
-    if model.subject_df < df:
-        raise Refusal(
-            f"{purpose} needs at least {model.subjects - model.subject_df + df} subjects in "
-            f"this design, and there are {model.subjects}"
-        )
+def too_few_subjects(model: Any, df: int, purpose: str) -> str:
+    """Why not, unless the model's subjects leave this many degrees of freedom for `purpose`."""
+    if model.subject_df >= df:
+        return ""
+    return (
+        f"{purpose} needs at least {model.subjects - model.subject_df + df} subjects in "
+        f"this design, and there are {model.subjects}"
+    )
+
+
+def shortfall(model: Any, width: int) -> str:
+    """Why the subjects, each with `width` measurements, are too few for a fit, or nothing."""
+    if model.errors == "unstructured":
+        return too_few_subjects(model, width, "an unstructured covariance")
+    return too_few_subjects(model, 1, "the variation between subjects")
 
 
 def varies(errors: Array, scale: Array) -> Array:

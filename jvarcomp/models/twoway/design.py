@@ -12,10 +12,9 @@ from jax import Array
 
 from jvarcomp.core import checks
 from jvarcomp.core.arrays import xp
-from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
 from jvarcomp.core.provenance import Provenance, statistics
-from jvarcomp.core.pytree import derived, leaf, number, sampler, size
+from jvarcomp.core.pytree import derived, leaf, number, sampler, size, structure
 from jvarcomp.linalg import gram, matmul
 from jvarcomp.models.shared import designs, projection
 
@@ -72,12 +71,17 @@ class TwoWayDesign(Model):
             row_design=designs.full_rank("row_design", self.row_design, rows),
             column_design=designs.full_rank("column_design", self.column_design, columns),
         )
-        if (short := columns - self.pooled_df) > 0:
-            raise Refusal(
-                f"a free covariance of {columns} columns needs at least {columns} error degrees "
-                f"of freedom, and {self.subjects} subjects in {rows} rows give {self.pooled_df}: "
-                f"add {short} more subject{'s' * (short > 1)}, or use fewer columns"
-            )
+
+    @structure
+    def shortfall(self) -> str:
+        columns, short = self.columns, self.columns - self.pooled_df
+        if short <= 0:
+            return ""
+        return (
+            f"a free covariance of {columns} columns needs at least {columns} error degrees "
+            f"of freedom, and {self.subjects} subjects in {self.rows} rows give {self.pooled_df}: "
+            f"add {short} more subject{'s' * (short > 1)}, or use fewer columns"
+        )
 
     @derived
     def row_basis(self) -> Any:

@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jvarcomp.core import checks
 from jvarcomp.core.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import (
@@ -35,6 +36,7 @@ class TwoWayTest(HypothesisTest):
 
     def __post_init__(self) -> None:
         model = self.model
+        checks.require_fit(model)
         for side in ("row", "column"):
             size, terms = getattr(model, f"{side}s"), getattr(model, f"{side}_terms")
             if self.effect in (side, "interaction") and size == terms:

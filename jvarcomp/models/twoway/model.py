@@ -26,7 +26,7 @@ from jvarcomp.linalg import (
     square_root,
 )
 from jvarcomp.models.shared import designs
-from jvarcomp.models.shared.strata import LOG_TWO_PI, stratum_loglik
+from jvarcomp.models.shared.strata import LOG_TWO_PI, stratum_loglik, unit_logliks
 from jvarcomp.models.twoway import design, estimates
 from jvarcomp.models.twoway.design import TwoWayDesign, TwoWayParams, TwoWayStats
 from jvarcomp.models.twoway.hypotheses import TwoWayTest
@@ -46,23 +46,32 @@ class TwoWay(TwoWayDesign):
         row_design: (rows, terms), by default a column of ones.
         column_design: (columns, terms), by default a column of ones.
         method: "ml", or "reml" for the density of orthonormal error contrasts.
+
+    Example:
+        >>> import jax, jvarcomp as jv
+        >>> model = jv.TwoWay(rows=3, replicates=10, columns=4)
+        >>> stats = model.reduce(jax.random.normal(jax.random.key(0), (30, 4)))
+        >>> jv.pvalue(model.interaction_test(), stats).law
+        'exact'
     """
 
     @compiled
     def sample(self, key: Array, params: TwoWayParams) -> Array:
+        """Raw data of shape (subjects, columns), from a key and `TwoWayParams`."""
         mean, cov = self._check_params(params)
         noise = keys.normal(key, (self.subjects, self.columns), mean.dtype)
-        return mean[np.repeat(np.arange(self.rows), self.sizes)] + noise @ square_root(cov).T
+        return self._subject_means(mean) + noise @ square_root(cov).T
 
     @compiled
     @contained
     def reduce(self, data: Array) -> TwoWayStats:
-        data = checks.array("the data", data, (self.subjects, self.columns), "subjects, columns")
-        means, residuals = designs.centre_groups(data, self.sizes)
+        """The `TwoWayStats` of raw data of shape (subjects, columns)."""
+        means, residuals = designs.centre_groups(self._data(data), self.sizes)
         return TwoWayStats(means, gram(residuals))
 
     @shared_sampler
     def sample_stats(self, key: Array, params: TwoWayParams) -> TwoWayStats:
+        """`TwoWayStats` from a random key and `TwoWayParams`, with no raw data."""
         mean, cov = self._check_params(params)
         shifts, within = self._noise.draw(key, mean.dtype)
         root = square_root(cov)
@@ -72,6 +81,9 @@ class TwoWay(TwoWayDesign):
     @shared
     @contained
     def loglik(self, params: TwoWayParams, stats: TwoWayStats) -> Array:
+        """The log-likelihood of `TwoWayParams` given `TwoWayStats`: a scalar, with all its
+        constants.
+        """
         mean, cov = self._check_params(params)
         means, within = stats = design.check_stats(self, stats)
         if self.method == "ml":
@@ -85,9 +97,22 @@ class TwoWay(TwoWayDesign):
         contrasts = design.scatter(self, matmul(shaped, rest))
         return loglik + stratum_loglik(matmul(rest.T, cov, rest), contrasts, extra)
 
+    @compiled
+    def pointwise_loglik(self, params: TwoWayParams, data: Array) -> Array:
+        """The terms of `loglik` for `TwoWayParams` and raw data: one for each subject."""
+        checks.require_ml(self)
+        mean, cov = self._check_params(params)
+        return unit_logliks(cov, (self._data(data) - self._subject_means(mean))[:, None])
+
     @shared
     @in_blocks
     def fit(self, stats: TwoWayStats) -> Fit:
+        """The maximum of `loglik` given `TwoWayStats`.
+
+        Returns:
+            A `Fit` of `TwoWayParams`, whose `rank` is the number of columns.
+        """
+        checks.require_fit(self)
         means, within = stats = design.check_stats(self, stats)
         mean, shaped, pooled = design.partition(self, stats)
         factor, extra = cholesky(pooled), self.split[1]
@@ -112,6 +137,7 @@ class TwoWay(TwoWayDesign):
         return checks.conclude(params, loglik, self.columns, valid=valid, interior=True)
 
     def space(self) -> TwoWayParams:
+        """`TwoWayParams` with a domain of `jvarcomp.domains` in place of each array."""
         free, shaped = self.split
         mask = np.zeros((self.rows, self.columns), bool)
         mask[:free] = mask[: free + shaped, : self.column_terms] = True
@@ -120,42 +146,71 @@ class TwoWay(TwoWayDesign):
         return TwoWayParams(means, Covariance(self.columns, self.columns))
 
     def guess(self, stats: TwoWayStats) -> TwoWayParams:
+        """Crude interior `TwoWayParams` from `TwoWayStats`, to start a search or a chain."""
         means, within = design.check_stats(self, stats)
         domain = self.space().mean
         mean = domain.build(domain.free(means))
         return TwoWayParams(mean, (within + design.scatter(self, means - mean)) / self.subjects)
 
     def row_test(self) -> TwoWayTest:
-        """No row effect against the additive mean; from "no_column", neither against that."""
+        """The test of no row effect, for `pvalue` or `power`.
+
+        Its alternative is the additive mean, or "no_column" if that is this model's.
+        """
         return self._test("row", "no_column" if self.mean == "no_column" else "additive")
 
     def column_test(self) -> TwoWayTest:
-        """No column effect against the additive mean; from "no_row", neither against that."""
+        """The test of no column effect, for `pvalue` or `power`.
+
+        Its alternative is the additive mean, or "no_row" if that is this model's.
+        """
         return self._test("column", "no_row" if self.mean == "no_row" else "additive")
 
     def interaction_test(self) -> TwoWayTest:
-        """The additive mean against the saturated one."""
+        """The test of the additive mean against the saturated one, for `pvalue` or `power`."""
         return self._test("interaction", "saturated")
 
     @compiled
     def unbiased_cov(self, stats: TwoWayStats) -> Array:
-        """An unbiased estimate of `error_cov`, which the ML and REML estimates are not."""
+        """An unbiased estimate of `error_cov`, which the ML and REML estimates are not.
+
+        It takes `TwoWayStats`, and returns an array of shape (columns, columns).
+        """
+        checks.require_fit(self)
         return estimates.unbiased_cov(self, design.check_stats(self, stats))
 
     @compiled
     def contrasts(
         self, stats: TwoWayStats, rows: Any = None, columns: Any = None
     ) -> estimates.Contrasts:
-        """`rows @ mean @ columns.T`, with finite-sample standard errors. None is the identity."""
+        """`rows @ mean @ columns.T`, with finite-sample standard errors, from `TwoWayStats`.
+
+        Args:
+            rows, columns: a row of weights for each contrast. None is the identity.
+
+        Returns:
+            The `estimate`, `error`, `scale` and `df` of each pair of contrasts.
+        """
+        checks.require_fit(self)
         return estimates.contrasts(self, design.check_stats(self, stats), rows, columns)
 
     @compiled
     def coefficients(self, stats: TwoWayStats) -> tuple[estimates.Contrasts, estimates.Contrasts]:
-        """`A` and `B` in `mean = A C' + R B`, where `A` is orthogonal to `R` over the subjects."""
+        """`A` and `B` in `mean = A C' + R B`, where `A` is orthogonal to `R` over the subjects.
+
+        It takes `TwoWayStats`, and returns each in the form of `contrasts`.
+        """
+        checks.require_fit(self)
         return estimates.coefficients(self, design.check_stats(self, stats))
 
     def _test(self, effect: str, alternative: str) -> TwoWayTest:
         return TwoWayTest(self.replace(mean=alternative, method="ml"), effect)
+
+    def _data(self, data: Array) -> Array:
+        return checks.array("the data", data, (self.subjects, self.columns), "subjects, columns")
+
+    def _subject_means(self, mean: Array) -> Array:
+        return mean[np.repeat(np.arange(self.rows), self.sizes)]
 
     def _check_params(self, params: Any) -> TwoWayParams:
         return checks.arrays(TwoWayParams, params, (self.rows, self.columns), (self.columns,) * 2)
