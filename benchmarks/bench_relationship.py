@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -13,17 +14,17 @@ from benchmarks.harness import Row, agree, clock
 REPLICATES = 4
 
 
-def _whitened(points: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, ...]:
+def _whitened(replicates: int, points: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, ...]:
     centre = points.mean(1, keepdims=True)
     deviations, factor = points - centre, np.linalg.cholesky(within)
     inverse = np.linalg.inv(factor)
     white = deviations @ inverse.mT
-    return centre, deviations, factor, inverse, REPLICATES * (white.mT @ white)
+    return centre, deviations, factor, inverse, replicates * (white.mT @ white)
 
 
-def numpy_fit(points: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, ...]:
-    units, size = points.shape[1] * REPLICATES, points.shape[2]
-    centre, deviations, factor, inverse, scatter = _whitened(points, within)
+def numpy_fit(replicates: int, points: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, ...]:
+    units, size = points.shape[1] * replicates, points.shape[2]
+    centre, deviations, factor, inverse, scatter = _whitened(replicates, points, within)
     roots, vectors = np.linalg.eigh(scatter)
     normal, across = inverse.mT @ vectors[..., :1], factor @ vectors[..., :1]
     slopes = -normal[:, :-1].mT / normal[:, -1:]
@@ -35,18 +36,19 @@ def numpy_fit(points: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, ...]:
     return slopes, intercepts, positions, cov, loglik
 
 
-def numpy_statistic(points: np.ndarray, within: np.ndarray) -> np.ndarray:
-    least = np.linalg.eigvalsh(_whitened(points, within)[-1])[:, 0]
-    return points.shape[1] * REPLICATES * np.log1p(least)
+def numpy_statistic(replicates: int, points: np.ndarray, within: np.ndarray) -> np.ndarray:
+    least = np.linalg.eigvalsh(_whitened(replicates, points, within)[-1])[:, 0]
+    return points.shape[1] * replicates * np.log1p(least)
 
 
-def problem(points: int, size: int) -> Problem:
-    model = jv.Relationship(points, REPLICATES, size)
+def problem(points: int, size: int, replicates: int = REPLICATES) -> Problem:
+    model = jv.Relationship(points, replicates, size)
     positions = np.random.default_rng(0).normal(0, 3, (points, size - 1))
     cov = 0.3 + 0.7 * np.eye(size)
     params = jv.RelationshipParams(np.full((1, size - 1), 1.5), np.ones(1), positions, cov)
     name, means = f"{points} points x {size} responses", np.asarray(params.points)
-    return Problem(name, model, params, means, model.relations_test(), numpy_fit, numpy_statistic)
+    plain = partial(numpy_fit, replicates), partial(numpy_statistic, replicates)
+    return Problem(name, model, params, means, model.relations_test(), *plain)
 
 
 def scipy_peers(case: Problem) -> dict[str, dict[str, float]]:

@@ -1,6 +1,7 @@
 """The additive two-way layout: batched fits, and sampling, refitting and testing beside nlme."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -11,31 +12,32 @@ from benchmarks.harness import Row, agree, has_r, run_r
 REPLICATES = 5
 
 
-def numpy_fit(means: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, ...]:
+def numpy_fit(replicates: int, means: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, ...]:
     count, rows, size = means.shape
     weights = np.linalg.solve(within, np.ones((count, size, 1)))
     centre = means.mean(1, keepdims=True)
     mean = centre + (means - centre) @ (weights / weights.sum(1, keepdims=True))
-    misfit, subjects = means - mean, rows * REPLICATES
-    cov = (within + REPLICATES * (misfit.mT @ misfit)) / subjects
+    misfit, subjects = means - mean, rows * replicates
+    cov = (within + replicates * (misfit.mT @ misfit)) / subjects
     deviance = size * np.log(2 * np.pi * np.e) + np.linalg.slogdet(cov)[1]
     return mean, cov, -subjects / 2 * deviance
 
 
-def numpy_row_statistic(means: np.ndarray, within: np.ndarray) -> np.ndarray:
+def numpy_row_statistic(replicates: int, means: np.ndarray, within: np.ndarray) -> np.ndarray:
     count, rows, size = means.shape
     deviations, ones = means - means.mean(1, keepdims=True), np.ones((count, size, 1))
-    pooled = within + REPLICATES * (deviations.mT @ deviations)
+    pooled = within + replicates * (deviations.mT @ deviations)
     inner, outer = (np.linalg.solve(x, ones).sum((1, 2)) for x in (within, pooled))
-    return rows * REPLICATES * np.log(inner / outer)
+    return rows * replicates * np.log(inner / outer)
 
 
-def problem(rows: int, columns: int) -> Problem:
-    model = jv.TwoWay(rows, REPLICATES, columns)
+def problem(rows: int, columns: int, replicates: int = REPLICATES) -> Problem:
+    model = jv.TwoWay(rows, replicates, columns)
     means = np.add.outer(np.linspace(0, 1, rows), np.arange(columns))
     cov = 0.5 ** abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
     name, params = f"{rows} rows x {columns} columns", jv.TwoWayParams(means, cov)
-    return Problem(name, model, params, means, model.row_test(), numpy_fit, numpy_row_statistic)
+    plain = partial(numpy_fit, replicates), partial(numpy_row_statistic, replicates)
+    return Problem(name, model, params, means, model.row_test(), *plain)
 
 
 def nlme(case: Problem) -> dict[str, dict[str, float]]:

@@ -40,7 +40,11 @@ class Program:
     """
 
     def __init__(self, jaxpr: Any, shapes: Any) -> None:
-        self.shapes, self._jaxpr, self._key = shapes, jaxpr, _structure(jaxpr)
+        self.shapes, self.jaxpr = shapes, jaxpr
+
+    @functools.cached_property
+    def _key(self) -> "_Structure":
+        return _structure(self.jaxpr)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -49,7 +53,7 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
     def __call__(self, constants: list[Any], *arguments: Any) -> list[Any]:
-        return jaxpr_as_fun(lapack.unthreaded(self._jaxpr))(*constants, *arguments)
+        return jaxpr_as_fun(lapack.unthreaded(self.jaxpr))(*constants, *arguments)
 
 
 def record(function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:
@@ -75,6 +79,25 @@ def trace(function: Callable[..., Any], *shapes: Any) -> tuple[Program, list[Any
     outputs, names = list(map(hoist, jaxpr.outvars)), jaxpr.debug_info.with_unknown_names()
     opened = Jaxpr([], inputs + jaxpr.invars, outputs, eqns, jaxpr.effects, names)
     return Program(ClosedJaxpr(opened, []), results), constants
+
+
+def batched(program: Program, width: int) -> tuple[Program, list[Any]]:
+    """`program` for `width` values of its last argument, and constants to go before its own.
+
+    Batching rules are Python, and may differ between equal programs. So the work is spared only
+    for a program that calls the very same jaxprs, for which JAX would reuse its own work too.
+    """
+    slot = _batched(_describe(program.jaxpr, exact=True), width)
+    if not slot:
+        *fixed, last = program.jaxpr.in_avals
+        batch = jax.vmap(jaxpr_as_fun(program.jaxpr), [None] * len(fixed) + [0])
+        slot[:] = trace(batch, *fixed, jax.ShapeDtypeStruct((width, *last.shape), last.dtype))
+    return slot[0], slot[1]
+
+
+@functools.lru_cache(KEPT)
+def _batched(calls: Hashable, width: int) -> list[Any]:
+    return []
 
 
 def run(function: Callable[[], Any]) -> Any:
@@ -114,8 +137,13 @@ _structures: weakref.WeakKeyDictionary[Any, _Structure] = weakref.WeakKeyDiction
 
 
 def _structure(closed: Any) -> _Structure:
-    if closed in _structures:
-        return _structures[closed]
+    if closed not in _structures:
+        _structures[closed] = _describe(closed, exact=False)
+    return _structures[closed]
+
+
+def _describe(closed: Any, exact: bool) -> _Structure:
+    """If `exact`, inner jaxprs and rules are known by their identity."""
     jaxpr = getattr(closed, "jaxpr", closed)
     numbers: dict[Any, int] = {}
 
@@ -132,18 +160,17 @@ def _structure(closed: Any) -> _Structure:
     parts: list[Hashable] = [declare(jaxpr.constvars), declare(jaxpr.invars)]
     parts += map(_digest, getattr(closed, "consts", ()))
     for eqn in jaxpr.eqns:
-        body = _BODIES.get(eqn.primitive.name)
+        body = None if exact else _BODIES.get(eqn.primitive.name)
         names = [body] if body in eqn.params else sorted(eqn.params)
-        settings = tuple((name, _setting(eqn.params[name])) for name in names)
+        settings = tuple((name, _setting(eqn.params[name], exact)) for name in names)
         parts.append((eqn.primitive, eqn.ctx, settings, read(eqn.invars), declare(eqn.outvars)))
-    _structures[closed] = result = _Structure((*parts, read(jaxpr.outvars)))
-    return result
+    return _Structure((*parts, read(jaxpr.outvars)))
 
 
-def _setting(value: Any) -> Hashable:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+def _setting(value: Any, exact: bool) -> Hashable:
+    if isinstance(value, Jaxpr | ClosedJaxpr) and not exact:
         return _structure(value)
-    return tuple(map(_setting, value)) if isinstance(value, tuple | list) else value
+    return tuple(_setting(x, exact) for x in value) if isinstance(value, tuple | list) else value
 
 
 def _digest(value: Any) -> Hashable:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 import threading
 import time
 import weakref
@@ -20,14 +21,21 @@ from jvarcomp.core.arrays import is_traced, on_jax
 from jvarcomp.montecarlo import batches, machines, threads
 
 _BATCH_BYTES = 2**24
-_CHUNK_BYTES = 2**22
-_BATCHES_IN_CHUNK = 256
+# A chunk's buffer is cleared at each call, however little of it is used.
+_CHUNK_BYTES = 2**20
+_BATCHES_IN_CHUNK = 64
 _WIDTH = 1024
 _BRIEF_WIDTH = 64
 # How much larger batches and chunks are on an accelerator.
 _DEVICE_SCALE = 64
 # A chunk cannot be interrupted, so this is about how long work goes on after Ctrl-C.
 _CHUNK_SECONDS = 0.1
+# A shorter chunk costs more to start than it gains by keeping the threads level.
+_LEAST_SECONDS = 0.005
+
+
+# The seconds that a batch of each compiled program last took.
+_paces: weakref.WeakKeyDictionary[Future, float] = weakref.WeakKeyDictionary()
 
 
 class Compiled:
@@ -47,11 +55,10 @@ class Compiled:
         self._words, self._on_cpu, self._brief = words, machines.on_cpu(), brief
         self._scale = 1 if self._on_cpu else _DEVICE_SCALE
         with machines.outside_mesh():
-            one, self.shapes = programs.record(function, _key_shape(()))
-            self.width = self._choose_width(_largest_array(one.jaxpr), draws, batch_size)
-            # Batching rules are Python, so only the batched program says what is to be compiled.
-            batch = jax.vmap(jax.extend.core.jaxpr_as_fun(one))
-            self._program, self._constants = programs.trace(batch, _key_shape((self.width,)))
+            one, constants = programs.trace(function, _key_shape())
+            self.width = self._choose_width(_largest_array(one.jaxpr.jaxpr), draws, batch_size)
+            self._program, more = programs.batched(one, self.width)
+        self.shapes, self._constants = one.shapes, more + constants
         self._tree: Any = jax.tree.structure(self.shapes)
         self.is_traced = programs.is_staging() or is_traced(self._constants, words)
 
@@ -96,20 +103,24 @@ class Compiled:
             return size, rows, (time.perf_counter() - began) / count
 
         pending: collections.deque[Future] = collections.deque()
-        began, count = time.perf_counter(), 1
+        # Processes must cut the work alike, and a brief run may stop at its first batch.
+        pace = math.inf if joined or self._brief else _paces.get(compiling, math.inf)
+        began = time.perf_counter()
+        most = min(chunk.room, -(-(stop - start) // (workers * stride)))
         try:
             while pending or start < stop:
                 while start < stop and len(pending) < (1 if joined else 2 * workers):
                     # Chunks shrink towards the end, so that the threads finish together.
-                    count = min(count, 1 + (stop - start) // (2 * workers * stride))
-                    size = min(count * stride, stop - start)
+                    level = 1 + (stop - start) // (2 * workers * stride)
+                    count = min(max(level, _LEAST_SECONDS / pace), _CHUNK_SECONDS / pace, most)
+                    size = min(max(1, int(count)) * stride, stop - start)
                     pending.append(threads.submit(run, start, size, gate=gate))
                     start += size
                 size, rows, pace = threads.result(pending.popleft())
                 spent = time.perf_counter() - began
                 if joined:
                     rows, (pace, spent) = machines.pool_rows(rows, np.array([pace, spent]))
-                count = min(chunk.room, max(1, int(_CHUNK_SECONDS / pace)))
+                _paces[compiling] = pace
                 yield size, rows, spent
         finally:
             for future in pending:
@@ -178,9 +189,9 @@ def _first_batches(values: Any, count: int) -> Any:
 
 
 @functools.cache
-def _key_shape(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+def _key_shape() -> jax.ShapeDtypeStruct:
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    return jax.ShapeDtypeStruct(shape, key.dtype)
+    return jax.ShapeDtypeStruct((), key.dtype)
 
 
 _largest: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from jvarcomp.core import programs
 from jvarcomp.core.checks import Refusal
-from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.compilation import as_arrays, shared_sampler
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Status
 from jvarcomp.inference import coordinates
 from jvarcomp.inference.information import information, standard_errors
@@ -27,7 +27,7 @@ from jvarcomp.montecarlo.checkpoint import Checkpoint
 from jvarcomp.montecarlo.progress import progress
 from jvarcomp.montecarlo.runner import Replicates, positive
 from jvarcomp.montecarlo.sources import Generator, as_operands, own_generator, source
-from jvarcomp.montecarlo.summaries import mean_and_error, power_sums
+from jvarcomp.montecarlo.summaries import event_sums, mean_and_error, power_sums
 from jvarcomp.sampling import keys
 
 COLUMNS = ("quantity", "measure", "value", "error", "draws", "left_out")
@@ -35,6 +35,7 @@ SAVE_SECONDS = 1.0
 
 _PROBES = 1024
 _ENDINGS = (Status.BOUNDARY, Status.DEGENERATE, Status.NOT_CONVERGED)
+_free = shared_sampler(coordinates.free)
 
 
 def study(
@@ -116,8 +117,7 @@ class _Cell:
     coverage: bool
 
     def estimands(self, params: Any) -> Array:
-        values = ravel_pytree(as_operands(self.function)(as_operands(params)))[0]
-        return values.astype(jnp.result_type(float, values))
+        return _flatten(as_operands(self.function)(as_operands(params)))
 
     def signature(self) -> list[str]:
         """Code has no lasting identity, so `function` is known by its values at two points."""
@@ -142,24 +142,22 @@ class _Cell:
         digits = 4 if values.dtype == np.float32 else 9
         return [f"{x:.{digits}g}" for x in values.mean(0, float)]
 
-    def replicate(self, critical: list[list[Array]], key: Array) -> Array:
-        """Errors, whether each interval covers, rejections by law, and how the fit ended."""
+    def replicate(self, key: Array) -> tuple[Array, list[Array], Array]:
+        """Errors and whether each interval covers; the evidence for each law; the fit's status."""
         stats = source(self.model, self.params, self.sample)(key)
         fit = self.model.fit(stats)
-        errors = self.estimands(fit.params) - self.estimands(self.params)
-        columns = [jnp.where(fit.status == Status.DEGENERATE, jnp.nan, errors)]
+        spread, evidence = None, []
         if self.coverage:
             spread = standard_errors(self.model, fit.params, self.estimands).error
-            reach = NormalDist().inv_cdf(1 - self.level / 2) * spread
-            columns.append(jnp.where(jnp.isnan(reach + columns[0]), jnp.nan, abs(errors) <= reach))
-        for refits, three in zip(self.bootstraps, critical, strict=True):
+            spread *= NormalDist().inv_cdf(1 - self.level / 2)
+        for refits in self.bootstraps:
             assert self.test is not None
             if refits:
-                evidence = rates.bootstrap_evidence(self.test, stats, key, self.level)
+                evidence.append(rates.bootstrap_evidence(self.test, stats, key, self.level))
             else:
-                evidence = self.test.statistic(stats)
-            columns.append(jnp.where(jnp.isnan(evidence), jnp.nan, evidence > jnp.array(three)))
-        return jnp.concatenate([*columns, fit.status == np.array(_ENDINGS)], dtype=errors.dtype)
+                evidence.append(self.test.statistic(stats))
+        estimate, truth = self.estimands(fit.params), self.estimands(self.params)
+        return _errors(estimate, truth, spread, fit.status), evidence, fit.status
 
     def rows(self, sums: np.ndarray, draws: int) -> Iterator[tuple[Any, ...]]:
         """The table's rows, from the `power_sums` of the replicates."""
@@ -183,6 +181,30 @@ class _Cell:
             yield share(name, "rejection", *itertools.islice(columns, 3))
         for ending in _ENDINGS:
             yield share("fit", ending.name.lower(), next(columns))
+
+
+@jax.jit
+def _flatten(quantities: Any) -> Array:
+    values = ravel_pytree(quantities)[0]
+    return values.astype(jnp.result_type(float, values))
+
+
+@jax.jit
+def _errors(estimate: Array, truth: Array, reach: Array | None, status: Array) -> Array:
+    errors = jnp.where(status == Status.DEGENERATE, jnp.nan, estimate - truth)
+    if reach is None:
+        return errors
+    covers = jnp.where(jnp.isnan(reach + errors), jnp.nan, abs(errors) <= reach)
+    return jnp.concatenate([errors, covers], dtype=errors.dtype)
+
+
+def _sums(critical: list[list[Any]], on: Any, replicates: Any) -> Any:
+    """For each batch, the sums that a checkpoint holds: of errors, rejections and endings."""
+    errors, evidence, status = replicates
+    sums = [power_sums(on, errors)]
+    for values, three in zip(evidence, critical, strict=True):
+        sums.append(event_sums(on, values, [values > x for x in three]))
+    return on.concatenate([*sums, event_sums(on, status, [status == x for x in _ENDINGS])], -1)
 
 
 def _points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
@@ -216,7 +238,7 @@ def _cell(
     dtype = jnp.result_type(float, *jax.tree.leaves(params))
     params = jax.tree.map(lambda x: np.asarray(x, dtype), params)
     if function is None:
-        function, names = Partial(coordinates.free, model), coordinates.names(model)
+        function, names = Partial(_free, model), coordinates.names(model)
     else:
         names = _names(programs.record(function, params)[1])
     if coverage and not coordinates.is_linear(model):
@@ -242,7 +264,7 @@ def _run(
     """Each cell's sums, taken up from where the checkpoint left them."""
     data_key, law_key = jax.random.split(key)
     states = {} if saved is None else saved.cells
-    critical: dict[Any, list[list[Any]]] = {None: []}
+    known: dict[Any, list[list[Any]]] = {}
     due = time.monotonic()
     with contextlib.ExitStack() as stack:
         begun = sum(x["done"] for x in states.values())
@@ -253,16 +275,16 @@ def _run(
             state = states.get(str(index), {"done": 0, "sums": 0.0})
             if state["done"] == draws:
                 continue
-            if cell.test is not None and cell.test not in critical:
-                critical[cell.test] = [
+            replicates = Replicates(data_key, cell.replicate, draws, batch_size)
+            replicates.prepare()
+            critical = known.setdefault(cell.test, [])
+            if cell.test is not None and not critical:
+                critical += [
                     rates.critical_values(law_key, cell.test, name, law, draws, cell.level)
                     for name, law in rates.find_laws(cell.test, cell.laws).items()
                 ]
-            task = Partial(cell.replicate, critical[cell.test])
-            replicates = Replicates(data_key, task, draws, batch_size)
-            with contextlib.closing(
-                replicates.chunks(Partial(power_sums), state["done"])
-            ) as chunks:
+            summarise = Partial(_sums, jax.device_get(critical))
+            with contextlib.closing(replicates.chunks(summarise, state["done"])) as chunks:
                 for done, rows in chunks:
                     advance(done - state["done"])
                     sums = sum(rows, np.array(state["sums"]))

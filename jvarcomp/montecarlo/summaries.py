@@ -37,11 +37,18 @@ def power_sums(on: Any, table: Any) -> Any:
     """
     # Sums along the last axis are several times faster.
     table = on.array(table.mT, float, order="C" if on is np else "K")
-    finite = on.isfinite(table)
-    values = table if on is np and finite.all() else on.where(finite, table, 0)
-    squares = values * values
-    powers = on.count_nonzero(finite, -1), values.sum(-1), squares.sum(-1), (squares**2).sum(-1)
+    finite, count = on.isfinite(table), on.full(table.shape[:2], table.shape[2])
+    if on is not np or not finite.all():
+        table, count = on.where(finite, table, 0), on.count_nonzero(finite, -1)
+    squares = table * table
+    powers = count, table.sum(-1), squares.sum(-1), (squares * squares).sum(-1)
     return on.stack(powers, 1, dtype=table.dtype)
+
+
+def event_sums(on: Any, values: Any, events: list[Any]) -> Any:
+    """`power_sums` of whether each event befalls the (batches, width) `values` that are numbers."""
+    count, hits = (~on.isnan(values)).sum(-1), on.stack([x.sum(-1) for x in events], -1)
+    return on.stack([on.broadcast_to(count[:, None], hits.shape), hits, hits, hits], 1, dtype=float)
 
 
 @np.errstate(divide="ignore", invalid="ignore")

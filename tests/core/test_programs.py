@@ -62,3 +62,21 @@ def test_run_reads_its_function_afresh_and_keeps_few_programs():
     gc.collect()
     assert first() is None
     assert_allclose(jax.grad(lambda x: programs.run(lambda: x**2))(3.0), 6)
+
+
+def test_a_batch_is_traced_again_unless_it_calls_the_same_jaxprs():
+    def with_rule(is_sine):
+        function = jax.custom_batching.custom_vmap(lambda x: x + x)
+        function.def_vmap(lambda size, batched, x: (jnp.sin(x) if is_sine else jnp.cos(x), True))
+        return jax.jit(function)
+
+    def batch(function, shift):
+        one, constants = programs.trace(lambda x: function(x + shift), np.zeros(()))
+        program, more = programs.batched(one, 3)
+        return program, program(more + constants, jnp.zeros(3))[0]
+
+    sine = with_rule(True)
+    (first, _), (second, values) = batch(sine, 1.0), batch(sine, 2.0)
+    assert first is second
+    assert_allclose(values, np.sin(2))
+    assert_allclose(batch(with_rule(False), 2.0)[1], np.cos(2))

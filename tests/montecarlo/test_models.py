@@ -1,13 +1,17 @@
 """Studies, power and the bootstrap need only the contract, so every model has them."""
 
+import contextlib
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jvarcomp as jv
+from jvarcomp.core.arrays import on_numpy
+from jvarcomp.core.checks import Refusal
 from jvarcomp.inference import coordinates
-from tests.montecarlo.shared import KEY
+from tests.montecarlo.shared import KEY, compilations
 
 pytestmark = pytest.mark.xdist_group("montecarlo-models")
 
@@ -26,6 +30,7 @@ def incomplete(size):
 
 
 TESTS = {
+    "oneway": lambda size: jv.OneWay(size, size // 8).rank_test(),
     "multiway": lambda size: jv.MultiWay({"a": size, "b": 2}, "a", "b").random_test("a"),
     "profile": lambda size: jv.Profile((size, 3), 2).random_effect_test("F"),
     "growth": growth,
@@ -62,3 +67,35 @@ def test_a_study_agrees_with_power_and_with_the_bootstrap(name, tmp_path):
     assert_allclose(column("bias"), result.bias, atol=1e-7)
     assert_allclose(column("boundary"), np.mean(result.status == jv.Status.BOUNDARY))
     assert (column("rmse") > 0).all()
+
+
+@pytest.mark.parametrize("name", [x for x in TESTS if x != "incomplete"])
+def test_another_size_compiles_nothing(name):
+    def everything(size):
+        test = TESTS[name](size)
+        model, truth = test.model, test.null_params()
+        stats = test.null.sample_stats(KEY, truth)
+        params, law = model.fit(stats).params, list(test.laws())[-1]
+
+        def free(fit):
+            return coordinates.free(model, fit.params)
+
+        options = {"draws": DRAWS, "laws": (law,), "coverage": False}
+        jv.study(KEY, lambda size: (test, params), {"size": [size]}, **options)
+        jv.bootstrap(KEY, model, stats, free, DRAWS)
+        jv.power(KEY, test, params, DRAWS)
+        jv.calibrate(KEY, test, DRAWS)
+        jv.pvalue(test, stats, key=KEY, draws=DRAWS)
+        jv.null_distribution(KEY, test, DRAWS)
+        with contextlib.suppress(Refusal):  # Whether it reaches the power does not matter.
+            jv.sample_size(KEY, TESTS[name], params, draws=DRAWS, largest=size)
+        return test, params, jv.simulate(KEY, model, params, test.statistic, DRAWS)
+
+    everything(SIZE)
+    with compilations() as seen:
+        test, params, values = everything(41)
+    assert not seen
+    # The shared code must have read the new sizes.
+    with on_numpy():
+        expected = jv.simulate(KEY, test.model, params, test.statistic, 5)
+    assert_allclose(values[:5], expected, rtol=1e-8, atol=1e-10)

@@ -165,7 +165,7 @@ def test_off_the_cpu_only_what_is_wanted_leaves_the_device(monkeypatch):
     found = results()
     monkeypatch.undo()
     jax.tree.map(lambda x, y: assert_allclose(x, y, rtol=1e-9), found, expected)
-    # A buffer has 2 MB or more. The histogram is 0.4 MB.
+    # A buffer has over 0.5 MB. The histogram is 0.4 MB.
     assert 0 < max(copied) < 500_000
 
 
