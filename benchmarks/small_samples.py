@@ -23,11 +23,11 @@ from jvarcomp.inference.peak import Peak
 from jvarcomp.inference.random_terms import TermTests
 from jvarcomp.mixed import MixedStats
 
-LEVEL = 0.05
+LEVEL, VARIANCES = 0.05, (0.1, 1, 4)
 
 
 class Design(NamedTuple):
-    """`shape` has each term's covariance, to be multiplied by a small and by a large variance."""
+    """`shape` has each term's covariance, to be multiplied by each of the `VARIANCES`."""
 
     title: str
     table: pd.DataFrame
@@ -72,7 +72,7 @@ def designs() -> Iterator[Design]:
 
 def simulate(matrices: Matrices, truth: list[np.ndarray], replicates: int) -> Peak:
     """The REML fits of so many data sets."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng([1, round(1000 * np.sum(truth))])
     values = rng.normal(size=(replicates, len(matrices.rows)))
     for term, covariance in zip(matrices.random, truth, strict=True):
         shape = replicates, len(term.groups.levels)
@@ -88,40 +88,40 @@ def rejected(pvalues: np.ndarray) -> np.ndarray:
     return np.mean(~(pvalues > LEVEL), 0)
 
 
-def extremes(shares: Any) -> str:
-    return " to ".join(dict.fromkeys(f"{100 * x:.1f}" for x in (np.min(shares), np.max(shares))))
+def extremes(shares: np.ndarray) -> str:
+    return f"{100 * shares.min():.1f} to {100 * shares.max():.1f}" if len(shares) else ""
 
 
-def fixed(design: Design, variance: float, replicates: int) -> dict[str, str]:
+def fixed(design: Design, variance: float, replicates: int) -> dict[str, Any]:
     """Over the coefficients, and over the type III tests."""
     matrices, cells = design.matrices(), {}
     peak = simulate(matrices, design.truth(variance), replicates)
     for method in (None, *METHODS):
         effects, name = FixedEffects(peak, method), method or "default"
         tests = effects.t_tests(np.eye(matrices.fixed.shape[1]))
-        cells[f"coverage, {name}"] = extremes(1 - rejected(tests.pvalue))
+        cells[f"coverage, {name}"] = 1 - rejected(tests.pvalue)
         sizes = [rejected(effects.f_test(x).pvalue) for x in type_three(matrices).values()]
-        cells[f"size, {name}"] = extremes(sizes)
+        cells[f"size, {name}"] = sizes
     return dict(sorted(cells.items()))
 
 
-def random(design: Design, variance: float, replicates: int) -> dict[str, str]:
-    """Over the hypotheses, each made true in its turn."""
-    matrices, best, ratios, laws = design.matrices(), [], [], {}
+def random(design: Design, variance: float, replicates: int) -> dict[str, Any]:
+    """Over the hypotheses, each made true in its turn, by each law that it has."""
+    matrices, sizes = design.matrices(), {"exact": [], "simulated": [], "mixture": []}
     for _, term, slopes in hypotheses(matrices.random):
         truth = design.truth(variance)
         own = truth[[x.name for x in matrices.random].index(term)]
         own[list(slopes) or slice(None)] = own[:, list(slopes) or slice(None)] = 0
         peak = simulate(matrices, truth, replicates)
         tests = TermTests(peak.model)
-        found = tests.best(peak, term, slopes)
-        laws[found.law] = None
-        best.append(rejected(found.pvalue))
-        ratios.append(rejected(tests.ratio(peak, term, slopes).pvalue))
-    return {"laws": ", ".join(laws), "size": extremes(best), "by the ratio": extremes(ratios)}
+        if (found := tests.best(peak, term, slopes)).law == "exact":
+            sizes["exact"].append(rejected(found.pvalue))
+            found = tests.ratio(peak, term, slopes)
+        sizes[found.law].append(rejected(found.pvalue))
+    return sizes
 
 
-def variances(design: Design, variance: float, replicates: int) -> dict[str, str]:
+def variances(design: Design, variance: float, replicates: int) -> dict[str, Any]:
     """The coverage of their intervals. No interval is a miss."""
     truth = design.truth(variance)
     peak, hits = simulate(design.matrices(), truth, replicates), []
@@ -136,7 +136,7 @@ def variances(design: Design, variance: float, replicates: int) -> dict[str, str
         lower, upper, _ = Intervals(strata)(diagonals) if strata else [np.nan] * 3
         hits.append((lower <= true) & (true <= upper))
     *terms, residual = np.mean(hits, 0)
-    return {"random terms": extremes(terms), "residual": extremes(residual)}
+    return {"random terms": terms, "residual": [residual]}
 
 
 def main() -> None:
@@ -147,9 +147,10 @@ def main() -> None:
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in arguments.tables:
-        for row, (design, variance) in enumerate(itertools.product(designs(), (0.1, 4))):
-            cells = tables[name](design, variance, arguments.replicates)
-            cells = {"design": design.title, "variance": str(variance), **cells}
+        for row, design in enumerate(designs()):
+            found = [tables[name](design, x, arguments.replicates) for x in VARIANCES]
+            cells = {"design": design.title}
+            cells |= {key: extremes(np.concatenate([x[key] for x in found])) for key in found[0]}
             if not row:
                 print(f"\n| {' | '.join(cells)} |\n{'|---' * len(cells)}|")
             print(f"| {' | '.join(cells.values())} |", flush=True)

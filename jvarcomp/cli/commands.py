@@ -50,7 +50,11 @@ COMMANDS = {
         [
             option("--formula", "F", "such as 'y ~ x * a + (x | g) + (1 | h)'", required=True),
             option("--weights", "W", "the column that divides each row's residual variance"),
-            option("--df", "METHOD", "satterthwaite or kenward-roger (default, unless exact)"),
+            option(
+                "--df",
+                "METHOD",
+                "satterthwaite or kenward-roger; by default, the best for each test",
+            ),
             option("--means", "A...", "show the marginal means of each factor, or of a:b"),
         ],
     ),

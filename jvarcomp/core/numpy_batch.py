@@ -66,6 +66,9 @@ class Batch(NDArrayOperatorsMixin):
     def astype(self, dtype: Any) -> "Batch":
         return Batch(self.values.astype(dtype, copy=False))
 
+    def clip(self, min: Any = None, max: Any = None) -> "Batch":
+        return _elementwise(np.clip, self, min, max)
+
     def reshape(self, *shape: Any) -> "Batch":
         shape = tuple(shape[0]) if len(shape) == 1 and np.iterable(shape[0]) else shape
         return Batch(self.values.reshape(*shape, self.values.shape[-1]))

@@ -10,10 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jvarcomp.inference.balance import is_whole
 from jvarcomp.inference.intervals import Strata
 from jvarcomp.inference.peak import Block, Peak
 
 MOST_PARAMETERS = 300
+
+# On fewer, the pivots would overflow.
+_FEWEST_DF = 0.1
 
 
 class _Stratum(NamedTuple):
@@ -50,9 +54,20 @@ def effective_strata(peak: Peak) -> Strata | None:
             found[:, block.places] = block.coordinates(own) - found @ stratum.rows.T
         return [block.matrix(found[:, block.places]) for block in blocks]
 
-    if peak.balance.mean_squares is not None:
-        return Strata(squares, np.concatenate(dfs).round().tolist(), solve)
+    if _are_true(peak, dfs):
+        return Strata(squares, [round(x[0]) for x in dfs], solve)
     return Strata(squares, dfs, solve, approximate=True, pair_dfs=pair_dfs)
+
+
+def _are_true(peak: Peak, dfs: Sequence[np.ndarray]) -> bool:
+    """Whether the design is balanced, so that the strata are independent with Wishart laws."""
+    if not all(is_whole(x).all() and np.ptp(x) < 0.5 for x in dfs):
+        return False
+    if max(map(len, dfs)) == 1:
+        return peak.balance.mean_squares is not None
+    # In any other design the df would vary with the estimates, unless those are zero.
+    counts = (np.unique(term.levels, return_counts=True)[1] for term in peak.model.terms)
+    return bool(peak.fit.rank.all()) and not any(map(np.ptp, counts))
 
 
 def _start(stratum: _Stratum) -> int:
@@ -80,12 +95,13 @@ def _eliminate(
         if not (np.isfinite(square).all() and (dfs > 0).all()):
             raise np.linalg.LinAlgError
         pair_df = _pair_df(expected, errors) if len(expected) > 1 else dfs[0]
-        return _Stratum(block, rows, square, dfs, pair_df)
+        return _Stratum(block, rows, square, np.fmax(dfs, _FEWEST_DF), pair_df)
 
     strata = []
     while blocks:
         # An outer stratum contains the inner ones' components, and has fewer degrees of freedom.
-        strata.append(min(map(stratum, blocks), key=lambda found: found.dfs.mean()))
+        # The errors' is the innermost, however few it has.
+        strata.append(min(map(stratum, blocks[:-1] or blocks), key=lambda found: found.dfs.mean()))
         block, rows = strata[-1][:2]
         score = score - rows.T @ score[block.places]
         information = information - rows.T @ information[block.places]

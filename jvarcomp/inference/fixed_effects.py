@@ -4,21 +4,24 @@ A contrast is a row of weights on the coefficients (coefficients, responses), ra
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jvarcomp.core import checks
+from jvarcomp.core.contract import Status
 from jvarcomp.inference.balance import is_whole
 from jvarcomp.inference.peak import Peak
 
 EXACT, SATTERTHWAITE, KENWARD_ROGER = "exact", "satterthwaite", "kenward-roger"
 METHODS = SATTERTHWAITE, KENWARD_ROGER
 
+_FAINT, _FEW_DF = 0.1, 6
+
 
 class TTests(NamedTuple):
-    """Arrays (..., contrasts), but for the name of each contrast's `method`, (contrasts,).
+    """Arrays (..., contrasts).
 
     `estimate` and `error` are those of the model's own fit. The limits and the p-value use `scale`,
     which is another error under ML, and for an exact test when a variance is estimated at zero.
@@ -40,22 +43,24 @@ class FTest(NamedTuple):
     statistic: np.ndarray
     df: tuple[int, np.ndarray]
     pvalue: np.ndarray
-    method: str
+    method: Any
 
 
 class FixedEffects:
-    """Tests by one method for the degrees of freedom.
+    """Tests of a fit's coefficients.
 
     Args:
         df: "satterthwaite" gives lmerTest's numbers, at the model's own fit. "kenward-roger"
             gives pbkrtest's, at the REML fit. None gives exact tests where the design has them,
-            and elsewhere those of Kenward and Roger.
+            and elsewhere Kenward and Roger's. But theirs hardly ever reject if the fit is on the
+            boundary and the random terms add little to a contrast's variance, so Satterthwaite's
+            stand in there (benchmarks/small_samples.py).
     """
 
     def __init__(self, peak: Peak, df: str | None = None) -> None:
         if df is not None:
             checks.choice("df", df, METHODS)
-        self._own, self._seeks_exact = peak, df is None
+        self._own, self.df, self._chooses = peak, df, df is None
         self._peak = peak if df == SATTERTHWAITE else peak.restricted
         self.method = df or (KENWARD_ROGER if self._peak.has_inflation else SATTERTHWAITE)
         if self.method == KENWARD_ROGER and not self._peak.has_inflation:
@@ -65,17 +70,28 @@ class FixedEffects:
 
     def t_tests(self, contrasts: np.ndarray, level: float | None = 0.95) -> TTests:
         """Each of the contrasts (k, coefficients) against zero, with an interval unless None."""
-        centre, scale, df, exact = self._ratios(contrasts)
+        peak = self._peak
+        variance, slopes = self._variances(contrasts)
+        plain = self._is_plain(slopes)
+        square, df = variance, np.zeros(variance.shape)
+        if not plain.all():
+            square = np.where(plain, variance, _along(contrasts, self._inflated))
+            df = _satterthwaite(slopes, peak.expected_covariance)
+        if plain.any():
+            df = np.where(plain, _satterthwaite(slopes, peak.observed_covariance), df)
+        own = square if self._own is peak else _along(contrasts, self._own.expansion.covariance)
+        exact, change, whole = self._exact(contrasts, slopes)
+        scale, df = np.sqrt(np.where(exact, variance * change, square)), np.where(exact, whole, df)
+        centre = _estimates(peak, contrasts)
         reach = np.nan if level is None else scale * special.stdtrit(df, (1 + level) / 2)
-        own = self._covariance if self._own is self._peak else self._own.expansion.covariance
         return TTests(
             _estimates(self._own, contrasts),
-            np.sqrt(_along(contrasts, own)),
+            np.sqrt(own),
             df,
             centre - reach,
             centre + reach,
             2 * special.stdtr(df, -np.abs(centre) / scale),
-            np.where(exact, EXACT, self.method).astype(object),
+            _names(exact, plain),
             scale,
         )
 
@@ -87,52 +103,63 @@ class FixedEffects:
         rows = (turn / spreads[..., None]) @ contrasts
         estimate = _estimates(peak, rows)
         slopes = rows[..., None, :, :] @ peak.expansion.slopes @ rows[..., None, :, :].mT
-        _, scale, dfs, exact = self._ratios(contrasts)
-        is_exact = exact.all() and peak.balance.share_error(contrasts)
-        if is_exact or count == 1:
-            change = scale[..., 0] ** 2 / _along(contrasts, peak.expansion.covariance)[..., 0]
-            statistic, df = np.mean(estimate**2, -1) / change, dfs[..., 0]
-        elif self.method == KENWARD_ROGER:
-            weighted = np.linalg.solve(rows @ self._covariance @ rows.mT, estimate[..., None])
-            factor, df = _kenward_roger(slopes, self._uncertainty)
-            statistic = factor * np.mean(estimate * weighted[..., 0], -1)
-        else:
-            statistic = np.mean(estimate**2, -1)
-            df = _pooled(_satterthwaite(slopes.diagonal(0, -2, -1), self._uncertainty))
-        pvalue, method = special.fdtrc(count, df, statistic), EXACT if is_exact else self.method
-        return FTest(statistic, (count, df), pvalue, method)
+        each, statistic = slopes.diagonal(0, -2, -1), np.mean(estimate**2, -1)
+        plain = self._is_plain(each.mean(-1, keepdims=True))[..., 0]
+        exact, change, whole = self._exact(contrasts, self._variances(contrasts)[1])
+        df = whole[..., 0]
+        if is_exact := exact.all() and peak.balance.share_error(contrasts):
+            statistic = statistic / change[..., 0]
+        elif not plain.all():
+            weighted = np.linalg.solve(rows @ self._inflated @ rows.mT, estimate[..., None])
+            factor, df = _kenward_roger(slopes, peak.expected_covariance)
+            statistic = np.where(
+                plain, statistic, factor * np.mean(estimate * weighted[..., 0], -1)
+            )
+        if plain.any() and not is_exact:
+            df = np.where(plain, _pooled(_satterthwaite(each, peak.observed_covariance)), df)
+        pvalue = special.fdtrc(count, df, statistic)
+        return FTest(statistic, (count, df), pvalue, _names(is_exact, plain)[()])
 
-    def _ratios(self, contrasts: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each t ratio's numerator, denominator and df, and whether its law is exact."""
-        peak = self._peak
-        variance = _along(contrasts, peak.expansion.covariance)
-        slopes = _along(contrasts, peak.expansion.slopes) / variance[..., None, :]
-        square, df = _along(contrasts, self._covariance), _satterthwaite(slopes, self._uncertainty)
-        exact = np.zeros(len(contrasts), bool)
-        if self._seeks_exact:
-            whole = _satterthwaite(slopes, peak.expected_covariance)
-            if is_whole(whole).any():
-                exact = peak.balance.is_exact(contrasts)
-                change = 1 + np.sum(peak.step[..., None] * slopes, -2)
-                # If that mean square is zero, only the pooled variance is left to go by.
-                square = np.where(exact & (change > 1e-9), variance * change, square)
-                df = np.where(exact, whole.round(), df)
-        return _estimates(peak, contrasts), np.sqrt(square), df, exact
+    def is_rough(self, contrasts: np.ndarray) -> np.ndarray:
+        """Whether each t test rests on so few groups that no approximation is to be trusted."""
+        slopes = self._variances(contrasts)[1]
+        df = _satterthwaite(slopes, self._peak.expected_covariance)
+        return (df < _FEW_DF) & ~self._exact(contrasts, slopes)[0]
 
-    @property
-    def _uncertainty(self) -> np.ndarray:
-        """The covariance of the estimated components."""
-        is_observed = self.method == SATTERTHWAITE
-        return self._peak.observed_covariance if is_observed else self._peak.expected_covariance
+    def _variances(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each contrast's, and the slopes of its logarithm, (..., entries, k)."""
+        variance = _along(contrasts, self._peak.expansion.covariance)
+        return variance, _along(contrasts, self._peak.expansion.slopes) / variance[..., None, :]
+
+    def _is_plain(self, slopes: np.ndarray) -> np.ndarray:
+        """Whether each variance with these slopes is left to Satterthwaite's method."""
+        peak, errors = self._peak, self._peak.blocks[-1].places
+        # A variance is homogeneous in the components, so that these parts add up to one.
+        share = 1 - np.sum((peak.coordinates[..., None] * slopes)[..., errors, :], -2)
+        is_faint = (share < _FAINT) & (np.asarray(peak.fit.status) == Status.BOUNDARY)[..., None]
+        return (is_faint & self._chooses) | (self.method == SATTERTHWAITE)
+
+    def _exact(self, contrasts: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Whether each has an exact test; its mean square over the fitted variance; and its df."""
+        peak, exact = self._peak, np.zeros(len(contrasts), bool)
+        df = _satterthwaite(slopes, peak.expected_covariance)
+        if self._chooses and is_whole(df).any():
+            exact = peak.balance.is_exact(contrasts)
+        change = 1 + np.sum(peak.step[..., None] * slopes, -2)
+        # If that mean square is zero, only the pooled variance is left to go by.
+        return exact, np.where(change > 1e-9, change, 1), df.round()
 
     @functools.cached_property
-    def _covariance(self) -> np.ndarray:
+    def _inflated(self) -> np.ndarray:
         """Kenward and Roger add the cost of estimating the weights, and remove a bias as large."""
-        expansion = self._peak.expansion
-        if self.method == SATTERTHWAITE:
-            return expansion.covariance
-        cost = np.einsum("...ij,...ijab->...ab", self._uncertainty, expansion.inflation)
-        return expansion.covariance + 2 * cost
+        expansion, spread = self._peak.expansion, self._peak.expected_covariance
+        return expansion.covariance + 2 * np.einsum(
+            "...ij,...ijab->...ab", spread, expansion.inflation
+        )
+
+
+def _names(exact: Any, plain: np.ndarray) -> np.ndarray:
+    return np.array([KENWARD_ROGER, SATTERTHWAITE, EXACT], object)[np.where(exact, 2, plain), ...]
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -18,14 +18,14 @@ from scipy import special
 
 from jvarcomp import laws
 from jvarcomp.core.arrays import on_numpy
-from jvarcomp.core.contract import HypothesisTest
+from jvarcomp.core.contract import Fit, HypothesisTest
 from jvarcomp.inference.absorption import Blocks, Effects, Span, span
 from jvarcomp.inference.peak import Peak
 from jvarcomp.mixed import Mixed, Term
 
 SPECTRUM_DRAWS = 20_000
 
-_MOST_LEVELS, _PIECE = 1200, 4000
+_MOST_LEVELS, _PIECE, _AMPLE_DF, _REMOTE = 1200, 4000, 100, 1e-9
 
 
 class VarianceTest(NamedTuple):
@@ -82,6 +82,7 @@ class TermTests:
         self._roots = np.sqrt(weights[self._rows, None])
         self._terms = {term.name: term for term in model.terms if term.rank != 0}
         self._reduced = functools.cache(self._reduce)
+        self._spectrum = functools.cache(self._find_spectrum)
         self._null_draws = functools.cache(self._simulate)
 
     def best(self, peak: Peak, term: str, slopes: Sequence[int] = ()) -> VarianceTest:
@@ -102,14 +103,36 @@ class TermTests:
         size = peak.fit.params.components[term].shape[-1]
         tested = len(slopes) * responses or size
         pvalue = _mixture(statistic, tested, tested * (size - tested))
-        # Beyond the draws' reach, a p-value from the mixture says more than their bound.
-        is_near = pvalue * self._draws > 1
-        if size > 1 or not np.any(is_near) or (draws := self._null_draws(term)) is None:
+        if size > 1 or not np.any(pvalue > _REMOTE) or (roots := self._spectrum(term)) is None:
             return VarianceTest(statistic, pvalue, "mixture")
-        simulated = (1 + len(draws) - np.searchsorted(draws, statistic)) / (1 + len(draws))
-        return VarianceTest(
-            statistic, np.where(is_near, simulated, pvalue), "simulated", None, len(draws)
-        )
+        dfs, reached = self._error_df(peak, null, term, roots), np.zeros(statistic.shape)
+        for df in np.unique(dfs):
+            draws = self._null_draws(term, df)
+            reached[dfs == df] = len(draws) - np.searchsorted(draws, statistic[dfs == df])
+        simulated = (1 + reached) / (1 + self._draws)
+        # Beyond the draws' reach, the mixture says more than their bound.
+        pvalue = np.where(reached > 0, simulated, np.minimum(simulated, pvalue))
+        return VarianceTest(statistic, pvalue, "simulated", None, self._draws)
+
+    def _error_df(self, peak: Peak, null: Fit, term: str, roots: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of the variation against which the term is judged.
+
+        A large term within it leaves far fewer than the residuals have. They are chosen so that
+        in the model with only this term, estimating the errors' variance would cost as much
+        information as estimating all the other components does at the `null` fit.
+        """
+        most = len(self._basis) - self._basis.shape[1] - len(roots)
+        if len(self._terms) == 1:
+            return np.full(np.shape(null.loglik), most)
+        components = {**null.params.components, term: 0 * peak.fit.params.components[term]}
+        fit = peak.fit._replace(params=null.params._replace(components=components))
+        at_null = Peak(peak.model, peak.stats, fit, peak.balance)
+        own = at_null.blocks[peak.model.names.index(term)].places.start
+        ratio = (at_null.expansion.expected * at_null.expected_covariance)[..., own, own]
+        total = roots.sum() ** 2 / np.sum(roots**2) * ratio / np.fmax(ratio - 1, 1e-12)
+        # On a coarse grid, a batch of fits shares a few simulations.
+        df = 2 ** (np.round(2 * np.log2(np.fmax(total - len(roots), 1))) / 2)
+        return np.where(df < min(most, _AMPLE_DF), df, most)
 
     def _balanced(self, peak: Peak, term: str) -> VarianceTest | None:
         if (strata := peak.balance.mean_squares) is None:
@@ -180,15 +203,17 @@ class TermTests:
         )
         return reduced if is_suited and error_df >= self._model.responses else None
 
-    def _simulate(self, term: str) -> np.ndarray | None:
-        """Sorted draws of the ratio in the model with only this term, unless it is too large."""
+    def _simulate(self, term: str, error_df: float) -> np.ndarray:
+        return _draw_ratios(self._spectrum(term), error_df, self._draws, self._seed)
+
+    def _find_spectrum(self, term: str) -> Any:
+        """What the term's variance adds to each independent residual's, unless it is too large."""
         own = self._effects[term]
         if own.size > _MOST_LEVELS:
             return None
         sums = Blocks(own).sums(own.design * np.hstack([own.design, self._basis]))
         roots = np.linalg.eigvalsh(np.diag(sums[:, 0]) - sums[:, 1:] @ sums[:, 1:].T)
-        df = len(self._basis) - self._basis.shape[1]
-        return _draw_ratios(roots[roots > 1e-9 * roots[-1]], df, self._draws, self._seed)
+        return roots[roots > 1e-9 * roots[-1]]
 
 
 def suits_wald(df: Any, error_df: Any, columns: Any, rows: Any, is_innermost: Any) -> Any:
@@ -224,11 +249,11 @@ def _mixture(statistic: np.ndarray, size: int, free: int) -> np.ndarray:
     return np.where(statistic == 0, 1.0, tails)
 
 
-def _draw_ratios(roots: np.ndarray, df: int, draws: int, seed: int) -> np.ndarray:
+def _draw_ratios(roots: np.ndarray, rest: float, draws: int, seed: int) -> np.ndarray:
     """Sorted draws of the restricted likelihood ratio for one variance, when it is zero.
 
-    Of `df` independent residuals, some have the variance 1 + t `roots`. Twice the gain at t is
-    df log(total / weighted total) - sum log(1 + t roots), which is maximised over a grid of t.
+    Of n independent residuals, the `rest` have the variance 1 and the others 1 + t `roots`. Twice
+    the gain at t is n log(total / weighted total) - sum log(1 + t roots), maximised over a grid.
     """
     # Roots within a few percent of each other share one chi-square.
     bins = np.unique(np.round(20 * np.log(roots / roots[-1])), return_inverse=True)[1]
@@ -237,7 +262,7 @@ def _draw_ratios(roots: np.ndarray, df: int, draws: int, seed: int) -> np.ndarra
     grid = np.exp(np.arange(-4, 8 + min(6, np.log(roots[-1] / roots[0])), 0.25)) / roots[-1]
     grid = grid / np.sqrt(counts @ (roots / roots[-1]) ** 2)
     variances = 1 + grid[:, None] * roots
-    rng, found, rest = np.random.default_rng(seed), [], df - counts.sum()
+    rng, found, df = np.random.default_rng(seed), [], rest + counts.sum()
     for start in range(0, draws, _PIECE):
         size = min(_PIECE, draws - start)
         squares = rng.chisquare(counts[:, None], (len(counts), size))

@@ -122,6 +122,38 @@ def test_several_responses_get_the_closed_form():
     assert general.predict(pd.DataFrame({"rootstock": [1, 2, 3]})).shape == (3, 2)
 
 
+def test_balanced_slopes_get_the_closed_form_intervals():
+    general = mixed("dental", "distance ~ age + (age | child)").estimates
+    closed = analyze.growth("dental", "distance", "child", "age", 1, 2, method="reml", draws=0)
+    ours, theirs = (x[x.quantity == "variance"] for x in (general, closed.estimates))
+    assert_allclose(ours[["lower", "upper"]], theirs[["lower", "upper"]], rtol=1e-6)
+    assert ours.interval.tolist() == theirs.interval.tolist()
+
+
+def test_a_faint_term_on_the_boundary_takes_satterthwaites_test():
+    formula = "y ~ scale(x) + (1 | k)"
+    chosen, plain = mixed(TRIAL, formula), mixed(TRIAL, formula, df="satterthwaite")
+    assert chosen.status == "boundary"
+    pd.testing.assert_frame_equal(chosen.fixed, plain.fixed)
+    assert_allclose(chosen.fixed.df, len(TRIAL) - 2)
+    assert "rejects 2% to 8%" in " ".join(str(chosen).split())
+
+
+def test_draws_ask_for_a_bootstrap():
+    tests = mixed(TRIAL, "z ~ x + (1 | h)", draws=399).tests.iloc[-1]
+    assert (tests.law, tests.draws) == ("bootstrap", 399)
+    statistic, pvalue = R["spectrum"]
+    assert tests.statistic == pytest.approx(statistic, rel=1e-5)
+    assert abs(tests.pvalue - pvalue) < 3 * tests.error
+
+
+def test_weights_go_with_their_rows():
+    slip = TRIAL.assign(y=TRIAL.y + 50 * (TRIAL.index == 0))
+    named = mixed(slip, "y ~ x + (1 | g)", weights="w")
+    assert mixed(slip, "y ~ x + (1 | g)", weights=slip.w[::-1]).loglik == named.loglik
+    assert f"lies {slip.y[0] - named.predict()[0]:.1f} above" in named.notes[0]
+
+
 def test_units_offsets_and_the_order_of_rows_change_nothing():
     moved = TRIAL.assign(y=1e6 * TRIAL.y + 1e10, x=1e-5 * TRIAL.x + 3, t=1e4 * TRIAL.t)
     one, other = mixed(TRIAL, SLOPES), mixed(moved.sample(frac=1, random_state=0), SLOPES)
@@ -164,6 +196,10 @@ def test_the_command_compiles_nothing_and_names_each_term(capsys, tmp_path):
         ("y ~ g + (1 | g)", {"method": "ml"}, "fixed or random, not both"),
         ("y ~ (1 | g) + (1 | a:g)", {}, "cannot be told apart"),
         ("y ~ (a | g)", {}, "does not vary within the groups"),
+        ("y ~ (b || g)", {}, "does not part a factor"),
+        ("y ~ . + (1 | g)", {}, "Name them"),
+        ("I(2 * x) ~ x + (1 | g)", {}, "fitted exactly"),
+        ("y ~ (1 | g)", {"weights": ["heavy"] * 83}, "a number for each"),
         ("y ~ (1 | one)", {}, "just one level"),
         ("y ~ factor(row) + (1 | g)", {}, "leave nothing"),
         ("one ~ x + (1 | g)", {}, "'one' is constant"),

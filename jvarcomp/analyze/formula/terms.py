@@ -137,6 +137,8 @@ class _Algebra:
                 "a constant is no term. Put arithmetic inside I(), as in I(2 * x), and an "
                 "unusual column's name between backticks."
             )
+        if node.kind == "name" and node.source[node.start : node.end] == ".":
+            raise node.error("a dot for all the other columns is not supported. Name them.")
         if node.kind != "operator" or node.is_operator("|", "||"):
             self.variables.setdefault(node)
             return [(node,)]

@@ -108,6 +108,8 @@ class Variables:
             return self._call(node)
         if node.kind == "operator":
             return self._operator(node)
+        if node.kind == "keyword":
+            raise node.error(f"this cannot be named. Remove {node.value} =.")
         raise node.error("text cannot stand here. Put a column's name between backticks.")
 
     def _operator(self, node: Node) -> Any:
@@ -142,7 +144,9 @@ class Variables:
 
     def _call(self, node: Node) -> Any:
         if node.value not in _FUNCTIONS:
-            near = difflib.get_close_matches(node.value, _FUNCTIONS, n=1, cutoff=0.7)
+            near = difflib.get_close_matches(
+                node.value.removeprefix("np."), _FUNCTIONS, n=1, cutoff=0.7
+            )
             hint = f" Did you mean {near[0]}?" if near else ""
             raise node.error(
                 f"there is no function {quote(node.value)}.{hint} Compute the column beforehand, "

@@ -16,6 +16,12 @@ from jvarcomp.inference.random_terms import TermTest, TermTests
 
 T_COLUMNS = ["estimate", "error", "df", "lower", "upper", "pvalue", "method"]
 
+_BEYOND_DOUBT, _CURE = 1e-9, "Set draws (--draws) for a bootstrap."
+_APPROXIMATE = {
+    "mixture": f"A mixture of chi-squares is a variance test's law for many groups. {_CURE}",
+    "simulated": f"Beside other terms, a variance test's simulated law is approximate. {_CURE}",
+}
+
 
 def t_table(tests: TTests, labels: pd.DataFrame, responses: Sequence[str]) -> pd.DataFrame:
     """A row for each row of `labels` and each response, which varies fastest."""
@@ -35,17 +41,35 @@ def fixed_outcome(
     return Outcome(name, float(statistic), float(pvalue), method, term=term, df=dfs)
 
 
+def fixed_remarks(effects: FixedEffects, contrasts: np.ndarray) -> str:
+    """What the reader should know of these contrasts' tests, a remark a line."""
+    tests, remarks = effects.t_tests(contrasts, None), []
+    if effects.is_rough(contrasts).any():
+        remarks.append(
+            "Some fixed effects rest on fewer than 6 degrees of freedom, so their tests and "
+            "intervals are rough. In designs like this, a 5% test rejects "
+            f"{'2% to 8%' if effects.df is None else '0% to 13%'} of the time."
+        )
+    if not np.allclose(tests.scale, tests.error, 1e-3, 0):
+        remarks.append(
+            "The standard errors are this fit's. The tests and intervals use the mean squares or "
+            "the REML fit, which allow for the variances being estimated."
+        )
+    return "\n".join(remarks)
+
+
 def variance_outcome(
     name: str, tests: TermTests, peak: Peak, term: str, slopes: Sequence[int], options: Options
 ) -> Outcome | Skipped:
-    """The test of a random term, or of its `slopes`. `draws` bootstraps one that is not exact."""
+    """The test of a random term, or of its `slopes`. `draws` bootstraps an unbalanced one."""
     statistic, pvalue, law, df, draws = tests.best(peak, term, slopes)
-    is_exact = law == "exact" or (law == "simulated" and len(peak.model.terms) == 1)
-    if options.draws and not is_exact:
+    if options.draws and not (law == "exact" and peak.balance.mean_squares is not None):
         build = functools.partial(TermTest, peak.restricted.model, term, tuple(slopes))
         found = run_test(name, build, peak.stats, options)
         return found._replace(beside={law: float(pvalue)}) if isinstance(found, Outcome) else found
     if math.isnan(pvalue):
         return Skipped(name, "The model could not be fitted without it.")
     error = math.sqrt(pvalue * (1 - pvalue) / draws) if draws else 0.0
-    return Outcome(name, float(statistic), float(pvalue), law, error, draws, df=df)
+    is_exact = law == "exact" or (law == "simulated" and len(peak.model.terms) == 1)
+    note = "" if is_exact or pvalue < _BEYOND_DOUBT else _APPROXIMATE[law]
+    return Outcome(name, float(statistic), float(pvalue), law, error, draws, note=note, df=df)

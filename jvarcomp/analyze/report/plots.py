@@ -184,7 +184,7 @@ def effects(
     centre, label = values[order, 0], plain(responses[0])
     axes.axvline(0, color="0.3", linewidth=1)
     if errors is not None:
-        reach = special.ndtri((1 + level) / 2) * errors[0]
+        reach = special.ndtri((1 + level) / 2) * np.broadcast_to(errors, values.shape)[order, 0]
         axes.hlines(ranks + 1, centre - reach, centre + reach, "C0", alpha=0.5)
         label += f", with {100 * level:g}% intervals"
     axes.plot(centre, ranks + 1, "o", markersize=4 if len(labels) <= 100 else 2)

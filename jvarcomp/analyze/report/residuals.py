@@ -1,7 +1,7 @@
 """What a fit leaves unexplained, and the note on a value that stands out."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,12 +14,16 @@ _FALSE_ALARMS = 0.01
 
 
 class Residuals(NamedTuple):
-    """`values` and `fitted` are (rows, labels), NaN where missing. `places` label each row."""
+    """`values` and `fitted` are (rows, labels), NaN where missing. `places` label each row.
+
+    With weights, the residuals have been multiplied by their `roots` (rows, 1).
+    """
 
     values: np.ndarray
     fitted: np.ndarray
     labels: Sequence[str]
     places: Sequence[Factor] = ()
+    roots: Any = 1
 
     def notes(self) -> list[str]:
         """A note on the largest, if normal errors would give one like it in under 1% of tables."""
@@ -28,7 +32,7 @@ class Residuals(NamedTuple):
         if sizes.max() <= limit:
             return []
         row, column = divmod(int(sizes.argmax()), len(self.labels))
-        value, fitted = self.values[row, column], self.fitted[row, column]
+        value, fitted = (self.values / self.roots)[row, column], self.fitted[row, column]
         where = ", ".join(
             f"{name} {quote(levels[codes[row]])}" for name, codes, levels in self.places
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jvarcomp.analyze.designs.mixed.model import (
+    aligned,
     average_variance,
     columns,
     hypotheses,
@@ -24,6 +25,7 @@ from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import Design, analysis, general
 from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
 from jvarcomp.analyze.reading import Factor, InputError, Table
+from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.report.description import (
     Component,
@@ -36,15 +38,17 @@ from jvarcomp.analyze.report.description import (
     Skipped,
     labelled,
     share,
+    variances,
 )
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.core import checks
+from jvarcomp.core.arrays import on_numpy
 from jvarcomp.inference.effective_strata import effective_strata
 from jvarcomp.inference.fixed_effects import METHODS, FixedEffects
 from jvarcomp.inference.peak import Peak
 from jvarcomp.inference.random_terms import TermTests
 
-_MOST_PANELS = 3
+_MOST_PANELS, _FEW_LEVELS = 3, 6
 
 
 @analysis(method="reml")
@@ -64,7 +68,7 @@ def mixed(
         formula: such as "y ~ dose * sex + (dose | patient) + (1 | site)".
         weights: a column, or a number a row. A row's residual variance is divided by its weight.
         df: "satterthwaite" or "kenward-roger". By default the tests of fixed effects are exact
-            where the design allows, and Kenward and Roger's elsewhere.
+            where the design allows, and elsewhere by whichever of these is more accurate.
         means: factors whose marginal means, and their differences, the report should show.
 
     Returns a `Result` that also has the methods `predict`, `means` and `contrasts`.
@@ -81,7 +85,7 @@ def mixed(
     if df is not None:
         checks.choice("df", df := str(df).lower(), METHODS)
     table = options.read(data, [], hints=columns(parsed, weights))
-    weights = read_weights(table, weights)
+    weights = read_weights(table, aligned(weights, data))
     matrices = build(parsed, table, None if weights is None else ~np.isnan(weights))
     design = _Formula(table, matrices, weights, df, names(means), options)
     fitted = design.fit()
@@ -116,7 +120,7 @@ class _Formula(Design):
         peak, recipe, level = Peak(*fitted), self.matrices.recipe, self.options.confidence_level
         effects, each = FixedEffects(peak, self.df), np.eye(len(self.responses))
         self.margins = Margins(recipe, effects, level)
-        coefficients = effects.t_tests(np.eye(len(recipe.coefficients) * len(each)), level)
+        singly = np.eye(len(recipe.coefficients) * len(each))
         terms = pd.DataFrame({"term": recipe.coefficients})
         tests = [
             general.fixed_outcome(f"no {term} effect", effects, np.kron(rows, each), term)
@@ -131,9 +135,9 @@ class _Formula(Design):
             sections.append(Section(f"contrasts: {factor}", "Their differences", contrasts))
         return Inference(
             effective_strata(peak),
-            general.t_table(coefficients, terms, self.responses),
+            general.t_table(effects.t_tests(singly, level), terms, self.responses),
             tests,
-            "",
+            general.fixed_remarks(effects, singly),
             sections,
         )
 
@@ -152,12 +156,11 @@ class _Formula(Design):
         places = {x.factor: Factor(x.factor, *x.groups[:2]) for x in matrices.random}
         levels = {term.name: list(term.groups.levels) for term in matrices.random}
         panels = [
-            functools.partial(plots.effects, x, levels[x], effects[x], None, labels[x], level)
+            functools.partial(_plot_effects, fitted, x, levels[x], effects[x], labels[x], level)
             for x in levels
             if effects[x][:, 0].any()
         ]
-        if not matrices.random:
-            self.table.note("With no random term, such as (1 | group), this is a linear model.")
+        self._note_puzzles()
         return Description(
             name="mixed",
             title="Linear mixed model",
@@ -180,8 +183,30 @@ class _Formula(Design):
                 expected,
                 self.responses,
                 [*places.values()],
+                roots,
             ),
         )
+
+    def _note_puzzles(self) -> None:
+        if not self.matrices.random:
+            self.table.note("With no random term, such as (1 | group), this is a linear model.")
+        for term in self.matrices.random:
+            counts, size = np.bincount(term.groups.codes), len(term.effects)
+            if size > 1 and (ample := int(np.sum(counts > size))) <= min(
+                _FEW_LEVELS, len(counts) / 2
+            ):
+                self.table.note(
+                    f"Only {ample} of the {len(counts):,} levels of {quote(term.factor)} have more "
+                    f"than {size} rows, so the intervals for its slopes' variances are rough. In "
+                    "designs like this, a 95% interval covers as little as 90% of the time."
+                )
+        for name, column in zip(self.responses, self.matrices.responses.T, strict=True):
+            ends = np.nanmin(column), np.nanmax(column)
+            if len(column) > 10 and not ((ends[0] < column) & (column < ends[1])).any():
+                self.table.note(
+                    f"{quote(name)} has just two values, but the model takes it to be normal. A "
+                    "binary response needs a logistic mixed model, such as lme4's glmer."
+                )
 
     def _on_every_row(self, values: np.ndarray) -> np.ndarray:
         spread = np.full((len(self.table), values.shape[1]), np.nan)
@@ -206,7 +231,7 @@ class _Formula(Design):
         ]
 
     def _variance_tests(self, peak: Peak) -> list[Outcome | Skipped]:
-        tests = TermTests(peak.model, draws=self.options.draws, seed=self.options.seed)
+        tests = TermTests(peak.model, seed=self.options.seed)
         found = []
         for label, term, slopes in hypotheses(self.matrices.random):
             name = f"no {label} variance"
@@ -221,3 +246,19 @@ class _Formula(Design):
         if len(self.responses) == 1:
             return list(term.effects)
         return [f"{effect}: {response}" for effect in term.effects for response in self.responses]
+
+
+def _plot_effects(
+    fitted: Fitted,
+    term: str,
+    levels: list[str],
+    effects: np.ndarray,
+    labels: list[str],
+    level: float,
+    axes: Any,
+) -> None:
+    """The effects' errors are found only when they are drawn."""
+    model, stats, fit = fitted
+    with on_numpy():
+        spreads = model.prediction_covariances(fit.params, stats.values)[term]
+    plots.effects(term, levels, effects, np.sqrt(variances(spreads)), labels, level, axes)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jvarcomp.analyze.formula import Formula, Matrices, RandomTerm
 from jvarcomp.analyze.formula.aliasing import aliasing
@@ -28,18 +29,30 @@ def columns(formula: Formula, weights: Any) -> list[str]:
     return [*names(formula.responses), *formula.predictors(), *[weights] * isinstance(weights, str)]
 
 
+def aligned(weights: Any, data: Any) -> Any:
+    """A series of weights goes with a frame's rows by label, if it has the same labels."""
+    if isinstance(weights, pd.Series) and isinstance(data, pd.DataFrame):
+        labels = weights.index
+        if labels.is_unique and len(labels) == len(data) and data.index.isin(labels).all():
+            return weights.reindex(data.index)
+    return weights
+
+
 def read_weights(table: Table, weights: Any) -> np.ndarray | None:
     """A column of weights, or one given for each row, with NaN where there is none."""
     if weights is None:
         return None
     if isinstance(weights, str):
         values = table.numbers(weights)
-    elif np.shape(weights) == (len(table),):
-        values = np.array(weights, float)
     else:
-        raise InputError(
-            f"The weights must be a column's name, or a number for each of the {len(table):,} rows."
-        )
+        rows = len(table.with_skipped_rows(np.zeros(len(table))))
+        try:
+            values = np.array(weights, float).reshape(rows)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The weights must be a column's name, or a number for each of the {rows:,} rows."
+            ) from None
+        values = values if rows == len(table) else values[table.kept]
     for row in np.flatnonzero((values <= 0) | np.isinf(values))[:1].tolist():
         raise InputError(
             f"The weight on {table.place(row)} is {values[row]:g}, and weights must be positive "
@@ -158,9 +171,12 @@ def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequen
             f"{counted(len(first.effects), 'effect')}. Leave out the term or a slope."
         )
     if len(blamed) > 1:
+        cure = "Keep one of them."
+        if any(len(x.effects) > 1 and len(set(x.owners)) == 1 for x in blamed):
+            cure += " As in lme4, || does not part a factor's levels: write (1 | g) + (1 | g:f)."
         return (
             f"The random terms {listing([term.name for term in blamed])} cannot be told "
-            f"apart{where}, as they give the same effects to the same groups. Keep one of them."
+            f"apart{where}, as they give the same effects to the same groups. {cure}"
         )
     if len(first.effects) > 1:
         return (
