@@ -151,7 +151,7 @@ def test_weights_go_with_their_rows():
     slip = TRIAL.assign(y=TRIAL.y + 50 * (TRIAL.index == 0))
     named = mixed(slip, "y ~ x + (1 | g)", weights="w")
     assert mixed(slip, "y ~ x + (1 | g)", weights=slip.w[::-1]).loglik == named.loglik
-    assert f"lies {slip.y[0] - named.predict()[0]:.1f} above" in named.notes[0]
+    assert f"lies {slip.y[0] - named.predict()[0]:.1f} above" in named.notes[-1]
 
 
 def test_units_offsets_and_the_order_of_rows_change_nothing():
