@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jvarcomp.core import provenance
-from jvarcomp.core.arrays import default_float, engine_settings, uses_numpy
+from jvarcomp.core.arrays import default_float, engine_settings, is_traced, on_numpy, uses_numpy
 from jvarcomp.core.batching import containing_nan
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.numpy_batch import Batch
@@ -74,6 +74,23 @@ def _admit(argument: Any, design: provenance.Provenance) -> Any:
             "or in a simulation of that model pass sample=truth.sample"
         )
     return provenance.marked(as_arrays(argument), provenance.UNKNOWN)
+
+
+def direct(method: F) -> F:
+    """A method that takes seconds to compile and milliseconds on NumPy, where it therefore runs
+    unless a transformation is tracing its arguments. It returns JAX arrays either way.
+    """
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **named: Any) -> Any:
+        if uses_numpy() or is_traced(arguments, named):
+            return method(*arguments, **named)
+        arguments, named = as_arrays((arguments, named))
+        with on_numpy():
+            result = method(*arguments, **named)
+        return jax.device_put(result)
+
+    return cast(F, call)
 
 
 def contained(method: F) -> F:

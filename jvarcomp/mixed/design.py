@@ -17,9 +17,10 @@ from jvarcomp.core.contract import Fit
 from jvarcomp.linalg import block_diagonal, square_root, stacked
 from jvarcomp.linalg.stacked import pick, product
 from jvarcomp.mixed import starts
-from jvarcomp.mixed.columns import Columns
-from jvarcomp.mixed.likelihood import stack, unstack
+from jvarcomp.mixed.columns import Basis, Columns
+from jvarcomp.mixed.likelihood import kron, stack, unstack
 from jvarcomp.mixed.problem import Problem
+from jvarcomp.mixed.units import Units
 from jvarcomp.optimise import search
 from jvarcomp.optimise.surface import directions, symmetric_units, triangle
 from jvarcomp.sampling import keys
@@ -98,20 +99,46 @@ class Design(Columns):
         shapes = [*zip(plan.counts, plan.sizes, strict=True), (self.patterns.rows, size)]
         ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
         noise = keys.normal(key, (ends[-1],), dtype)
+        # A term's effects are drawn for its orthonormal slopes, which no offset makes collinear.
+        bases = [Basis._make(xp.asarray(x, dtype) for x in y) for y in self.bases[1:]]
+        turns = [kron(x.forward, np.eye(size, dtype=dtype)) for x in bases]
+        covs = [*(product(product(x, y), x.T) for x, y in zip(turns, covs, strict=False)), covs[-1]]
         *effects, errors = (
             product(noise[start:end].reshape(shape), _root(cov).T)
             for start, end, shape, cov in zip(ends, ends[1:], shapes, covs, strict=False)
         )
-        fixed = xp.asarray(self.fixed, dtype)
-        columns = centre.reshape(fixed.shape[-1], -1)
-        means = product(fixed.reshape(-1, len(columns)), columns).reshape(-1, size)
-        for own, codes, slopes in zip(effects, plan.codes, self.slopes, strict=True):
+        means = self.means(centre)
+        for own, codes, basis in zip(effects, plan.codes, bases, strict=True):
             own = pick(own, codes).reshape(len(codes), -1, size)
-            own = own if slopes is None else product(xp.asarray(slopes, dtype)[:, None], own)
-            means = means + own[:, 0]
+            means = means + product(basis.vectors[:, None], own)[:, 0]
         if self.weights is not None:
             errors = errors / xp.asarray(self.weights, dtype)[:, None] ** 0.5
         return self.patterns.spread(means) + errors
+
+    def means(self, centre: Array) -> Array:
+        """(rows, responses), or those of the cells."""
+        fixed = xp.asarray(self.fixed, centre.dtype)
+        means = product(fixed, centre.reshape(fixed.shape[1], -1))
+        if self.kinds is None:
+            return means
+        return pick(means, self.kinds.reshape(-1)).reshape(self.kinds.shape)
+
+    @compiled
+    @contained
+    def pointwise(self, units: Units, centre: Array, covs: Sequence[Array], data: Data) -> Array:
+        """The log density of each of the independent `units`."""
+        (values, seen), dtype, spread = data, centre.dtype, self.patterns.spread
+        seen = np.ones(values.shape, bool) if seen is None else seen != 0
+        seen = seen if self.patterns.observed is None else seen & self.patterns.observed
+        errors = covs[-1] if self.shape is None else covs[-1] * xp.asarray(self.shape, dtype)
+        residuals = xp.where(seen, values - spread(self.means(centre)), 0)
+        identity, slopes, turned = np.eye(self.responses, dtype=dtype), [], []
+        for basis, cov in zip(self.bases[1:], covs, strict=False):
+            turn = kron(xp.asarray(basis.forward, dtype), identity)
+            slopes.append(spread(xp.asarray(basis.vectors, dtype)))
+            turned.append(product(product(turn, cov), turn.T))
+        weights = None if self.weights is None else xp.asarray(self.weights, dtype)
+        return units.densities(residuals, seen, weights, slopes, [*turned, errors])
 
     @compiled
     def predict(self, centre: Array, covs: Sequence[Array], data: Data) -> list[Array]:

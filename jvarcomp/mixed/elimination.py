@@ -77,7 +77,8 @@ class Covariances:
 
     def _apply(self, matrices: Sequence[Array], array: Array) -> Array:
         parts = list(map(product, matrices, self.split(array)))
-        return parts[0] if len(parts) == 1 else xp.concatenate([x.reshape(-1) for x in parts])
+        parts = [x.reshape(len(array), -1) for x in parts]
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, 1)
 
 
 class Stage:

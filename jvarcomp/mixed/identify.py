@@ -47,12 +47,14 @@ class Observations(NamedTuple):
 def check_table(
     fixed: np.ndarray, terms: Sequence[Effects], responses: int, observed: Any, weights: Any
 ) -> None:
-    """All the checks, for responses that share the well-conditioned columns `fixed`."""
+    """All the checks, for well-conditioned columns `fixed` that are shared or (rows, responses)."""
     mask = np.ones((len(fixed), responses), bool) if observed is None else observed
     entry, row = np.nonzero(mask.T)
     names = tuple(f"response {i}" for i in range(responses))
     seen = Observations(row, entry, names, terms, "residual", False, weights)
     check_entries(seen)
+    if fixed.ndim == 3:
+        return check_components(seen, projector(fixed[row, entry], np.arange(len(row))))
     bases: list[tuple[np.ndarray, np.ndarray]] = []
     for index, rows in enumerate(mask.T):
         if index and (rows == mask[:, index - 1]).all():
@@ -75,6 +77,12 @@ def check_table(
         return np.concatenate([y - x @ (inverse @ (y @ x)) for y, (x, inverse) in pairs])
 
     check_components(seen, residual)
+
+
+def projector(table: np.ndarray, kinds: np.ndarray) -> Operator:
+    """What takes values to their residuals, if their design is these rows of a table."""
+    inverse = np.linalg.pinv(table.T * np.bincount(kinds) @ table, hermitian=True)
+    return lambda values: values - (table @ (np.bincount(kinds, values) @ table @ inverse))[kinds]
 
 
 def check_entries(seen: Observations) -> None:

@@ -110,7 +110,8 @@ class Likelihood(Surface):
 
         order, owners, variances = _order(self.plan, tuple(map(len, along)))
         # A term that the fixed effects absorb has only rounding error for its information.
-        lost = left[order] < float(np.finfo(left.dtype).eps) ** 0.75 * sweep.first_traces[order]
+        beyond = sweep.traces - (profile.covariance[None] * first).sum((1, 2))
+        lost = beyond[order] < float(np.finfo(left.dtype).eps) ** 0.75 * sweep.first_traces[order]
         absorbed = (lost & variances & self.live[owners]).any()
         expected, average = (x[order][:, order] for x in (expected, average))
         local = Local(

@@ -1,6 +1,7 @@
 """The general mixed model, on the contract."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jvarcomp.core import checks
 from jvarcomp.core.arrays import Array, floats, is_traced, uses_numpy, xp
 from jvarcomp.core.checks import Refusal
-from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.compilation import as_arrays, direct
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Real
 from jvarcomp.core.pytree import leaf
@@ -19,11 +20,12 @@ from jvarcomp.mixed.levels import PatternError, number
 from jvarcomp.mixed.patterns import Patterns
 from jvarcomp.mixed.plan import Plan
 from jvarcomp.mixed.terms import Term, read_columns
+from jvarcomp.mixed.units import Units
 from jvarcomp.optimise.surface import triangle
 
 
 class MixedParams(NamedTuple):
-    """`coefficients` is (columns of `fixed`, responses).
+    """`coefficients` is (columns of `fixed`, responses), or a vector if `fixed` has three axes.
 
     `components` has each term's covariance by name, (slopes * responses,) * 2, and then the
     errors' as "residual", (responses, responses).
@@ -50,6 +52,7 @@ class Mixed(Model):
 
     Args:
         fixed: (rows, coefficients), with independent columns. Every response has them all.
+            Or (rows, responses, coefficients), for coefficients that responses share.
         terms: the random `Term`s, crossed or nested in any way.
         weights: (rows,), positive. A row's errors have the residual covariance over its weight.
         method: "ml", or "reml" with lme4's constant.
@@ -78,10 +81,8 @@ class Mixed(Model):
         checks.choice("method", self.method, ("ml", "reml"))
         if "_unrestricted" in self.__dict__:
             return
-        fixed, size = (
-            read_columns("fixed", self.fixed),
-            checks.count("responses", self.responses, 1),
-        )
+        size = checks.count("responses", self.responses, 1)
+        fixed = _read_fixed(self.fixed, size)
         terms = (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms)
         for index, term in enumerate(terms):
             _check_term(term, terms[:index], len(fixed), size)
@@ -113,6 +114,7 @@ class Mixed(Model):
         values = self._design.draw(key, *self._enter(params))
         return values if self.observed is None else xp.where(self.observed, values, np.nan)
 
+    @direct
     def reduce(self, data: Array) -> MixedStats:
         """The statistics of data (rows, responses), or (rows,) for one response."""
         data, shape = as_arrays(data), (len(self.fixed), self.responses)
@@ -130,10 +132,22 @@ class Mixed(Model):
             xp.where(self.observed, values, 0), xp.asarray(self.observed, values.dtype)
         )
 
+    @direct
     def loglik(self, params: MixedParams, stats: MixedStats) -> Array:
         """The log-likelihood of the observed values. Under REML it is free of the coefficients."""
         return self._design.loglik(*self._both(params, stats))
 
+    @direct
+    def pointwise_loglik(self, params: MixedParams, data: Array) -> Array:
+        """The log density of each independent unit. They sum to `loglik`, and REML has none.
+
+        The units are the sorted levels of the term in which the others are nested, or with no
+        terms the rows. Crossed terms leave none, and are refused.
+        """
+        checks.require_ml(self)
+        return self._design.pointwise(self._units, *self._both(params, self.reduce(data)))
+
+    @direct
     def fit(self, stats: MixedStats) -> Fit:
         """The maximum over semidefinite components, with a `rank` for each of `names`.
 
@@ -145,18 +159,20 @@ class Mixed(Model):
     def space(self) -> MixedParams:
         """The parameters' domains."""
         covs = map(Covariance, self._sizes, self._bounds)
-        shape = self.fixed.shape[1], self.responses
-        return MixedParams(Real(shape), dict(zip(self.names, covs, strict=True)))
+        return MixedParams(Real(self._shape), dict(zip(self.names, covs, strict=True)))
 
+    @direct
     def guess(self, stats: MixedStats) -> MixedParams:
         """Least-squares coefficients, and definite components on the data's scale."""
         return self._leave(*self._design.guess(self._data(stats)))
 
+    @direct
     def predict(self, params: MixedParams, data: Array) -> dict[str, Array]:
         """Each term's best linear predictions, (levels in sorted order, slopes * responses)."""
         effects = self._design.predict(*self._both(params, self.reduce(data)))
         return dict(zip(self.names, effects, strict=False))
 
+    @direct
     def prediction_covariances(self, params: MixedParams, data: Array) -> dict[str, Array]:
         """For each term, the covariance of each level's prediction less its effect.
 
@@ -165,6 +181,7 @@ class Mixed(Model):
         spreads = self._design.prediction_covariances(*self._both(params, self.reduce(data))[1:])
         return dict(zip(self.names, spreads, strict=False))
 
+    @direct
     def expand(
         self, params: MixedParams, stats: MixedStats, whiten: bool = False, inflation: bool = False
     ) -> Expansion:
@@ -176,7 +193,7 @@ class Mixed(Model):
         """
         _, covs, data = self._both(params, stats)
         found = self._design.expand(covs, data, whiten or None, inflation or None)
-        count = self.fixed.shape[1] * self.responses
+        count = math.prod(self._shape)
         square = (..., slice(count), slice(count))
         return found._replace(
             coefficients=self._leave(found.coefficients, covs).coefficients,
@@ -193,13 +210,21 @@ class Mixed(Model):
             identify.Effects(*x)
             for x in zip(self.names, design.plan.codes, self._bounds, slopes, strict=False)
         ]
+        fixed = fixed[:, : self.fixed.shape[-1]].reshape(self.fixed.shape)
         try:
-            identify.check_table(
-                fixed[:, : self.fixed.shape[1]], terms, self.responses, self.observed, self.weights
-            )
+            identify.check_table(fixed, terms, self.responses, self.observed, self.weights)
         except PatternError as error:
             return error
         return None
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """That of the coefficients."""
+        return self.fixed.shape[2:] or (self.fixed.shape[1], self.responses)
+
+    @functools.cached_property
+    def _units(self) -> Units:
+        return Units.of(len(self.fixed), self._unrestricted.plan.codes, self._sizes, self.names)
 
     @property
     def _sizes(self) -> list[int]:
@@ -220,12 +245,14 @@ class Mixed(Model):
 
     @functools.cached_property
     def _unrestricted(self) -> Design:
-        (rows, columns), size = self.fixed.shape, self.responses
+        rows, size, count = len(self.fixed), self.responses, math.prod(self._shape)
         plan = Plan.of([number(x.levels) for x in self.terms], self._sizes[:-1], self.names)
-        plan.check_size(rows, size, columns * size)
+        plan.check_size(rows, size, count)
         # With no fixed effects, a column that is held at zero keeps every array from being empty.
-        fixed = self.fixed if columns else np.ones((rows, 1))
-        free = np.full(fixed.shape[1] * size, columns > 0)
+        fixed, kinds = self.fixed if count else np.ones((rows, 1)), None
+        if fixed.ndim == 3:
+            fixed, kinds = fixed.reshape(-1, count), np.arange(rows * size).reshape(rows, size)
+        free = np.full(count or size, count > 0)
         return Design(
             size,
             plan,
@@ -236,6 +263,7 @@ class Mixed(Model):
             np.array(self._bounds, np.int32),
             free,
             np.zeros_like(free),
+            kinds=kinds,
         )
 
     def _check_columns(self) -> None:
@@ -274,15 +302,15 @@ class Mixed(Model):
         coefficients, components = as_arrays(params)
         if not isinstance(components, Mapping) or set(components) != set(self.names):
             raise Refusal(f"components must be a dict with the keys {', '.join(self.names)}")
-        shape = self.fixed.shape[1], self.responses
-        centre = checks.array("coefficients", coefficients, shape, "columns of fixed, responses")
+        axes = "columns of fixed" + ", responses" * (self.fixed.ndim == 2)
+        centre = checks.array("coefficients", coefficients, self._shape, axes)
         covs = [
             checks.array(f"the component {name}", components[name], (size, size))
             for name, size in zip(self.names, self._sizes, strict=True)
         ]
         dtype = floats(centre, *covs, *others)
-        centre = centre.reshape(-1) if shape[0] else np.zeros(shape[1])
-        return centre.astype(dtype), [x.astype(dtype) for x in covs]
+        flat: Array = centre.reshape(-1) if centre.size else np.zeros(self.responses)
+        return flat.astype(dtype), [x.astype(dtype) for x in covs]
 
     def _both(self, params: MixedParams, stats: MixedStats) -> tuple[Array, list[Array], Data]:
         values, seen = self._data(stats)
@@ -290,7 +318,7 @@ class Mixed(Model):
         return centre, covs, (values.astype(centre.dtype), seen)
 
     def _leave(self, centre: Array, covs: list[Array]) -> MixedParams:
-        coefficients = centre.reshape(-1, self.responses)[: self.fixed.shape[1]]
+        coefficients = centre[: math.prod(self._shape)].reshape(self._shape)
         return MixedParams(coefficients, dict(zip(self.names, covs, strict=True)))
 
 
@@ -303,6 +331,16 @@ def _check_term(term: Any, before: tuple[Term, ...], rows: int, responses: int) 
         raise Refusal(f"{term.name} has {len(term.levels)} rows, but fixed has {rows}")
     if term.rank is not None:
         checks.count(f"the rank of {term.name}", term.rank, 0, term.slopes * responses)
+
+
+def _read_fixed(fixed: Any, responses: int) -> Any:
+    if np.ndim(fixed) != 3:
+        return read_columns("fixed", fixed)
+    shape = np.shape(fixed)
+    if shape[1] != responses or not shape[2]:
+        raise Refusal(f"fixed must have shape (rows, {responses}, coefficients), not {shape}")
+    fixed = fixed if is_traced(fixed) else np.asarray(fixed)
+    return read_columns("fixed", fixed.reshape(shape[0], -1)).reshape(shape)
 
 
 def _read_weights(weights: Any, rows: int) -> Any:

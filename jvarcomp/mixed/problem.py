@@ -49,9 +49,9 @@ class Problem:
         self._eps = float(np.finfo(values.dtype).eps)
         fitted = design.free if fitted is None else fitted
         self._basis, *self._bases = (
-            x and Basis._make((*map(self._cast, x[:3]), x.independent)) for x in design.bases
+            Basis._make((*map(self._cast, x[:3]), x.independent)) for x in design.bases
         )
-        self._independent = [x.independent for x in design.bases if x is not None]
+        self._independent = [x.independent for x in design.bases]
         roots, constant = self._weigh(values, observed)
         values = values if self._seen is None else xp.where(self._seen, values, 0)
         values, within = patterns.reduce(values)
@@ -140,15 +140,16 @@ class Problem:
 
     def _fixed(self, roots: Array) -> Array:
         """The fixed design, (rows, responses, coefficients), nearly orthonormal."""
-        if (basis := self._basis) is None:
-            fixed = self._cast(self.design.fixed)
-            self._forward = self._back = np.eye(fixed.shape[2], dtype=self._dtype)
-            self._volumes = np.ones(fixed.shape[2], self._dtype)
-            return fixed * roots[..., None]
-        identity = np.eye(roots.shape[1], dtype=self._dtype)
+        basis, kinds = self._basis, self.design.kinds
+        identity = np.eye(roots.shape[1] if kinds is None else 1, dtype=self._dtype)
         self._forward, self._back = (kron(x, identity) for x in (basis.forward, basis.back))
         self._volumes = stacked.diagonals(self._back[None])[0]
-        return _for_each_response(basis.vectors, roots)
+        if kinds is None:
+            return _for_each_response(basis.vectors, roots)
+        fixed = pick(basis.vectors, kinds.reshape(-1)).reshape(*kinds.shape, -1) * roots[..., None]
+        if self.design.orthonormal:
+            self._volumes, _ = factorise(summed(fixed, fixed), xp.asarray(self.design.restricted))
+        return fixed
 
     def _centre(self, values: Array, fixed: Array, centre: Any, fitted: Array) -> Array:
         """The residuals about `centre`, and then about the least-squares fit."""

@@ -9,10 +9,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import jvarcomp as jv
-from tests.cases import covariance, growth, multiway, oneway, profile, twoway
+from jvarcomp.core.arrays import on_numpy
+from jvarcomp.models.incomplete.general import General
+from tests.cases import covariance, gaussian, growth, multiway, oneway, profile, twoway
 from tests.cases.incomplete import complete, dense, holes, observed_part, padded_shape, truth
 
 KEY = jax.random.key(3)
+
+
+@pytest.fixture(autouse=True)
+def _compile_nothing():
+    """The contract's tests hold the compiled route to the same oracle."""
+    with on_numpy():
+        yield
 
 
 def with_truth(module, model):
@@ -57,9 +66,9 @@ def draw(model, params, seed=0):
 
 
 @functools.cache
-def setup(name):
+def setup(name, share=0.25):
     whole, params = MODELS[name]
-    model = jv.Incomplete(whole, holes(whole, 1, 0.25))
+    model = jv.Incomplete(whole, holes(whole, 1, share))
     return model, params, np.where(model.observed, draw(whole, params), np.nan)
 
 
@@ -83,7 +92,7 @@ def test_sparsely_crossed_factors_have_the_dense_density():
     rng, levels = np.random.default_rng(0), {"first": 150, "second": 120, "pupil": 400}
     index = (rng.integers(0, 150, 400), rng.integers(0, 120, 400), np.arange(400))
     model = jv.Incomplete(jv.MultiWay(levels, ["first", "second"], method="reml"), index)
-    assert model._problem.layout.elimination.steps[0].links.pairs is not None
+    assert model._design.plan.fronts[0].columns is not None
     variances, data = {"first": 2.0, "second": 0.5, "residual": 0.7}, rng.normal(size=(400, 1))
     cov = sum(v * np.equal.outer(x, x) for v, x in zip(variances.values(), index, strict=True))
     params = jv.MultiWayParams(np.ones((1, 1)), {x: np.array([[v]]) for x, v in variances.items()})
@@ -248,3 +257,60 @@ def test_an_empty_cell_of_an_interaction_is_refused_or_held_at_zero():
     places, _, cov, design = observed_part(model, fit.params)
     assert fit.params.mean[5] == 0
     assert_allclose(fit.loglik, multiway.restricted(data.flat[places], design[:, :5], cov))
+
+
+def test_a_test_of_the_structure_compares_two_arrangements():
+    whole, params = MODELS["profile-scalar"]
+    model = jv.Incomplete(whole, holes(whole, 1, 0.1))
+    test, data = model.structure_test(), draw(whole, params)
+    values = [dense(x, fitted(x, data).params, data) for x in (test.model, test.null)]
+    assert_allclose(test.statistic(model.reduce(data)), 2 * (values[0] - values[1]))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_pattern_read_from_the_data_is_the_fixed_one(name):
+    model, params, data = setup(name, 0.08)
+    varying = jv.Incomplete(model.model)
+    stats = varying.reduce(data)
+    assert_allclose(varying.loglik(params, stats), dense(model, params, data), rtol=1e-11)
+    assert_allclose(flat(varying.fit(stats)), flat(fitted(model, data)), atol=1e-7, equal_nan=False)
+    data = data.copy()
+    data[1:] = np.nan
+    assert varying.fit(varying.reduce(data)).status == jv.Status.DEGENERATE
+    assert np.isfinite(varying.as_ml().loglik(params, varying.reduce(data)))
+
+
+@pytest.mark.parametrize("name", [x for x in MODELS if x != "crossed"])
+def test_pointwise_terms_are_each_unit_s_dense_density(name):
+    model, params, data = setup(name)
+    observed = model.observed.copy()
+    observed[1] = name == "nested" and observed[1]
+    model = jv.Incomplete(model.model.as_ml(), observed)
+    places, mean, cov, _ = observed_part(model, params)
+    units = [np.flatnonzero(places // data[0].size == i) for i in range(len(data))]
+    expected = [
+        gaussian(data.flat[places[x]], mean[x], cov[np.ix_(x, x)]) if len(x) else 0 for x in units
+    ]
+    assert_allclose(model.pointwise_loglik(params, data), expected, rtol=1e-11)
+
+
+def test_crossed_terms_have_no_pointwise_terms():
+    model, params, data = setup("crossed")
+    with pytest.raises(ValueError, match="crossed with c, so there are no independent units"):
+        model.pointwise_loglik(params, data)
+
+
+@pytest.mark.parametrize("name", [x for x in MODELS if x != "growth"])
+def test_it_is_a_plain_mixed_model(name):
+    model, _, data = setup(name, 0.08)
+    if name == "oneway-shape":
+        model = jv.Incomplete(model.model.replace(error_shape=np.diag([1, 3, 0.2])), model.observed)
+    general, fit = General(model), fitted(model, data)
+    stats = general.stats(statistics(model, data))
+    own = general.model.fit(stats)
+    assert general.model.unidentified() is None
+    assert_allclose(flat(general.fit(fit, stats)), flat(own), atol=1e-7, equal_nan=False)
+    spread = general.mean_map @ general.model.expand(own.params, stats).covariance
+    assert_allclose(spread @ general.mean_map.T, model.mean_covariance(fit.params), atol=1e-7)
+    back = general.params(jax.tree.map(lambda x: x[None, None], own.params.components))
+    assert_allclose(flat(back[-1]), flat(fit.params[-1]), atol=1e-7)

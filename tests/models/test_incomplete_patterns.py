@@ -76,8 +76,8 @@ def test_misuse_is_named():
     model = jv.Incomplete(jv.Profile((3, 4), 3), without((7, 3), S[0, 0]))
     with pytest.raises(TypeError, match="not Incomplete"):
         jv.Incomplete(model, model.observed)
-    with pytest.raises(TypeError, match="outside jit"):
-        jax.jit(lambda x: jv.Incomplete(model.model, x))(model.observed)
+    with pytest.raises(TypeError, match="give a mask"):
+        jax.jit(lambda x: jv.Incomplete(model.model, x))(np.nonzero(model.observed))
     with pytest.raises(TypeError, match="reduce"):
         model.fit(np.ones((7, 3, 1)))
     with pytest.raises(ValueError, match="needs complete data"):
@@ -105,11 +105,13 @@ def test_no_array_in_a_fit_grows_with_the_padding(responses):
     sizes = np.array([10_000] + [2] * 10_000)
     group = np.repeat(np.arange(len(sizes)), sizes)
     replicate = np.concatenate([np.arange(size) for size in sizes])
-    model = jv.Incomplete(jv.OneWay(len(sizes), 10_000, responses), (group, replicate))
+    model = jv.Incomplete(jv.OneWay(len(sizes), 10**6, responses), (group, replicate))
     program = jax.make_jaxpr(lambda x: model.fit(model.reduce(x)))(np.zeros(model.shape))
 
     def largest(jaxpr):
         sizes = [x.aval.size for equation in jaxpr.eqns for x in equation.outvars]
         return max([0, *sizes, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
 
-    assert 30_000 <= largest(program.jaxpr) <= 30_000 * responses**2
+    # Each value has a derivative in each variance and covariance.
+    entries = responses * (responses + 1)
+    assert 30_000 <= largest(program.jaxpr) <= 30_000 * responses * (1 + entries)

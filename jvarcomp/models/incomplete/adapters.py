@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jvarcomp.core.arrays import Array, is_traced, xp
+from jvarcomp.mixed.levels import PatternError, classify, number
 from jvarcomp.models.growth import GrowthCurve
-from jvarcomp.models.incomplete.description import Description, PatternError, Term, classify
+from jvarcomp.models.incomplete.description import Description, Term
 from jvarcomp.models.multiway import MultiWay
 from jvarcomp.models.multiway.means import design_rows
 from jvarcomp.models.multiway.terms import expand
@@ -47,7 +49,7 @@ def describe(model: Any, index: Index) -> Description:
 @describe.register
 def _oneway(model: OneWay, index: Index) -> Description:
     group, replicate, response = index
-    (row, first), identity = classify(group, replicate), np.eye(model.responses)
+    (row, first), identity = _rows(model, group, replicate), np.eye(model.responses)
     shape = identity if model.error_shape is None else model.error_shape
     return Description(
         row,
@@ -67,7 +69,7 @@ def _profile(model: Profile, index: Index) -> Description:
     free, size = model.errors == "unstructured", model.responses
     for time in np.flatnonzero(np.bincount(occasion, minlength=model.occasions) == 0):
         raise PatternError(f"occasion {time} is never observed: drop it", "unobserved")
-    row, first = classify(subject) if free else classify(subject, occasion)
+    row, first = classify(subject) if free else _rows(model, subject, occasion)
     group = np.repeat(np.arange(model.groups), model.group_sizes)[subject[first]]
     start = np.zeros_like(group) if free else occasion[first] * size
 
@@ -89,18 +91,19 @@ def _profile(model: Profile, index: Index) -> Description:
 def _growth(model: GrowthCurve, index: Index) -> Description:
     subject, occasion = index
     curves, between = model.space().coefficients, model.between_design
-    between = between @ np.asarray(curves.basis) if len(model.constraints) else between
-    known = np.hstack([model.between_design, model.covariates])
-    alike = np.unique(known, axis=0, return_inverse=True)[1].ravel()
+    between = between @ xp.asarray(curves.basis) if len(model.constraints) else between
+    known, alike = (model.between_design, model.covariates), np.arange(model.subjects)
+    if not is_traced(known):
+        alike = classify(*map(number, np.hstack(known).T))[0]
     free = model.errors == "unstructured"
     row, first = classify(subject) if free else (np.arange(len(subject)),) * 2
 
-    def design(rows: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    def design(rows: np.ndarray, entries: np.ndarray) -> Array:
         who, when = subject[first[rows]], entries if free else occasion[rows]
         parts = [_pairs(between[who], model.within_design[when])]
         if model.covariates.size:
             parts.append(_pairs(model.covariates[who], _indicators(when, model.occasions)))
-        return np.hstack(parts)
+        return xp.concatenate(parts, 1)
 
     counts = between.shape[1] * model.terms, model.covariates.shape[1] * model.occasions
     common = Description(
@@ -119,7 +122,7 @@ def _growth(model: GrowthCurve, index: Index) -> Description:
         entries=("the response",),
         kind=classify(common.kind, occasion)[0],
         terms=(Term.of("effect_cov", model.random_terms, subject),),
-        loading=(model.within_design[:, : model.random_terms], occasion),
+        slopes=model.within_design[occasion, : model.random_terms] if model.random_terms else None,
     )
 
 
@@ -130,7 +133,7 @@ def _twoway(model: TwoWay, index: Index) -> Description:
     left, right = (means.left / means.weights), means.right
     down, across = means.entries
 
-    def design(rows: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    def design(rows: np.ndarray, entries: np.ndarray) -> Array:
         return left[np.ix_(kind[rows], down)] * right[np.ix_(entries, across)]
 
     names, reml = _names("column", model.columns), model.method == "reml"
@@ -175,6 +178,12 @@ def factors(model: MultiWay, term: str) -> tuple[str, ...]:
     return expand(term, model.layout.names)[0]
 
 
+def _rows(model: Any, *places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's row, and each row's first value. One response keeps the order of its values."""
+    order = np.arange(len(places[0]))
+    return (order, order) if model.responses == 1 else classify(*places)
+
+
 def _names(word: str, count: int) -> tuple[str, ...]:
     return tuple(f"{word} {i}" for i in range(count))
 
@@ -183,6 +192,6 @@ def _indicators(codes: np.ndarray, count: int) -> np.ndarray:
     return (codes[:, None] == np.arange(count)).astype(float)
 
 
-def _pairs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _pairs(left: Array, right: Array) -> Array:
     """The Kronecker products of corresponding rows."""
-    return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
+    return (left[:, :, None] * right[:, None]).reshape(len(left), left.shape[1] * right.shape[1])

@@ -3,17 +3,16 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 from jax.tree_util import Partial
 
-from jvarcomp.core.compilation import compiled
+from jvarcomp.core.arrays import Array, scan, uses_numpy, xp
+from jvarcomp.core.compilation import compiled, direct
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.core.pytree import leaf
 from jvarcomp.laws import ChiSquare
-from jvarcomp.models.incomplete.charts import Covariances
-from jvarcomp.models.incomplete.description import PatternError
-from jvarcomp.models.incomplete.problem import Problem, cast
+from jvarcomp.mixed import PatternError
+from jvarcomp.models.incomplete.arrangement import Arrangement
 
 
 class LikelihoodRatio(HypothesisTest):
@@ -45,37 +44,41 @@ class LikelihoodRatio(HypothesisTest):
         sizes = [sum(x.size for x in jax.tree.leaves(y.space())) for y in (self.model, self.null)]
         return sizes[0] - sizes[1]
 
+    @direct
     def statistic(self, stats: Any) -> Array:
-        values = self.model._values(stats)
-        logliks = [x._problem.solve(values).loglik for x in (self.null, self.model)]
-        return _ratio(*logliks, len(values))
+        return _ratio(self.null._arrangement, self.model._arrangement, self.model._values(stats))
 
     def laws(self) -> dict[str, Any]:
         return {"bootstrap": Bootstrap(), "chi-square": ChiSquare(self.df)}
 
     def pivotal_law(self, params: Any = None) -> Simulated:
-        # The function sees only the problems, so tests of one shape share its compilation.
-        place = _enter(self.null, self.null_params() if params is None else params)
-        return Simulated(Partial(_replicate, self.null._problem, self.model._problem, *place))
+        null = self.null
+        place = null._enter(self.null_params() if params is None else params)
+        return Simulated(
+            Partial(_replicate, null._arrangement, self.model._arrangement, *place, null._mask)
+        )
 
 
 @compiled
-def _enter(model: Any, params: Any) -> tuple[Array, Covariances]:
-    return model._enter(params)[1:]
+def _ratio(null: Arrangement, model: Arrangement, values: Array) -> Array:
+    def maximum(each: Arrangement) -> Array:
+        return each.design.fit(each.data(values)).loglik
 
-
-@jax.jit
-def _ratio(null: Array, alternative: Array, values: int) -> Array:
-    """Two searches that end at one point differ by rounding, which must count as no gain."""
-    gain = alternative - null
-    return jnp.where(gain < 100 * jnp.finfo(gain.dtype).eps * (abs(null) + values), 0, 2 * gain)
+    shapes = [(jax.tree.structure(x), [*map(np.shape, jax.tree.leaves(x))]) for x in (null, model)]
+    if shapes[0] == shapes[1] and not uses_numpy():
+        # One search is compiled, and runs twice.
+        both = jax.tree.map(lambda *x: xp.stack(x), null, model)
+        lower, upper = scan(lambda _, x: (None, maximum(x)), None, both)[1]
+    else:
+        lower, upper = maximum(null), maximum(model)
+    # Two searches that end at one point differ by rounding, which must count as no gain.
+    rounding = 100 * float(np.finfo(lower.dtype).eps) * (abs(lower) + len(values))
+    return xp.where(upper - lower < rounding, 0, 2 * (upper - lower))
 
 
 def _replicate(
-    null: Problem, model: Problem, centre: Array, covs: Covariances, key: Array
+    null: Arrangement, model: Arrangement, centre: Array, covs: list[Array], mask: Any, key: Array
 ) -> Array:
-    values = cast(null, centre.dtype).draw(key, centre, covs)
-    if jax.tree.map(jnp.shape, null) == jax.tree.map(jnp.shape, model):
-        both = jax.tree.map(lambda *x: jnp.stack(x), null, model)
-        return _ratio(*lax.map(lambda x: x.solve(values).loglik, both), len(values))
-    return _ratio(null.solve(values).loglik, model.solve(values).loglik, len(values))
+    values = null.draw(key, centre, covs)
+    values = values if mask is None else xp.where(mask.reshape(-1), values, np.nan)
+    return _ratio(null, model, values)

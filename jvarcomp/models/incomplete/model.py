@@ -1,32 +1,39 @@
 """A model of which only some cells are observed, on the contract."""
 
-import copy
+import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jvarcomp.core import checks
-from jvarcomp.core.compilation import as_arrays, compiled
-from jvarcomp.core.compiler_options import hasty
-from jvarcomp.core.contract import Fit, Model
-from jvarcomp.core.pytree import leaf
+from jvarcomp.core.arrays import Array, is_traced, put, suited_to, xp
+from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import as_arrays, direct
+from jvarcomp.core.contract import Fit, Model, Status
+from jvarcomp.core.pytree import derived, leaf, with_options
+from jvarcomp.linalg import matmul
+from jvarcomp.linalg.stacked import pick
+from jvarcomp.mixed import PatternError
+from jvarcomp.mixed.design import Data, Design
+from jvarcomp.mixed.units import Units
 from jvarcomp.models.growth import GrowthCurve
-from jvarcomp.models.incomplete import adapters, identify, observed
-from jvarcomp.models.incomplete.description import Description, PatternError
+from jvarcomp.models.incomplete import adapters, observed
+from jvarcomp.models.incomplete.arrangement import Arrangement
+from jvarcomp.models.incomplete.description import Description
 from jvarcomp.models.incomplete.hypotheses import LikelihoodRatio
-from jvarcomp.models.incomplete.means import Basis, Means
 from jvarcomp.models.incomplete.parameters import Translation, count_means
-from jvarcomp.models.incomplete.problem import Problem, Solution, cast
 from jvarcomp.models.multiway import MultiWay
 from jvarcomp.models.twoway import TwoWay
 
 
 class IncompleteStats(NamedTuple):
-    """The observed values, as one vector in the order of `padded[observed]`."""
+    """The observed values, as one vector in the order of `padded[observed]`.
+
+    If the pattern may vary it has every cell, with NaN for those that are missing.
+    """
 
     values: Array
 
@@ -41,33 +48,56 @@ class Incomplete(Model):
         model: a `OneWay`, `Profile`, `GrowthCurve`, `TwoWay` or `MultiWay`.
         observed: a boolean mask, for data that is the model's padded array; or a tuple of index
             arrays, for data that is just `padded[observed]`. Either may leave off the last axes.
+            With None, each data set lacks the cells where it is NaN. Then, or if the mask is
+            traced, one compilation serves every pattern, and a bad one gives a degenerate fit.
         drop_aliased: hold at zero the fixed effects that the cells cannot identify, as when an
             interaction has an empty cell, and do not refuse them. `aliased` names them.
+
+    >>> import numpy as np, jvarcomp as jv
+    >>> data = np.array([[1, 3, 2], [6, 5, np.nan], [9, np.nan, np.nan]])[..., None]
+    >>> model = jv.Incomplete(jv.OneWay(3, 3), ~np.isnan(data))
+    >>> print(f"{model.fit(model.reduce(data)).params.error_cov[0, 0]:.3f}")
+    0.843
     """
 
     model: Any = leaf()
-    observed: Any = leaf()
+    observed: Any = None
     drop_aliased: bool = False
-    _positions: Any = leaf(init=False, repr=False)
-    _labels: Any = leaf(init=False, repr=False)
-    _translation: Translation = leaf(init=False, repr=False)
-    _problem: Problem = leaf(init=False, repr=False)
+    # A traced mask, of the data's shape. The others are static, and are set when it is built.
+    _mask: Any = leaf(init=False, repr=False, default=None)
+    _axes: tuple[tuple[str, int], ...] = dataclasses.field(init=False, repr=False)
+    _names: tuple[str, ...] = dataclasses.field(init=False, repr=False)
+    _order: tuple[int, ...] = dataclasses.field(init=False, repr=False)
+    _aliased: tuple[int, ...] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self._prepare(self.model)
+        axes = adapters.axes(self.model)
+        given: Any = None if self.observed is None else observed.read(self.observed, axes)
+        self._set(_axes=tuple(axes.items()), observed=None if is_traced(given) else given)
+        if is_traced(given):
+            whole = given.reshape(given.shape + (1,) * (len(axes) - given.ndim))
+            self._set(_mask=xp.broadcast_to(whole, self.shape))
+        self._prepare(count_means(self.model))
 
-    def _prepare(self, larger: Any) -> None:
-        """Plan the work, padded to the shapes that a `larger` model has."""
-        model, axes = self.model, adapters.axes(self.model)
-        given, index = observed.read(self.observed, axes)
-        description, loadings = _load(adapters.describe(model, index), larger)
-        identify.check_entries(description)
-        count = count_means(model)
-        means, basis = Means.of(description, count, max(1, count, count_means(larger)))
-        translation = Translation.of(description, basis, loadings)
-        self._set(observed=given, _translation=translation)
-        if translation.aliased and not self.drop_aliased:
-            names = tuple(adapters.empty_cells(model, index)) or self.aliased
+    def _prepare(self, room: int) -> None:
+        """Arrange the work, with `room` for as many fixed effects as a larger model has."""
+        described, count = self._described, count_means(self.model)
+        later = np.ones(max(room, count, 1), bool)
+        later[:count] = ~np.asarray(described.restricted)
+        order = np.argsort(later, kind="stable")
+        names = (*(x.name for x in described.terms), described.errors)
+        self._set(_names=names, _order=tuple(order.tolist()), _aliased=())
+        # A model that is too small to fit even when complete still has a likelihood.
+        if self.observed is None or is_traced(self.model) or self.shortfall:
+            return
+        error = self._arrangement.unidentified(described)
+        if error and (error.kind != "component" or not self._design.bases[-1].independent.all()):
+            raise error
+        if len(aliased := np.sort(order[~self._design.bases[0].independent])):
+            self._set(_aliased=tuple(aliased.tolist()))
+            del self.__dict__["_arrangement"]
+        if self._aliased and not self.drop_aliased:
+            names = tuple(adapters.empty_cells(self.model, self._places)) or self.aliased
             listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
             raise PatternError(
                 f"the observed values cannot identify {listed}: observe the groups, occasions or "
@@ -76,122 +106,150 @@ class Incomplete(Model):
                 "fixed",
                 terms=names,
             )
-        identify.check_components(description, means)
-        self._set(
-            _positions=None
-            if isinstance(given, tuple)
-            else np.ravel_multi_index(index, tuple(axes.values())),
-            _labels=tuple(term.labels for term in description.terms),
-            _problem=Problem.of(description, means),
-        )
+        if error:
+            raise error
 
     @property
     def method(self) -> str:
         return self.model.method
 
     @property
+    def shortfall(self) -> str:
+        return self.model.shortfall
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the data."""
-        shape = tuple(adapters.axes(self.model).values())
-        if self._positions is None:
-            return (len(self.observed[0]), *shape[len(self.observed) :])
-        return shape
+        if isinstance(self.observed, tuple):
+            return (len(self.observed[0]), *self._padded[len(self.observed) :])
+        return self._padded
 
     @property
     def aliased(self) -> tuple[str, ...]:
         """The fixed effects that are held at zero, named as in `information`."""
-        return self._translation.aliased_names(self.model)
+        labels = self._translation.labels()
+        return tuple(labels[i] for i in self._aliased)
 
     @property
     def levels(self) -> dict[str, tuple[np.ndarray, ...]]:
         """For each random term of a `MultiWay`, its observed levels: indices on its factors."""
-        return dict(zip(self.model.random, self._labels, strict=True))
+        return {x: y.labels for x, y in zip(self.model.random, self._described.terms, strict=True)}
+
+    def replace(self, **changes: Any) -> Self:
+        return super().replace(**({} if self._mask is None else {"observed": self._mask}) | changes)
 
     def as_ml(self) -> Self:
         if self.method == "ml":
             return self
-        return self._with(model=self.model.as_ml(), _problem=self._problem.as_ml())
+        design = self._design.replace(restricted=np.zeros(len(self._order), bool))
+        arrangement = with_options(self._arrangement, design=design)
+        twin = with_options(self, model=self.model.as_ml(), _arrangement=arrangement)
+        twin.__dict__.pop("_described", None)
+        return twin
 
-    @compiled
     def sample(self, key: Array, params: Any) -> Array:
         """Raw data, with NaN in any cells that are not observed."""
         (values,) = self.sample_stats(key, params)
         if self._positions is not None:
-            empty = jnp.full(np.prod(self.shape), jnp.nan, values.dtype)
-            values = empty.at[self._positions].set(values)
+            values = put(
+                xp.full(math.prod(self.shape), np.nan, values.dtype), self._positions, values
+            )
         return values.reshape(self.shape)
 
-    @compiled
+    @direct
     def reduce(self, data: Array) -> IncompleteStats:
-        axes = list(adapters.axes(self.model))
-        if self._positions is None:
+        axes = [name for name, _ in self._axes]
+        if isinstance(self.observed, tuple):
             axes[: len(self.observed)] = ["observed cells"]
-        values = checks.array("the data", data, self.shape, ", ".join(axes)).ravel()
-        return IncompleteStats(values if self._positions is None else values[self._positions])
+        data = checks.array("the data", as_arrays(data), self.shape, ", ".join(axes))
+        if self._mask is not None:
+            # A NaN that the mask calls observed must spoil the fit, and not pass as missing.
+            data = xp.where(self._mask, xp.where(xp.isnan(data), np.inf, data), np.nan)
+        values = data.reshape(-1)
+        return IncompleteStats(values if self._positions is None else pick(values, self._positions))
 
-    @compiled
     def sample_stats(self, key: Array, params: Any) -> IncompleteStats:
-        problem, centre, covs = self._enter(params)
-        return IncompleteStats(problem.draw(key, centre, covs))
+        values = self._arrangement.draw(key, *self._enter(params))
+        if self._mask is not None:
+            values = xp.where(self._mask.reshape(-1), values, np.nan)
+        return IncompleteStats(values)
 
-    @compiled
+    @direct
     def loglik(self, params: Any, stats: IncompleteStats) -> Array:
-        values = self._values(stats)
-        problem, centre, covs = self._enter(params, values)
-        return problem.loglik(values.astype(centre.dtype), centre, covs)
+        return self._design.loglik(*self._both(params, stats))
 
+    @direct
+    def pointwise_loglik(self, params: Any, data: Array) -> Array:
+        """The log density of each group or subject, or 0 if it is unseen. REML has none.
+
+        For a `MultiWay` the units are the `levels` of the term in which the others are nested.
+        """
+        checks.require_ml(self)
+        described, plan = self._described, self._design.plan
+        names = [x.removeprefix("components.") for x in self._names]
+        units = Units.of(len(described.kind), [x.level for x in described.terms], plan.sizes, names)
+        found = self._design.pointwise(units, *self._both(params, self.reduce(data)))
+        if isinstance(self.model, MultiWay):
+            return found
+        return put(xp.zeros(self._padded[0], found.dtype), np.unique(self._places[0]), found)
+
+    @direct
     def fit(self, stats: IncompleteStats) -> Fit:
-        # Compiled apart, so that models which differ only in their restrictions share the search.
-        return self._conclude(self._problem.solve(self._values(stats)))
+        checks.require_fit(self)
+        fit = self._design.fit(self._data(stats))
+        params, ranks = self._translation.leave(*fit.params), fit.rank
+        if not isinstance(self.model, MultiWay):
+            ranks = ranks[0] * int(len(ranks) > 1 or isinstance(self.model, TwoWay))
+        valid = fit.status != Status.DEGENERATE.value
+        params = jax.tree.map(lambda x: xp.where(valid, x, np.nan), params)
+        return fit._replace(params=params, rank=ranks)
 
     def space(self) -> Any:
-        return self._translation.space(self.model)
+        return self._translation.space(self._aliased)
 
+    @direct
     def guess(self, stats: IncompleteStats) -> Any:
-        values = self._values(stats)
-        return self._translation.leave(self.model, *cast(self._problem, values.dtype).guess(values))
+        return self._translation.leave(*self._design.guess(self._data(stats)))
 
-    @hasty
-    @compiled
+    @direct
     def predict(self, params: Any, data: Array) -> Any:
         """The best linear predictions, shaped as the model's own. An unseen level has no effect.
 
         A `MultiWay` that is observed by indices is not padded: each term has a row for each
         of its `levels`.
         """
-        (values,), model = self.reduce(data), self.model
-        if not self._labels and not isinstance(model, MultiWay):
-            raise ValueError("this model has no random effects to predict")
-        problem, centre, covs = self._enter(params, values)
-        effects = self._translation.effects(
-            problem.predict(values.astype(centre.dtype), centre, covs)
-        )
+        model, terms = self.model, self._described.terms
+        if not terms and not isinstance(model, MultiWay):
+            raise Refusal("this model has no random effects to predict")
+        effects = self._design.predict(*self._both(params, self.reduce(data)))
 
         def padded(index: int, *shape: int) -> Array:
-            zeros = jnp.zeros((*shape, effects[index].shape[1]), centre.dtype)
-            return zeros.at[self._labels[index]].set(effects[index])
+            own = effects[index]
+            return put(xp.zeros((*shape, own.shape[1]), own.dtype), terms[index].labels, own)
 
         if isinstance(model, GrowthCurve):
-            curves = jnp.asarray(model.between_design, centre.dtype) @ params.coefficients
-            return curves.at[:, : model.random_terms].add(padded(0, model.subjects))
+            own, given = padded(0, model.subjects), (model.between_design, params.coefficients)
+            curves = matmul(*(xp.asarray(x, own.dtype) for x in given))
+            return curves + xp.pad(own, ((0, 0), (0, model.terms - own.shape[1])))
         if not isinstance(model, MultiWay):
-            return padded(0, next(iter(adapters.axes(model).values())))
-        if self._positions is not None:
+            return padded(0, self._padded[0])
+        if not isinstance(self.observed, tuple):
             sizes = [
                 [dict(model.factors)[x] for x in adapters.factors(model, y)] for y in model.random
             ]
             effects = [padded(i, *shape) for i, shape in enumerate(sizes)]
         return dict(zip(model.random, effects, strict=True))
 
-    @hasty
-    @compiled
+    @direct
     def mean_covariance(self, params: Any) -> Array:
         """The covariance of the estimated fixed effects, given the covariances in `params`.
 
         Its rows run through the parameters that are not covariances, each one flattened.
         """
-        problem, _, covs = self._enter(params)
-        return self._translation.mean_covariance(self.model, problem.mean_covariance(covs))
+        centre, covs = self._enter(params)
+        silent = self.reduce(xp.zeros(self.shape, centre.dtype))
+        outer = self._translation.mean_map(centre.dtype)
+        return matmul(outer, self._design.mean_covariance(covs, self._data(silent)), outer.T)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not name.endswith("_test"):
@@ -202,61 +260,66 @@ class Incomplete(Model):
     def _test(self, test: Any) -> LikelihoodRatio:
         """The likelihood ratio of the two hypotheses of a test of the complete model."""
         if (form := getattr(test, "form", "constrained")) != "constrained":
-            raise checks.Refusal(
-                f"the {form} form of this test needs complete data: use the default"
-            )
+            raise Refusal(f"the {form} form of this test needs complete data: use the default")
         larger, null = test.model, test.null
         if larger.method == "reml" and count_means(larger) != count_means(null):
             larger, null = larger.as_ml(), null.as_ml()
-        pair = [self._with(model=x, drop_aliased=True) for x in (larger, null)]
+        pair = [with_options(self, model=x, drop_aliased=True) for x in (larger, null)]
         for model in pair:
-            model._prepare(larger)
+            for name in ("_described", "_arrangement"):
+                model.__dict__.pop(name, None)
+            model._prepare(count_means(larger))
         return LikelihoodRatio(pair[0], pair[1], test.name.removesuffix(" (constrained)"))
 
-    def _with(self, **fields: Any) -> Self:
-        twin = copy.copy(self)
-        twin._set(**fields)
-        return twin
+    @property
+    def _padded(self) -> tuple[int, ...]:
+        return tuple(length for _, length in self._axes)
+
+    @property
+    def _places(self) -> tuple[np.ndarray, ...]:
+        return observed.places(self.observed, self._padded)
+
+    @derived
+    def _positions(self) -> Any:
+        """Where the values lie in the flattened data, or None if they are all of it."""
+        is_mask = isinstance(self.observed, np.ndarray)
+        return np.ravel_multi_index(self._places, self._padded) if is_mask else None
+
+    @functools.cached_property
+    def _described(self) -> Description:
+        model = self.model
+        if not is_traced(model) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(model)):
+            model = jax.tree.map(np.asarray, model)
+        with suited_to(model):
+            return adapters.describe(model, self._places)
+
+    @derived
+    def _arrangement(self) -> Arrangement:
+        order = np.array(self._order)
+        free = np.arange(len(order)) < count_means(self.model)
+        free[list(self._aliased)] = False
+        with suited_to(self.model):
+            return Arrangement.of(self._described, order, free, self.observed is None)
+
+    @property
+    def _design(self) -> Design:
+        return self._arrangement.design
+
+    @property
+    def _translation(self) -> Translation:
+        return Translation(self.model, self._names, self._order)
 
     def _values(self, stats: IncompleteStats) -> Array:
-        return checks.arrays(IncompleteStats, as_arrays(stats), self._problem.means.code.shape)[0]
+        count = math.prod(self.shape) if self._positions is None else len(self._positions)
+        return checks.arrays(IncompleteStats, as_arrays(stats), (count,))[0]
 
-    def _enter(self, params: Any, *others: Array) -> tuple[Problem, Array, tuple[Array, ...]]:
-        """The problem and the parameters in its coordinates, all in one float type."""
-        dtype = jnp.result_type(float, *jax.tree.leaves(params), *others)
-        return cast(self._problem, dtype), *self._translation.enter(self.model, params, dtype)
+    def _data(self, stats: IncompleteStats) -> Data:
+        return self._arrangement.data(self._values(stats))
 
-    @hasty
-    @compiled
-    def _conclude(self, solution: Solution) -> Fit:
-        ranks, terms = solution.ranks, self._problem.components[:-1]
-        interior = jnp.array([rank == x.rank for rank, x in zip(ranks, terms, strict=False)]).all()
-        if not isinstance(self.model, MultiWay):
-            ranks = ranks[0] * bool(terms or isinstance(self.model, TwoWay))
-        return checks.conclude(
-            self._translation.leave(self.model, solution.centre, solution.covs),
-            solution.loglik,
-            ranks,
-            valid=solution.valid,
-            interior=interior,
-            converged=solution.converged,
-        )
+    def _enter(self, params: Any, *others: Array) -> tuple[Array, list[Array]]:
+        return self._translation.enter(as_arrays(params), *others)
 
-
-def _load(description: Description, larger: Any) -> tuple[Description, Basis | None]:
-    """With one term and one response, make its loadings orthonormal on average, and pad them."""
-    if len(description.terms) != 1 or len(description.entries) != 1:
-        return description, None
-    table, place = description.loading or (np.ones((1, 1)), np.zeros_like(description.kind))
-    seen, place = np.unique(place, return_inverse=True)
-    size, weights = table.shape[1], np.bincount(place) / len(place)
-    room = max(1, size, getattr(larger, "random_terms", 0))
-    basis = Basis.of(table[seen], weights, np.arange(size), room)
-    if len(basis.kept) < size:
-        raise PatternError(
-            f"the observed occasions cannot identify effect_cov, as they tell apart only "
-            f"{len(basis.kept)} of its {size} terms: use fewer random terms",
-            "component",
-            terms=("effect_cov",),
-        )
-    return description._replace(loading=(basis.vectors, place), error_shape=None), basis
+    def _both(self, params: Any, stats: IncompleteStats) -> tuple[Array, list[Array], Data]:
+        values, seen = self._data(stats)
+        centre, covs = self._enter(params, values)
+        return centre, covs, (values.astype(centre.dtype), seen)

@@ -1,115 +1,109 @@
-"""Between a wrapped model's parameters and the coordinates of its `Problem`."""
+"""A wrapped model's parameters, as free means and a list of covariances."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jvarcomp.core import checks
+from jvarcomp.core.arrays import Array, floats, put, vmap, xp
 from jvarcomp.core.domains import Domain, Multiple
-from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.models.incomplete.charts import Covariances
-from jvarcomp.models.incomplete.description import Description
-from jvarcomp.models.incomplete.means import Basis, Subset
 
 
-class Translation(Pytree):
-    """The linear maps each way.
+@dataclass(frozen=True)
+class Subset(Domain):
+    """The arrays of a domain of means in which only the `kept` free parameters are not zero."""
 
-    Attributes:
-        names: the parameter that each component is.
-        aliased: the positions, among the means' free parameters, of those held at zero.
-        means: the maps of those free parameters to the problem's coordinates, and back.
-        loadings: the same for the effects of the only term, or None if they are not changed.
+    whole: Domain
+    kept: np.ndarray
+
+    def labels(self) -> list[str]:
+        labels = self.whole.labels()
+        return [labels[i] for i in self.kept]
+
+    def free(self, value: Array) -> Array:
+        return self.whole.free(value)[self.kept]
+
+    def build(self, free: Array) -> Array:
+        return self.whole.build(put(xp.zeros(self.whole.size, free.dtype), self.kept, free))
+
+
+class Translation:
+    """The maps between a `model`'s parameters and those of its design.
+
+    Args:
+        names: the parameter that each covariance is.
+        order: the means' free parameters as the design has them, followed by its padding.
     """
 
-    names: tuple[str, ...]
-    aliased: tuple[int, ...]
-    means: tuple[Any, Any] = leaf()
-    loadings: tuple[Any, Any] | None = leaf()
+    def __init__(self, model: Any, names: Sequence[str], order: Sequence[int]) -> None:
+        space = model.space()
+        self._kind, self._tree = type(space), jax.tree.structure(space)
+        self._names, self._order, self._domains = names, np.array(order), _named(space)
+        self._means = {name: x for name, x in self._domains.items() if not x.is_covariance}
+        self._count = sum(x.size for x in self._means.values())
 
-    @classmethod
-    def of(cls, description: Description, means: Basis, loadings: Basis | None) -> Self:
-        return cls(
-            (*(term.name for term in description.terms), description.errors),
-            tuple(np.setdiff1d(np.arange(len(means.back)), means.kept).tolist()),
-            (means.forward, means.back),
-            loadings and (loadings.forward, loadings.back),
-        )
+    def labels(self) -> list[str]:
+        """A name for each of the means' free parameters."""
+        return [name + x for name, domain in self._means.items() for x in domain.labels()]
 
-    def aliased_names(self, model: Any) -> tuple[str, ...]:
-        names = [name + x for name, domain in _means(model).items() for x in domain.labels()]
-        return tuple(names[i] for i in self.aliased)
-
-    def space(self, model: Any) -> Any:
+    def space(self, aliased: Sequence[int]) -> Any:
         """The model's space, less the fixed effects that are held at zero."""
-        domains, start = _named(model.space()), 0
-        for name, domain in _means(model).items():
-            kept = np.setdiff1d(start + np.arange(domain.size), self.aliased) - start
+        domains, start = dict(self._domains), 0
+        for name, domain in self._means.items():
+            kept = np.setdiff1d(start + np.arange(domain.size), aliased) - start
             domains[name] = Subset(domain, kept) if len(kept) < domain.size else domain
             start += domain.size
-        return jax.tree.unflatten(jax.tree.structure(model.space()), domains.values())
+        return jax.tree.unflatten(self._tree, domains.values())
 
-    def enter(self, model: Any, params: Any, dtype: Any) -> tuple[Array, Covariances]:
-        """The means' coordinates, and the components."""
-        space = model.space()
-        if type(params) is not type(space) or _named(params).keys() != _named(space).keys():
-            raise TypeError(f"expected {type(space).__name__} with {', '.join(_named(space))}")
-        domains, values = _named(space), _named(params)
-        for name, domain in domains.items():
-            shape = jax.eval_shape(domain.build, jnp.zeros(domain.size, dtype)).shape
-            values[name] = checks.array(name, values[name], shape).astype(dtype)
-        free = jnp.concatenate([x.free(values[name]) for name, x in _means(model).items()])
-        covs, errors = [jnp.atleast_2d(values[x]) for x in self.names], domains[self.names[-1]]
-        if isinstance(errors, Multiple) and len(covs[-1]) > 1:
+    def enter(self, params: Any, *others: Array) -> tuple[Array, list[Array]]:
+        """The design's coefficients and covariances, in one float type with the `others`."""
+        if type(params) is not self._kind or _named(params).keys() != self._domains.keys():
+            raise TypeError(f"expected {self._kind.__name__} with {', '.join(self._domains)}")
+        values = _named(params)
+        dtype = floats(*values.values(), *others)
+        for name, domain in self._domains.items():
+            values[name] = checks.array(name, values[name], _shape(domain, dtype)).astype(dtype)
+        padding = np.zeros(len(self._order) - self._count, dtype)
+        free = xp.concatenate([*(x.free(values[name]) for name, x in self._means.items()), padding])
+        covs = [values[x] if values[x].size else xp.zeros((1, 1), dtype) for x in self._names]
+        if isinstance(errors := self._domains[self._names[-1]], Multiple):
             covs[-1] = errors.free(covs[-1])[None]
-        return jnp.asarray(self.means[0], dtype) @ free, self._turn(covs, 0)
+        return free[self._order], covs
 
-    def leave(self, model: Any, centre: Array, covs: Covariances) -> Any:
+    def leave(self, centre: Array, covs: Sequence[Array]) -> Any:
         """The inverse of `enter`."""
-        space, values = model.space(), self._build(model, centre)
-        values |= zip(self.names, self._turn(list(covs), 1), strict=True)
-        for name, domain in _named(space).items():
+        values = dict(zip(self._names, covs, strict=True)) | self._build(centre)
+        for name, domain in self._domains.items():
             if isinstance(domain, Multiple):
-                scale, single = values[name][0], domain.matrix.size == 1
-                values[name] = scale.reshape(domain.matrix.shape) if single else domain.build(scale)
+                values[name] = domain.build(values[name][0])
             elif name not in values:
-                values[name] = jnp.zeros((domain.dimension,) * 2, centre.dtype)
-        return jax.tree.unflatten(jax.tree.structure(space), [values[x] for x in _named(space)])
+                values[name] = xp.zeros((domain.dimension,) * 2, centre.dtype)
+        return jax.tree.unflatten(self._tree, [values[x] for x in self._domains])
 
-    def effects(self, effects: list[Array]) -> list[Array]:
-        """Predicted effects in the model's own basis."""
-        if self.loadings is None:
-            return effects
-        return [effects[0] @ jnp.asarray(self.loadings[1], effects[0].dtype).T]
-
-    def mean_covariance(self, model: Any, covariance: Array) -> Array:
-        """The covariance of the flattened means, from that of their coordinates."""
+    def mean_map(self, dtype: Any) -> Array:
+        """The matrix from the design's coefficients to the means, each flattened in turn."""
 
         def flat(centre: Array) -> Array:
-            return jnp.concatenate([x.ravel() for x in self._build(model, centre).values()])
+            return xp.concatenate([x.reshape(-1) for x in self._build(centre).values()])
 
-        return jax.vmap(flat, 1)(jax.vmap(flat)(covariance))
+        return vmap(flat)(np.eye(len(self._order), dtype=dtype)).T
 
-    def _build(self, model: Any, centre: Array) -> dict[str, Array]:
-        domains = _means(model)
-        ends = np.cumsum([domain.size for domain in domains.values()])
-        pieces = jnp.split(jnp.asarray(self.means[1], centre.dtype) @ centre, ends[:-1])
-        return {name: domains[name].build(x) for name, x in zip(domains, pieces, strict=True)}
-
-    def _turn(self, covs: list[Array], way: int) -> Covariances:
-        if self.loadings is not None:
-            matrix = jnp.asarray(self.loadings[way], covs[0].dtype)
-            turned = matrix @ covs[0] @ matrix.T
-            covs[0] = (turned + turned.T) / 2
-        return tuple(covs)
+    def _build(self, centre: Array) -> dict[str, Array]:
+        free, built, start = centre[np.argsort(self._order)], {}, 0
+        for name, domain in self._means.items():
+            built[name], start = (
+                domain.build(free[start : start + domain.size]),
+                start + domain.size,
+            )
+        return built
 
 
 def count_means(model: Any) -> int:
     """The number of free parameters in a model's means."""
-    return sum(domain.size for domain in _means(model).values())
+    return sum(x.size for x in jax.tree.leaves(model.space()) if not x.is_covariance)
 
 
 def _named(tree: Any) -> dict[str, Any]:
@@ -117,5 +111,7 @@ def _named(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in pairs}
 
 
-def _means(model: Any) -> dict[str, Domain]:
-    return {name: x for name, x in _named(model.space()).items() if not x.is_covariance}
+def _shape(domain: Any, dtype: Any) -> tuple[int, ...]:
+    if hasattr(domain, "dimension"):
+        return (domain.dimension,) * 2
+    return domain.build(xp.zeros(domain.size, dtype)).shape
