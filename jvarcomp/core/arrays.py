@@ -108,6 +108,13 @@ def put(array: Any, index: Any, values: Any) -> Any:
     return jnp.asarray(array).at[index].set(values)
 
 
+def look_up(table: Any, index: Any) -> Any:
+    """The row of a table at an index, which may differ between the members of a batch."""
+    if isinstance(index, Batch):
+        return Batch(np.moveaxis(np.take(table, index.values, 0, mode="clip"), 0, -1))
+    return xp.take(table, index, 0, mode="clip")
+
+
 def segment_sum(values: Any, codes: Any, count: int) -> Any:
     """For each code below `count`, the sum of the rows of `values` that have it."""
     if uses_numpy():

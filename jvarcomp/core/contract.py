@@ -103,6 +103,21 @@ class Bootstrap(Pytree):
     """A null law that depends on the parameters, and so is simulated from the null fit."""
 
 
+class Conditional(Pytree):
+    """The null law of a rank test, given the largest roots of one Wishart matrix in another.
+
+    `roots` maps statistics to all those roots, descending. The null hypothesis grants the first
+    `granted`, and `statistic` maps the others to the test's statistic. `df` has the degrees of
+    freedom of the two matrices, which have `size` rows.
+    """
+
+    roots: Callable[[Any], Array] = leaf()
+    statistic: Callable[[Array], Array] = leaf()
+    granted: int
+    size: int
+    df: tuple[int, int]
+
+
 class HypothesisTest(Pytree):
     """A statistic of `model`'s sufficient statistics, whose large values reject `null`."""
 
@@ -127,8 +142,18 @@ class HypothesisTest(Pytree):
         return 2 * (self.model.fit(stats).loglik - self.null.fit(stats).loglik).clip(0)
 
     def laws(self) -> dict[str, Any]:
-        """The null laws by name, best first: each a `laws.Law`, `Simulated` or `Bootstrap`."""
+        """The null laws by name, the default first.
+
+        Each is a `laws.Law`, `Simulated`, `Conditional` or `Bootstrap`.
+        """
         return {"bootstrap": Bootstrap()}
+
+    def conditional_law(self) -> Conditional | Simulated | None:
+        """The law "conditional", if this tests a rank on two strata with free errors.
+
+        A null rank of 0 grants no roots. This is then the `Simulated` law, and `laws` omits it.
+        """
+        return None
 
     def null_params(self) -> Any:
         """Parameters of `null` at which to simulate when none are given."""

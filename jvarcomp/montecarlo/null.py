@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +13,9 @@ from jax.tree_util import Partial
 from jvarcomp.core.arrays import is_traced, uses_numpy, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, compiled
-from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
 from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.montecarlo import conditional, tails
 from jvarcomp.montecarlo.runner import Replicates, deliver
 from jvarcomp.montecarlo.sources import own_generator, source
 from jvarcomp.montecarlo.summaries import histogram
@@ -43,14 +45,15 @@ class NullDistribution(Pytree):
 
     def sf(self, statistic: Any) -> Array:
         """The add-one estimate of P(T >= statistic). It is 1 at zero, where T may have an atom."""
-        return _tail(self.statistics, xp.asarray(statistic, self.statistics.dtype))[0]
+        return _tail(self.statistics, xp.asarray(statistic, self.statistics.dtype))
 
 
 class PValue(Pytree):
     """A test's result, with the name of the `law` used.
 
     `error` is the Monte Carlo standard error of `pvalue`. `draws` were simulated, of which
-    `degenerate` had no statistic and were left out. All three are 0 for a law in closed form.
+    `degenerate` had no statistic and were left out. `floor` is what `pvalue` would be if no draw
+    had reached the statistic. All four are 0 for a law in closed form.
     """
 
     statistic: Array = leaf()
@@ -59,11 +62,12 @@ class PValue(Pytree):
     degenerate: Array = leaf()
     law: str
     draws: int
+    floor: Array = leaf(default=0.0)
 
     @property
     def is_floor(self) -> Any:
         """Whether no draw reached the statistic, so that `pvalue` is only an upper estimate."""
-        return (self.draws > 0) & (self.pvalue * (1 + self.draws - self.degenerate) < 1.5)
+        return self.pvalue < 1.5 * self.floor
 
     def __float__(self) -> float:
         return float(self.pvalue)
@@ -73,9 +77,15 @@ def find_law(test: HypothesisTest, name: str | None) -> tuple[str, Any]:
     """The named law of a test, or its best."""
     laws = test.laws()
     name = next(iter(laws)) if name is None else name
-    if name not in laws:
-        raise Refusal(f"this test has no law {name!r}: use {' or '.join(map(repr, laws))}")
-    return name, laws[name]
+    if name in laws:
+        return name, laws[name]
+    if name == "conditional" and (law := test.conditional_law()):
+        return name, law
+    why = ", which is for tests of a rank on two balanced strata with free errors"
+    raise Refusal(
+        f"this test has no law {name!r}{why * (name == 'conditional')}: "
+        f"use {' or '.join(map(repr, laws))}"
+    )
 
 
 def null_distribution(
@@ -113,6 +123,8 @@ def null_distribution(
 
 def _null_draw(test: HypothesisTest, name: str | None, params: Any) -> Callable[[Array], Array]:
     found, law = find_law(test, name)
+    if isinstance(law, Conditional):
+        raise Refusal(f"the {name} law differs from one data set to the next: use pvalue")
     if params is not None and name is not None and not isinstance(law, Bootstrap):
         raise Refusal(f"the {name} law does not depend on params: pass one or the other")
     if params is None and isinstance(law, Bootstrap):
@@ -145,7 +157,8 @@ def pvalue(
         test: a test, from a model's method such as `rank_test`.
         stats: the observed statistics, from `test.model.reduce`.
         key: a JAX random key, which only a simulated law needs.
-        law: one of the names in `test.laws()`.
+        law: one of the names in `test.laws()`. For a rank above 0, "conditional" has more
+            power than the default.
         draws: by default 100,000 for a simulated law, and 9,999 for a bootstrap.
         seconds: stop early after simulating for about this long, compilation apart. The result
             says how many `draws` were made, and asking for that many gives it again.
@@ -191,7 +204,7 @@ def _pvalue(
 ) -> PValue:
     name, law = find_law(test, name)
     statistic = test.statistic(stats)
-    if not isinstance(law, Simulated | Bootstrap):
+    if not isinstance(law, Simulated | Conditional | Bootstrap):
         tail = law.sf(statistic)
         return PValue(statistic, tail, xp.zeros_like(tail), xp.zeros((), np.int32), name, 0)
     if key is None:
@@ -200,51 +213,54 @@ def _pvalue(
     if draws is None:
         draws = SIMULATED_DRAWS if params is None else BOOTSTRAP_DRAWS
     may_stop = seconds is not None or enough is not None
-    draw = _null_draw(test, name, params)
+    draw: Callable[[Array], Any]
+    if isinstance(law, Conditional):
+        draw = conditional.weighted_draw(law, stats)
+    else:
+        draw = _null_draw(test, name, params)
     replicates = Replicates(key, draw, draws, brief=may_stop and params is not None)
     if replicates.is_traced or is_traced(statistic):
         if may_stop:
             raise Refusal("a traced function cannot read the clock: pass draws and not seconds")
         values = replicates.stack("call pvalue outside jit, where it streams them")
-        tail, error, missing = _tail(values, statistic)
-        return PValue(statistic, tail, error, missing, name, replicates.draws)
-    observed = np.asarray(statistic)
-    count, counts, made = Partial(_count, _threshold(np, observed)), np.zeros(2, np.int64), 0
+        batch = jax.tree.map(lambda x: x[None], values)
+        (row,) = tails.tally(tails.threshold(jnp, statistic), jnp, batch)
+        tail, made = tails.estimate(jnp, statistic, row), replicates.draws
+    else:
+        tail, made = _stream(replicates, np.asarray(statistic), seconds, enough)
+    numbers = tail.pvalue, tail.error, (made - tail.kept).astype(np.int32), tail.floor
+    pvalue, error, missing, floor = numbers if is_traced(numbers) else deliver(numbers)
+    return PValue(statistic, pvalue, error, missing, name, made, floor)
+
+
+def _stream(
+    replicates: Replicates,
+    statistic: np.ndarray,
+    seconds: float | None,
+    enough: Callable[[float, float], bool] | None,
+) -> tuple[tails.Tail, int]:
+    """The tail, and how many draws were made before time ran out or there were enough."""
+    tally, made = Partial(tails.tally, tails.threshold(np, statistic)), 0
+    rows: list[np.ndarray] = []
     while True:
         look = min(max(2 * made, _FIRST_LOOK), replicates.draws) if enough else None
-        more, made = replicates.total(count, made, look, math.inf if seconds is None else seconds)
-        beyond, kept = counts = counts + more
-        tail, error = _add_one(np, observed, beyond, kept)
-        if not enough or made == replicates.draws or np.isnan(observed) or enough(tail, error):
-            tail, error, missing = deliver((tail, error, np.int32(made - kept)))
-            return PValue(statistic, tail, error, missing, name, made)
-
-
-def _count(threshold: Any, on: Any, values: Any) -> Any:
-    return on.stack([on.count_nonzero(x) for x in (values >= threshold, ~on.isnan(values))])[None]
+        chunks = replicates.chunks(tally, made, look, math.inf if seconds is None else seconds)
+        for done, more in chunks:
+            made, rows = done, [tails.merge(*rows, more)]
+        tail = tails.estimate(np, statistic, rows[0])
+        if not enough or made == replicates.draws or np.isnan(statistic):
+            return tail, made
+        if not tail.starved and enough(tail.pvalue, tail.error):
+            return tail, made
 
 
 @compiled
-def _tail(draws: Array, statistic: Array) -> tuple[Array, Array, Array]:
-    """The add-one tail, its Monte Carlo error, and the number of degenerate draws."""
+def _tail(draws: Array, statistic: Array) -> Array:
     draws = draws.astype(statistic.dtype)
-    missing = xp.isnan(draws).sum(dtype=np.int32)
-    count, threshold = len(draws) - missing, _threshold(xp, statistic)
+    count, least = (~xp.isnan(draws)).sum(), tails.threshold(xp, statistic)
     if statistic.size <= 64 and not uses_numpy():
-        beyond = jnp.vectorize(lambda x: jnp.sum(draws >= x))(threshold)
+        beyond = jnp.vectorize(lambda x: jnp.sum(draws >= x))(least)
     else:
-        beyond = count - xp.searchsorted(xp.sort(draws), threshold)
-    return *_add_one(xp, statistic, beyond, count), missing
-
-
-def _threshold(on: Any, statistic: Any) -> Any:
-    """Values equal but for rounding are ties, and ties count against rejection."""
-    size = 1 + abs(on.where(on.isinf(statistic), 0, statistic))
-    return statistic - 100 * on.finfo(statistic.dtype).eps * size
-
-
-def _add_one(on: Any, statistic: Any, beyond: Any, count: Any) -> tuple[Any, Any]:
-    beyond, count = (on.asarray(x, statistic.dtype) for x in (beyond, count))
-    count = on.where(on.isnan(statistic) | (count == 0), on.nan, count)
-    tail = (1 + beyond) / (1 + count)
-    return tail, on.sqrt(tail * (1 - tail) / count)
+        beyond = count - xp.searchsorted(xp.sort(draws), least)
+    beyond, count = (xp.asarray(x, statistic.dtype) for x in (beyond, count))
+    return xp.where(xp.isnan(statistic) | (count == 0), xp.nan, (1 + beyond) / (1 + count))

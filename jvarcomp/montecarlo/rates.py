@@ -1,5 +1,6 @@
 """Rejection rates: the true size of a test's laws, and its power."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,8 +13,9 @@ from jax.tree_util import Partial
 
 from jvarcomp.core.arrays import is_traced
 from jvarcomp.core.checks import Refusal
-from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
 from jvarcomp.core.programs import is_staging
+from jvarcomp.montecarlo import conditional
 from jvarcomp.montecarlo.null import find_law, null_distribution, pvalue
 from jvarcomp.montecarlo.runner import Replicates, deliver, positive
 from jvarcomp.montecarlo.sources import Generator, source
@@ -109,13 +111,21 @@ def find_laws(test: HypothesisTest, names: Any) -> dict[str, Any]:
     return dict(find_law(test, name) for name in ([names] if isinstance(names, str) else names))
 
 
+def evidence(key: Array, test: HypothesisTest, law: Any, draws: int, level: float) -> Partial:
+    """A function of a replicate's statistics and key, to be compared with `critical_values`."""
+    if isinstance(law, Conditional):
+        return conditional.evidence(key, law, draws, level)
+    if isinstance(law, Bootstrap):
+        return Partial(_bootstrap_evidence, test, level)
+    return Partial(_statistic, test)
+
+
 def critical_values(
     key: Array, test: HypothesisTest, name: str, law: Any, draws: int, level: float
 ) -> list[Any]:
-    """What a statistic must exceed, and the same a Monte Carlo error of the law either side.
-
-    A bootstrap's statistic is `bootstrap_evidence`.
-    """
+    """What `evidence` must exceed, and the same a Monte Carlo error of the law either side."""
+    if isinstance(law, Conditional):
+        return [0.0, 1.0, -1.0]
     if isinstance(law, Bootstrap):
         return [-level * (1 + 1e-6)] * 3
     if not isinstance(law, Simulated):
@@ -129,7 +139,11 @@ def critical_values(
     return list(values if is_traced(values) else np.asarray(values))
 
 
-def bootstrap_evidence(test: HypothesisTest, stats: Any, key: Array, level: float) -> Array:
+def _statistic(test: HypothesisTest, stats: Any, _: Array) -> Array:
+    return test.statistic(stats)
+
+
+def _bootstrap_evidence(test: HypothesisTest, level: float, stats: Any, key: Array) -> Array:
     """Minus the bootstrap p-value of the replicate with this key, so that large values reject."""
     name = next(name for name, law in test.laws().items() if isinstance(law, Bootstrap))
     inner = keys.replicate_key(keys.key_words(key), jnp.full(2, 2**32 - 1, jnp.uint32))
@@ -156,18 +170,16 @@ def _rates(
     laws = find_laws(test, names)
     data_key, law_key = keys.split(key)
     rates: dict[str, Rate] = {}
-    for refits in (False, True):
-        group = {name: law for name, law in laws.items() if isinstance(law, Bootstrap) == refits}
-        if not group:
-            continue
-
-        def evidence(key: Array, refits: bool = refits) -> Array:
-            stats = draw(key)
-            return bootstrap_evidence(test, stats, key, level) if refits else test.statistic(stats)
-
-        replicates = Replicates(
-            data_key, evidence, draws or (_BOOTSTRAP_DRAWS if refits else _DRAWS)
-        )
+    # The laws of the test's own statistic share one simulation.
+    groups: dict[str | None, dict[str, Any]] = {}
+    for name, law in laws.items():
+        own = name if isinstance(law, Conditional | Bootstrap) else None
+        groups.setdefault(own, {})[name] = law
+    for group in groups.values():
+        first = next(iter(group.values()))
+        count = draws or (_BOOTSTRAP_DRAWS if isinstance(first, Bootstrap) else _DRAWS)
+        weigh = evidence(law_key, test, first, count, level)
+        replicates = Replicates(data_key, functools.partial(_weighed, weigh, draw), count)
         replicates.prepare()
         critical = [
             critical_values(law_key, test, name, law, replicates.draws, level)
@@ -175,6 +187,10 @@ def _rates(
         ]
         rates.update(zip(group, _exceed(replicates, critical), strict=True))
     return {name: rates[name] for name in laws}
+
+
+def _weighed(weigh: Partial, draw: Callable[[Array], Any], key: Array) -> Array:
+    return weigh(draw(key), key)
 
 
 def _exceed(replicates: Replicates, critical: list[list[Any]]) -> list[Rate]:

@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 from jvarcomp.core import programs
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, shared_sampler
-from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Status
+from jvarcomp.core.contract import HypothesisTest, Model, Status
 from jvarcomp.inference import coordinates
 from jvarcomp.inference.information import information, standard_errors
 from jvarcomp.montecarlo import rates
@@ -112,7 +112,6 @@ class _Cell:
     function: Callable[[Any], Any]
     names: tuple[str, ...]
     laws: tuple[str, ...]
-    bootstraps: tuple[bool, ...]
     level: float
     coverage: bool
 
@@ -142,22 +141,17 @@ class _Cell:
         digits = 4 if values.dtype == np.float32 else 9
         return [f"{x:.{digits}g}" for x in values.mean(0, float)]
 
-    def replicate(self, key: Array) -> tuple[Array, list[Array], Array]:
+    def replicate(self, evidence: list[Partial], key: Array) -> tuple[Array, list[Array], Array]:
         """Errors and whether each interval covers; the evidence for each law; the fit's status."""
         stats = source(self.model, self.params, self.sample)(key)
         fit = self.model.fit(stats)
-        spread, evidence = None, []
+        spread = None
         if self.coverage:
             spread = standard_errors(self.model, fit.params, self.estimands).error
             spread *= NormalDist().inv_cdf(1 - self.level / 2)
-        for refits in self.bootstraps:
-            assert self.test is not None
-            if refits:
-                evidence.append(rates.bootstrap_evidence(self.test, stats, key, self.level))
-            else:
-                evidence.append(self.test.statistic(stats))
         estimate, truth = self.estimands(fit.params), self.estimands(self.params)
-        return _errors(estimate, truth, spread, fit.status), evidence, fit.status
+        errors = _errors(estimate, truth, spread, fit.status)
+        return errors, [weigh(stats, key) for weigh in evidence], fit.status
 
     def rows(self, sums: np.ndarray, draws: int) -> Iterator[tuple[Any, ...]]:
         """The table's rows, from the `power_sums` of the replicates."""
@@ -244,8 +238,7 @@ def _cell(
     if coverage and not coordinates.is_linear(model):
         information(model, params)  # What it refuses here would be NaN in the replicates.
     chosen = {} if test is None else rates.find_laws(test, laws or [None])
-    bootstraps = tuple(isinstance(law, Bootstrap) for law in chosen.values())
-    settings = names, tuple(chosen), bootstraps, float(level), bool(coverage)
+    settings = names, tuple(chosen), float(level), bool(coverage)
     return _Cell(model, test, params, sample or own_generator(model), function, *settings)
 
 
@@ -264,7 +257,7 @@ def _run(
     """Each cell's sums, taken up from where the checkpoint left them."""
     data_key, law_key = jax.random.split(key)
     states = {} if saved is None else saved.cells
-    known: dict[Any, list[list[Any]]] = {}
+    known: dict[Any, tuple[list[Partial], list[list[Any]]]] = {}
     due = time.monotonic()
     with contextlib.ExitStack() as stack:
         begun = sum(x["done"] for x in states.values())
@@ -275,14 +268,16 @@ def _run(
             state = states.get(str(index), {"done": 0, "sums": 0.0})
             if state["done"] == draws:
                 continue
-            replicates = Replicates(data_key, cell.replicate, draws, batch_size)
+            test: Any = cell.test
+            evidence, critical = known.setdefault(test, ([], []))
+            laws = {} if test is None or critical else rates.find_laws(test, cell.laws)
+            evidence += [rates.evidence(law_key, test, x, draws, cell.level) for x in laws.values()]
+            replicates = Replicates(data_key, Partial(cell.replicate, evidence), draws, batch_size)
             replicates.prepare()
-            critical = known.setdefault(cell.test, [])
-            if cell.test is not None and not critical:
-                critical += [
-                    rates.critical_values(law_key, cell.test, name, law, draws, cell.level)
-                    for name, law in rates.find_laws(cell.test, cell.laws).items()
-                ]
+            critical += [
+                rates.critical_values(law_key, test, name, law, draws, cell.level)
+                for name, law in laws.items()
+            ]
             summarise = Partial(_sums, jax.device_get(critical))
             with contextlib.closing(replicates.chunks(summarise, state["done"])) as chunks:
                 for done, rows in chunks:

@@ -10,7 +10,7 @@ from jvarcomp.core import checks
 from jvarcomp.core.arrays import default_float, vmap, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import in_blocks, shared
-from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
 from jvarcomp.core.pytree import number, structure
 from jvarcomp.laws import FLaw, wilks
 from jvarcomp.linalg import cholesky, decompose, is_definite, log_pivots1p, total, trace, whiten
@@ -150,8 +150,9 @@ class TermRankTest(_TermTest):
 
     Where one stratum is the term's error, the likelihood is the restricted one of those two
     strata, which is free of the other components. The "simulated" law is then exact for a null
-    rank of 0, and otherwise the limit as the true roots grow. Elsewhere the likelihood is the
-    model's own, and the only law is the "bootstrap".
+    rank of 0, and otherwise the limit as the true roots grow. The "conditional" law is that
+    one given the roots that the null hypothesis grants, and has far more power when those are
+    small. Elsewhere the likelihood is the model's own, and the only law is the "bootstrap".
     """
 
     null_rank: int
@@ -185,10 +186,20 @@ class TermRankTest(_TermTest):
         return xp.where(is_definite(below, factor) & (trace(above) >= 0), value, xp.nan)
 
     def laws(self) -> dict[str, Any]:
-        """The null laws by name, best first, as the class lists them."""
-        exact = self._is_exact
-        simulated = {"simulated": Simulated(Partial(TermRankTest._draw, self))} if exact else {}
-        return simulated | {"bootstrap": Bootstrap()}
+        """The null laws by name, the default first, as the class lists them."""
+        if not self._is_exact:
+            return {"bootstrap": Bootstrap()}
+        laws = {"simulated": Simulated(Partial(TermRankTest._draw, self)), "bootstrap": Bootstrap()}
+        return laws | ({"conditional": self.conditional_law()} if self.null_rank else {})
+
+    def conditional_law(self) -> Conditional | Simulated | None:
+        if not self._is_exact:
+            return None
+        if not self.null_rank:
+            return Simulated(Partial(TermRankTest._draw, self))
+        maps = Partial(TermRankTest._roots, self), Partial(TermRankTest._from_roots, self)
+        df, error_df = map(int, self._df)
+        return Conditional(*maps, self.null_rank, self.model.responses, (df, error_df))
 
     def null_params(self) -> MultiWayParams:
         """Large true roots, which make the null hardest to keep."""
@@ -214,8 +225,17 @@ class TermRankTest(_TermTest):
 
     @shared
     def _draw_from(self, ensemble: ensembles.RatioRoots, key: Array) -> Array:
-        roots, (df, error_df) = ensemble.draw(key, default_float()), self._df
-        freed = roots[: self._bound - self.null_rank]
+        return self._from_roots(ensemble.draw(key, default_float()))
+
+    @shared
+    @in_blocks
+    def _roots(self, stats: MultiWayStats) -> Array:
+        (above, below), (df, error_df) = self._mean_squares(stats), self._df
+        return strata.scatter_roots(above * df, below * error_df, df, error_df)
+
+    @shared
+    def _from_roots(self, roots: Array) -> Array:
+        freed, (df, error_df) = roots[: self._bound - self.null_rank], self._df
         return strata.rank_statistic(freed * (error_df / df), df, error_df)
 
 

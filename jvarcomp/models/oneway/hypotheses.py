@@ -10,7 +10,7 @@ from jvarcomp.core import checks
 from jvarcomp.core.arrays import default_float, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import in_blocks, shared
-from jvarcomp.core.contract import HypothesisTest, Simulated
+from jvarcomp.core.contract import Conditional, HypothesisTest, Simulated
 from jvarcomp.laws import MAX_CONE_DIMENSION, ChiBarSquare, ChiSquare, cone_weights
 from jvarcomp.linalg import total
 from jvarcomp.models.oneway import design
@@ -24,6 +24,8 @@ class RankTest(HypothesisTest):
 
     Laws: "simulated", the finite-sample law, which is exact for a null rank of 0 and otherwise
     the limit as the true roots grow; "limit", as the groups grow; and the naive "chi-square".
+    With free errors there is also "conditional", the simulated law given the roots that the
+    null hypothesis grants, which has far more power when those are small.
     """
 
     null_rank: int
@@ -63,13 +65,25 @@ class RankTest(HypothesisTest):
         return xp.where(best.valid, value + 0 * roots[0], xp.nan)
 
     def laws(self) -> dict[str, Any]:
-        """The null laws by name, best first, as the class lists them."""
+        """The null laws by name, the default first, as the class lists them."""
         size, extra = self._size, self._extra
-        return {
+        laws = {
             "simulated": Simulated(Partial(RankTest._draw, self)),
             "limit": self._limit(),
             "chi-square": ChiSquare(size * extra - extra * (extra - 1) // 2),
         }
+        law = self.conditional_law()
+        return laws | ({"conditional": law} if isinstance(law, Conditional) else {})
+
+    def conditional_law(self) -> Conditional | Simulated | None:
+        model = self.model
+        if model.errors != "free":
+            return None
+        if not self.null_rank:
+            return Simulated(Partial(RankTest._draw, self))
+        maps = Partial(RankTest._roots, self), Partial(RankTest._from_roots, self)
+        df = model.groups - 1, model.error_df
+        return Conditional(*maps, self.null_rank, model.responses, df)
 
     def null_params(self) -> OneWayParams:
         """Large true roots, which make the null hardest to keep."""
@@ -99,13 +113,23 @@ class RankTest(HypothesisTest):
 
     @shared
     def _draw_from(self, ensemble: Any, key: Array) -> Array:
-        weight, df = self.model.between_weight, self.model.error_df
+        weight = self.model.between_weight
         if self.model.errors == "free":
-            roots = ensemble.draw(key, default_float())[: self._extra]
-            return strata.rank_statistic(roots * (df / weight), weight, df)
+            return self._from_roots(ensemble.draw(key, default_float()))
         roots, residual = ensemble.draw(key, default_float())
         roots = xp.pad(roots / weight, (0, self._size - len(roots)))
         return strata.spherical_gain(roots, residual, *self._weights, 0, self._extra)
+
+    @shared
+    @in_blocks
+    def _roots(self, stats: OneWayStats) -> Array:
+        _, between, within = design.check(self.model, OneWayStats, stats)
+        return strata.scatter_roots(between, within, self.model.between_weight, self.model.error_df)
+
+    @shared
+    def _from_roots(self, roots: Array) -> Array:
+        weight, df = self.model.between_weight, self.model.error_df
+        return strata.rank_statistic(roots[: self._extra] * (df / weight), weight, df)
 
     def _limit(self) -> Any:
         model, size = self.model, self._size

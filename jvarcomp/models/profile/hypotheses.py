@@ -124,9 +124,11 @@ class RandomEffectTest(ProfileTest):
     """No subject effect. The relaxed form also rejects subjects that are too much alike."""
 
     def laws(self) -> dict[str, Any]:
-        if self.form == "constrained":
-            return {"simulated": Simulated(Partial(RandomEffectTest._draw, self))}
-        return super().laws()
+        return {"simulated": law} if (law := self.conditional_law()) else super().laws()
+
+    def conditional_law(self) -> Simulated | None:
+        constrained = self.form == "constrained"
+        return Simulated(Partial(RandomEffectTest._draw, self)) if constrained else None
 
     @compiled
     def limiting_power(self, params: ProfileParams, critical: Any) -> Array:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jvarcomp.core import checks
 from jvarcomp.core.arrays import xp
@@ -12,13 +13,14 @@ from jvarcomp.core.compilation import (
     in_blocks,
     shared,
 )
-from jvarcomp.core.contract import HypothesisTest
+from jvarcomp.core.contract import Conditional, HypothesisTest
 from jvarcomp.core.pytree import leaf, with_options
 from jvarcomp.laws import ChiSquare, wilks
 from jvarcomp.linalg import (
     cholesky,
     diagonal,
     gram,
+    log1p,
     log_pivots1p,
     matmul,
     solve_lower,
@@ -36,7 +38,7 @@ from jvarcomp.models.relationship.design import (
     fitted_flat,
 )
 from jvarcomp.models.relationship.flats import metric_trace
-from jvarcomp.models.shared import designs
+from jvarcomp.models.shared import designs, strata
 from jvarcomp.models.shared.wilks import FStatistic, Wilks
 
 
@@ -45,6 +47,8 @@ class RelationsTest(HypothesisTest):
 
     Laws: "wilks" (an F law for one relation) and the naive "chi-square", which is the only one
     for known errors. The first is exact for widely spread points, and conservative otherwise.
+    With free errors there is also "conditional", which is "wilks" given the points' observed
+    spread within the flat, and has far more power when that is small.
     """
 
     relations: int
@@ -82,11 +86,20 @@ class RelationsTest(HypothesisTest):
         return xp.where(flat.valid, _deviance(null, stats, gram(flat.distances())), xp.nan)
 
     def laws(self) -> dict[str, Any]:
-        """The null laws by name, best first, as the class lists them."""
+        """The null laws by name, the default first, as the class lists them."""
         naive = {"chi-square": ChiSquare(self.relations * self.null.misfit_df)}
         if self.model.errors == "known":
             return naive
-        return {"wilks": _wilks(self.null, self.null.misfit_df).law(), **naive}
+        laws = {"wilks": _wilks(self.null, self.null.misfit_df).law(), **naive}
+        return laws | ({"conditional": law} if (law := self.conditional_law()) else {})
+
+    def conditional_law(self) -> Conditional | None:
+        null = self.null
+        if null.errors != "free":
+            return None
+        maps = Partial(RelationsTest._roots, self), Partial(RelationsTest._from_roots, self)
+        df = null.spread_df, null.design.error_df
+        return Conditional(*maps, null.dimension, null.responses, df)
 
     def f_statistic(self, stats: RelationshipStats) -> FStatistic:
         """The statistic on the scale of F: exactly "wilks" for up to 2 relations, else Rao's."""
@@ -97,6 +110,18 @@ class RelationsTest(HypothesisTest):
     def null_params(self) -> RelationshipParams:
         """Widely spread points, which make the null hardest to keep."""
         return _spread_out(self.null, super().null_params())
+
+    @shared
+    @in_blocks
+    def _roots(self, stats: RelationshipStats) -> Array:
+        model = self.model
+        points, within = check_stats(model, stats)
+        between = gram(model.design.whiten(points - centroid(model, points)[None]))
+        return strata.scatter_roots(between, within, model.spread_df, model.design.error_df)
+
+    @shared
+    def _from_roots(self, roots: Array) -> Array:
+        return self.model.weight * total(log1p(roots))
 
 
 class CoefficientTest(HypothesisTest):

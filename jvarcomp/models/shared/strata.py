@@ -111,6 +111,13 @@ def maximise_ordered(
     return Maximum(excess, noise, loglik, total(ones), valid, spectrum)
 
 
+def scatter_roots(outer: Array, inner: Array, outer_weight: float, inner_weight: float) -> Array:
+    """The descending roots of `inner^-1 outer`, or NaN if `inner` is singular."""
+    factor = cholesky(inner / inner_weight)
+    roots = decompose(outer / outer_weight, factor).roots * (outer_weight / inner_weight)
+    return xp.where(is_definite(inner / inner_weight, factor) & (trace(outer) >= 0), roots, xp.nan)
+
+
 def pooling_cost(roots: Array, outer_weight: float, inner_weight: float) -> Array:
     """For each root, the deviance added by giving both strata one variance in its direction."""
     inverse = (outer_weight + inner_weight) / (outer_weight * roots + inner_weight)

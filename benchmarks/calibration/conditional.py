@@ -1,0 +1,83 @@
+"""The size and power of the conditional law of a rank test, from raw data.
+
+`python -m benchmarks.calibration.conditional` prints the tables of docs/calibration.md.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import jvarcomp as jv
+
+# The granted roots, in units of the errors' variance: all alike, or falling by halves or tenths.
+PATTERNS = [(x, 1.0) for x in (0, 0.2, 0.5, 1, 2, 5, 100)] + [(0.5, 0.5), (2, 0.5), (1, 0.1)]
+PATTERNS += [(10, 0.1), (100, 0.01)]
+# Groups, replicates, responses and the null rank.
+ONE_WAY = [(6, 3, 3, 1), (6, 8, 4, 2), (25, 3, 3, 1), (25, 3, 4, 2), (15, 2, 5, 3), (40, 4, 6, 1)]
+ONE_WAY += [(200, 2, 3, 2), (60, 3, 6, 4), (30, 3, 8, 2), (50, 3, 10, 5)]
+
+Truth = Callable[[np.ndarray], Any]
+
+
+def designs() -> Iterator[tuple[str, Any, int, Truth]]:
+    """A name, a test, its null rank, and the parameters that have given roots."""
+    for groups, replicates, size, rank in ONE_WAY:
+        for method in ("ml", "reml"):
+            test = jv.OneWay(groups, replicates, size, method=method).rank_test(rank)
+            name = f"`OneWay({groups}, {replicates}, {size})`, {method.upper()}"
+            yield name, test, rank, _one_way
+    model = jv.MultiWay({"a": 12, "b": 3, "r": 2}, "a/b", responses=3)
+    yield "`MultiWay`, `a` in `a/b`, 12 x 3 x 2, 3 responses", model.rank_test("a", 1), 1, _nested
+    for points, size, rank in (8, 2, 1), (20, 4, 2):
+        test = jv.Relationship(points, 3, size, size - rank).relations_test()
+        yield f"`Relationship({points}, 3, {size})`", test, rank, _flat(points)
+
+
+def _one_way(roots: np.ndarray) -> Any:
+    return jv.OneWayParams(np.zeros(len(roots)), np.diag(roots), np.eye(len(roots)))
+
+
+def _nested(roots: np.ndarray) -> Any:
+    eye = np.eye(len(roots))
+    components = {"a": np.diag(roots), "a:b": eye / 2, "residual": eye}
+    return jv.MultiWayParams(np.zeros((1, len(roots))), components)
+
+
+def _flat(points: int) -> Truth:
+    def truth(roots: np.ndarray) -> Any:
+        size = len(roots)
+        axes = np.linalg.qr(np.vander(np.linspace(-1, 1, points), size + 1, increasing=True))[0]
+        positions = axes[:, 1:] * np.sqrt(roots * (points - 1))
+        return jv.RelationshipParams(np.zeros((0, size)), np.zeros(0), positions, np.eye(size))
+
+    return truth
+
+
+def rate(test: Any, params: Any, law: str | None, draws: int) -> float:
+    key, sample = jax.random.key(0), test.model.sample
+    return 100 * float(jv.power(key, test, params, draws, law=law, sample=sample))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=100_000, help="data sets in a cell")
+    draws = parser.parse_args().draws
+    jax.config.update("jax_enable_x64", True)
+    print("| design | null rank | size, roots 0.5 | largest size | power, roots 0.3 |")
+    print("|---|---|---|---|---|")
+    for name, test, rank, truth in designs():
+        index = np.arange(test.model.responses)
+        null = [np.where(index < rank, first * fall**index, 0) for first, fall in PATTERNS]
+        largest = max(rate(test, truth(x), "conditional", draws) for x in null)
+        size, power = (
+            " / ".join(f"{rate(test, truth(x), law, draws):.1f}" for law in (None, "conditional"))
+            for x in (0.5 * (index < rank), 0.3 * (index <= rank))
+        )
+        print(f"| {name} | {rank} | {size} | {largest:.1f} | {power} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
