@@ -10,14 +10,13 @@ import numpy as np
 from scipy import special
 
 from jvarcomp.core import checks
-from jvarcomp.core.contract import Status
 from jvarcomp.inference.balance import is_whole
 from jvarcomp.inference.peak import Peak
 
 EXACT, SATTERTHWAITE, KENWARD_ROGER = "exact", "satterthwaite", "kenward-roger"
 METHODS = SATTERTHWAITE, KENWARD_ROGER
 
-_FAINT, _FEW_DF = 0.1, 6
+_FAINT, _PROPPED, _FEW_DF = 0.15, 1.5, 6
 
 
 class TTests(NamedTuple):
@@ -52,8 +51,8 @@ class FixedEffects:
     Args:
         df: "satterthwaite" gives lmerTest's numbers, at the model's own fit. "kenward-roger"
             gives pbkrtest's, at the REML fit. None gives exact tests where the design has them,
-            and elsewhere Kenward and Roger's. But theirs hardly ever reject if the fit is on the
-            boundary and the random terms add little to a contrast's variance, so Satterthwaite's
+            and elsewhere Kenward and Roger's. But theirs hardly ever reject if the boundary props
+            up a contrast's variance and the random terms add little to it, so Satterthwaite's
             stand in there (benchmarks/small_samples.py).
     """
 
@@ -136,8 +135,12 @@ class FixedEffects:
         peak, errors = self._peak, self._peak.blocks[-1].places
         # A variance is homogeneous in the components, so that these parts add up to one.
         share = 1 - np.sum((peak.coordinates[..., None] * slopes)[..., errors, :], -2)
-        is_faint = (share < _FAINT) & (np.asarray(peak.fit.status) == Status.BOUNDARY)[..., None]
-        return (is_faint & self._chooses) | (self.method == SATTERTHWAITE)
+        is_propped = _PROPPED * self._unbounded(slopes) < 1
+        return ((share < _FAINT) & is_propped & self._chooses) | (self.method == SATTERTHWAITE)
+
+    def _unbounded(self, slopes: np.ndarray) -> np.ndarray:
+        """What each variance would be with no boundary, over what it is."""
+        return 1 + np.sum(self._peak.step[..., None] * slopes, -2)
 
     def _exact(self, contrasts: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, ...]:
         """Whether each has an exact test; its mean square over the fitted variance; and its df."""
@@ -145,7 +148,7 @@ class FixedEffects:
         df = _satterthwaite(slopes, peak.expected_covariance)
         if self._chooses and is_whole(df).any():
             exact = peak.balance.is_exact(contrasts)
-        change = 1 + np.sum(peak.step[..., None] * slopes, -2)
+        change = self._unbounded(slopes)
         # If that mean square is zero, only the pooled variance is left to go by.
         return exact, np.where(change > 1e-9, change, 1), df.round()
 

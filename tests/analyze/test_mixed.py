@@ -131,12 +131,17 @@ def test_balanced_slopes_get_the_closed_form_intervals():
 
 
 def test_a_faint_term_on_the_boundary_takes_satterthwaites_test():
-    formula = "y ~ scale(x) + (1 | k)"
-    chosen, plain = mixed(TRIAL, formula), mixed(TRIAL, formula, df="satterthwaite")
+    alike = TRIAL.assign(y=TRIAL.y - 0.5 * TRIAL.groupby("k").y.transform("mean"))
+    chosen, plain = (mixed(alike, "y ~ (1 | k)", df=df) for df in (None, "satterthwaite"))
     assert chosen.status == "boundary"
     pd.testing.assert_frame_equal(chosen.fixed, plain.fixed)
-    assert_allclose(chosen.fixed.df, len(TRIAL) - 2)
+    assert_allclose(chosen.fixed.df, len(TRIAL) - 1)
     assert "rejects 2% to 8%" in " ".join(str(chosen).split())
+
+
+def test_a_nesting_factor_is_tested_as_if_it_were_crossed():
+    nested, crossed = (fixed_tests(mixed(TRIAL, f"y ~ a {sign} b + (1 | g)")) for sign in "/*")
+    assert_allclose(nested.loc["a"], crossed.loc["a"], rtol=1e-6)
 
 
 def test_draws_ask_for_a_bootstrap():

@@ -47,12 +47,12 @@ def test_walds_ratio_is_that_of_weighted_least_squares():
     assert tests.pvalue["t | g"] == pytest.approx(expected, rel=1e-8)
 
 
-def lost_plot(replicates):
-    """Three blocks that do not differ, whose whole plots differ greatly."""
+def lost_plot(replicates, spread):
+    """Three blocks that do not differ, whose whole plots differ by this spread."""
     rng, plot = np.random.default_rng(0), np.repeat(np.arange(9), 3)[1:]
     fixed = np.c_[np.eye(3)[plot % 3], rng.normal(size=len(plot))]
     model = Mixed(fixed, (Term("block", plot // 3), Term("plot", plot)), method="reml")
-    values = 3 * rng.normal(size=(replicates, 9))[:, plot] + rng.normal(size=(replicates, 26))
+    values = spread * rng.normal(size=(replicates, 9))[:, plot] + rng.normal(size=(replicates, 26))
     data = MixedStats(values[..., None], None)
     with on_numpy():
         return Peak(model, data, vmap(model.fit)(data))
@@ -60,7 +60,7 @@ def lost_plot(replicates):
 
 def test_a_large_inner_term_leaves_the_outer_one_its_size():
     """With the residuals' degrees of freedom, the spectrum would reject 8% of the time."""
-    peak = lost_plot(1500)
+    peak = lost_plot(1500, 3)
     assert 0.03 < np.mean(TermTests(peak.model).best(peak, "block").pvalue <= 0.05) < 0.065
 
 
@@ -71,7 +71,7 @@ def test_a_batch_gets_each_fits_own_answers():
         random = [tests.best(peak, term).pvalue for term in ("block", "plot")]
         return t.method, [t.error, t.df, t.upper, f.pvalue, *random]
 
-    batch = lost_plot(5)
+    batch = lost_plot(5, 0.4)
     methods, numbers = answers(batch)
     assert set(methods.ravel()) == {"satterthwaite", "kenward-roger"}
     for index in range(5):

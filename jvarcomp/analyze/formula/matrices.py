@@ -1,6 +1,7 @@
 """A formula and a table to the arrays of a mixed model, and the same for new data."""
 
 import functools
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -217,10 +218,11 @@ def _check_width(terms: list[Block], values: Values, rows: int, most: int, what:
     widths = [block.width(values) for block in terms]
     if sum(widths) > most or rows * sum(widths) > MOST_CELLS:
         widest = label(terms[widths.index(max(widths))].product)
+        groups = re.sub(r"\b(?:factor|C)\(([^(),]+)\)", r"\1", widest)
         raise InputError(
             f"There would be {sum(widths):,} {what} on {rows:,} rows, past the limit of {most:,} "
             f"columns and {MOST_CELLS:,} cells. The term {quote(widest)} has {max(widths):,}: "
-            f"leave it out, or if it names groups write it as (1 | {widest})."
+            f"leave it out, or if it names groups write it as (1 | {groups})."
         )
 
 
