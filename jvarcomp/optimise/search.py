@@ -107,7 +107,7 @@ def maximise(surface: Surface, starts: Stacks, bounds: Any, tries: Any = None) -
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         index, best, *_ = state
-        start = tuple(x[index] for x in starts)
+        start = tuple(_member(x, index) for x in starts)
         end = _climb(frozen, layout, start, beyond, best, first)
         finished = end.converged & (end.length == 1)
         matrices = _select(finished, end.step.matrices, end.point.matrices)
@@ -118,12 +118,14 @@ def maximise(surface: Surface, starts: Stacks, bounds: Any, tries: Any = None) -
         value = xp.where(collapsed | xp.isnan(value), -np.inf, value)
         found = (matrices, value, null, end.converged, end.point.local.expected)
         better = (index == 0) | (~end.step.known & (value > state[2]))
-        return index + 1, *_select(better, found, state[1:])
+        clear = better & end.converged & frozen.is_highest(matrices)
+        return _select(clear, count, index + 1), *_select(better, found, state[1:])
 
-    count, no = len(starts[0]) if tries is None else tries, np.False_
+    count, no = np.int32(len(starts[0])) if tries is None else tries, np.False_
     unknown = tuple(xp.full_like(x, np.nan) for x in first)
     blank = unknown, dtype.type(0), beyond, no, np.eye(len(layout.rows), dtype=dtype)
-    _, matrices, value, null, converged, expected = _repeat(count, attempt, blank)
+    last = while_loop(lambda state: state[0] < count, attempt, (np.int32(0), *blank))
+    _, matrices, value, null, converged, expected = last
     ranks = (~null[None] & layout.members).sum(1).astype(np.int32)
     proper = (value > -np.inf) & _is_identified(expected, ~beyond[layout.columns])
     if not uses_numpy():
@@ -138,8 +140,12 @@ def project(matrices: Array, scales: Array) -> Array:
     return _compose(product(root, vectors), xp.maximum(roots, 0))
 
 
-def _repeat(count: Any, attempt: Any, blank: tuple[Any, ...]) -> tuple[Any, ...]:
-    return while_loop(lambda state: state[0] < count, attempt, (np.int32(0), *blank))
+def _member(stack: Array, index: Array) -> Array:
+    """`stack[index]`, with no gather where a batch has an index for each problem."""
+    if _is_plain(index):
+        return stack[index]
+    chosen = (np.arange(len(stack), dtype=np.int32) == index).reshape(-1, 1, 1, 1)
+    return xp.where(chosen, stack, 0).sum(0)
 
 
 def _climb(

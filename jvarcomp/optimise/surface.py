@@ -37,6 +37,10 @@ class Surface(Pytree):
         """The derivatives in the lower triangles of each `X` in `matrices + bases X bases'`."""
         raise NotImplementedError
 
+    def is_highest(self, matrices: Stacks) -> Array:
+        """Whether this maximum is so clearly the best that other starts need not be tried."""
+        return np.False_
+
 
 class Coordinates:
     """The places of all the matrices' roots in one vector, and of their triangles in another.

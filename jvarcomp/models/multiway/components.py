@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from jax import Array
 
-from jvarcomp.core.arrays import stop_gradient, vmap, xp
+from jvarcomp.core.arrays import Array, stop_gradient, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.lanes import MAX_SIZE
 from jvarcomp.core.pytree import leaf
-from jvarcomp.linalg import log, matmul, solve_lower, total
-from jvarcomp.models.multiway import scalar
+from jvarcomp.linalg import log, matmul, stacked, total
+from jvarcomp.linalg.stacked import product
 from jvarcomp.models.shared import strata
-from jvarcomp.optimise import semidefinite
-from jvarcomp.optimise.semidefinite import Summit
+from jvarcomp.optimise import search
+from jvarcomp.optimise.search import Summit
+from jvarcomp.optimise.surface import Local, Stacks, Surface, triangle
 
 MAX_UNKNOWNS = 1000
 
 _RANDOM_STARTS = 3
+_CLEAR_SHARE = 0.7
 _MAX_SUBTREES = 64
 
 
@@ -38,7 +39,7 @@ def own_rows(present: np.ndarray) -> np.ndarray:
     return np.where(present, present.sum(1, keepdims=True), np.inf).argmin(0)
 
 
-class Classes(semidefinite.Surface):
+class Classes(Surface):
     """Wishart strata, each with covariance `table @ components`, and no two alike.
 
     The last component is the residual, and the last class has nothing else.
@@ -70,49 +71,68 @@ class Classes(semidefinite.Surface):
     def mean_squares(self) -> Array:
         return self.scatter / self.weights[:, None, None]
 
-    def loglik(self, matrices: Array) -> Array:
-        spread, size = combine(self.table, matrices), matrices.shape[-1]
+    def loglik(self, matrices: Stacks) -> Array:
+        if matrices[0].shape[-1] == 1:
+            spread = combine(self.table, matrices[0]).ravel()
+            return self._value(log(spread), self.scatter.ravel() / spread)
+        logs, _, whitened = self._whiten(matrices[0])
+        return self._value(logs, stacked.diagonals(whitened).sum(1))
+
+    def scales(self, matrices: Stacks) -> Stacks:
+        return (combine(self.table[self.own] / self.multiples[:, None], matrices[0]),)
+
+    def expand(self, matrices: Stacks, bases: Stacks) -> Local:
+        (stack,), (turns,), halves = matrices, bases, self.weights / 2
+        count, size, _ = stack.shape
         if size == 1:
-            parts = self.weights * log(spread.ravel()) + (self.scatter / spread).ravel()
-        else:
-            factor, _, whitened = self._whiten(matrices)
-            logs = 2 * xp.log(xp.diagonal(factor, axis1=1, axis2=2)).sum(1)
-            parts = self.weights * logs + xp.trace(whitened, axis1=1, axis2=2)
-        return -(total(parts) + self.weights.sum() * size * strata.LOG_TWO_PI) / 2
+            spread = combine(self.table, stack).ravel()
+            ratios = self.scatter.ravel() / spread
+            slopes = self.table * (turns * turns).ravel()[None] / spread[:, None]
+            pairs = slopes[:, :, None] * slopes[:, None]
+            return Local(
+                self._value(log(spread), ratios),
+                total(slopes * (ratios / 2 - halves)[:, None], fuse=True),
+                *(total(pairs * x[:, None, None], fuse=True) for x in (halves, ratios - halves)),
+            )
+        logs, inverse, whitened = self._whiten(stack)
+        turns = turns.swapaxes(0, 1).reshape(1, size, -1)
+        sides = xp.sqrt(self.table).repeat(size, 1)[:, None] * product(inverse, turns)
+        plain, weighted = (product(sides.mT, x) for x in (sides, product(whitened, sides)))
+        usual = halves[:, None, None] * plain
+        rows, columns = ((np.arange(count)[:, None] * size + x).ravel() for x in triangle(size))
+        share = np.where(rows == columns, 0.5, 1).astype(stack.dtype)
 
-    def scales(self, matrices: Array) -> Array:
-        return combine(self.table[self.own] / self.multiples[:, None], matrices)
+        def paired(left: Array) -> Array:
+            """The sum over the classes of `tr(E_i left E_j plain)`, for the symmetric units."""
+            ends = list(itertools.product([(rows, columns), (columns, rows)], repeat=2))
+            terms = (left[:, i[:, None], k] * plain[:, j[:, None], m] for (i, j), (k, m) in ends)
+            return sum(terms, start=xp.zeros((), left.dtype)).sum(0) * np.outer(share, share)
 
-    def gradient(self, matrices: Array) -> Array:
-        _, inverse, whitened = self._whiten(matrices)
-        expected = self.weights[:, None, None] * np.eye(matrices.shape[-1], dtype=matrices.dtype)
-        return combine(self.table.T / 2, inverse.mT @ (whitened - expected) @ inverse)
+        expected = paired(usual)
+        return Local(
+            self._value(logs, stacked.diagonals(whitened).sum(1)),
+            (weighted - 2 * usual).sum(0)[rows, columns] * share,
+            expected,
+            paired(weighted) - expected,
+        )
 
-    def curvatures(self, matrices: Array, bases: Array) -> tuple[Array, Array]:
-        count, size, _ = bases.shape
-        _, inverse, whitened = self._whiten(matrices)
-        if size == 1:
-            slopes = self.table.astype(bases.dtype) * (inverse[:, 0] * bases[None, :, 0, 0]) ** 2
-            weights = (self.weights / 2, whitened.ravel() - self.weights / 2)
-            expected, observed = (slopes.T @ (x[:, None] * slopes) for x in weights)
-            return expected, observed
-        loadings = xp.sqrt(self.table).astype(bases.dtype).repeat(size, 1)[:, None]
-        sides = loadings * (inverse @ xp.concatenate(bases, 1)[None])
-        shape = (len(sides), count, size, count, size)
-        plain, weighted = ((sides.mT @ x).reshape(shape) for x in (sides, whitened @ sides))
-        halves = xp.stack([self.weights.reshape(-1, 1, 1, 1, 1) / 2 * plain, weighted])
-        units = semidefinite.symmetric_units(size).astype(bases.dtype)
-        products = xp.einsum("xcdiek,cdjel->xdijekl", halves, plain)
-        both = xp.einsum("aij,xdijekl,bkl->xdaeb", units, products, units)
-        expected, data = both.reshape(2, count * len(units), -1)
-        return expected, data - expected
+    def is_highest(self, matrices: Stacks) -> Array:
+        spare = len(self.present) - len(self.own)
+        if matrices[0].shape[-1] > 1 or spare > 1:
+            return np.False_
+        # With no spare class an interior maximum fits every mean square. With one, a second
+        # maximum would pool a class with others, which costs too much if it far exceeds them.
+        return (matrices[0] > spare * _CLEAR_SHARE * self.scales(matrices)[0]).all()
+
+    def _value(self, logs: Array, traces: Array) -> Array:
+        constant = self.weights.sum() * self.scatter.shape[-1] * strata.LOG_TWO_PI
+        return -(total(self.weights * logs + traces, fuse=True) + constant) / 2
 
     def _whiten(self, matrices: Array) -> tuple[Array, Array, Array]:
-        """Each class's Cholesky factor, its inverse, and the scatter in those coordinates."""
-        factor = xp.linalg.cholesky(combine(self.table, matrices))
-        identity = xp.broadcast_to(xp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-        inverse = vmap(solve_lower)(factor, identity)
-        return factor, inverse, inverse @ self.scatter @ inverse.mT
+        """Each class's log-determinant and inverse factor, and the scatter that this whitens."""
+        factor, inverse = stacked.factorise(combine(self.table, matrices))
+        logs = 2 * log(stacked.diagonals(factor)).sum(1)
+        return logs, inverse, product(product(inverse, self.scatter), inverse.mT)
 
 
 def maximise(classes: Classes, bounds: Sequence[int]) -> Summit:
@@ -120,14 +140,16 @@ def maximise(classes: Classes, bounds: Sequence[int]) -> Summit:
     count, size = len(bounds), classes.scatter.shape[-1]
     parents = _parents(classes)
     if count == 1:
-        return Summit(classes.mean_squares, xp.array([size], xp.int32), xp.array(True))
+        return Summit((classes.mean_squares,), xp.array([size], xp.int32), xp.array(True))
     if size == 1 and parents is not None and _count_subtrees(parents, count - 1) <= _MAX_SUBTREES:
         return _isotonic(classes, parents)
     if len(classes.weights) == 2:
         best = strata.maximise_ordered(*classes.scatter, *classes.weights, bounds[0])  # type: ignore[call-arg]
         matrices = xp.stack([best.excess / classes.multiples[0], best.noise])
         return Summit(
-            matrices, xp.array([best.rank, size + 0 * best.rank]).astype(xp.int32), xp.array(True)
+            (matrices,),
+            xp.array([best.rank, size + 0 * best.rank]).astype(xp.int32),
+            xp.array(True),
         )
     if (unknowns := count * size * (size + 1) // 2) > MAX_UNKNOWNS:
         raise Refusal(
@@ -135,15 +157,8 @@ def maximise(classes: Classes, bounds: Sequence[int]) -> Summit:
             f"and the limit is {MAX_UNKNOWNS}: use fewer responses or terms"
         )
     # Constraints that only order the classes are convex in the precisions: one maximum.
-    frozen = stop_gradient(classes)
-    starts = _starts(frozen, several=parents is None or min(bounds) < size)
-    if size > 1 or count > MAX_SIZE:
-        return semidefinite.maximise(classes, starts, bounds)
-    found, done = scalar.maximise(
-        frozen.table, frozen.weights, frozen.scatter.ravel(), starts[..., 0, 0]
-    )
-    ranks = (found > 0).astype(xp.int32)
-    return Summit(semidefinite.implicit(classes, found[:, None, None], ranks), ranks, done)
+    starts = _starts(stop_gradient(classes), several=parents is None or min(bounds) < size)
+    return search.maximise(classes, (starts,), np.array(bounds, np.int32))
 
 
 def _starts(classes: Classes, several: bool) -> Array:
@@ -152,12 +167,7 @@ def _starts(classes: Classes, several: bool) -> Array:
     count, squares = len(rows), classes.mean_squares[classes.own]
     # Inverting the pattern of zeros and ones, not the multiples, gives exact whole numbers.
     anova = combine(np.linalg.inv(rows).round(), squares) / classes.multiples[:, None, None]
-    if size == 1:
-        anova = xp.maximum(anova, 0)
-    else:
-        scales = squares + squares[-1:]
-        factors, _ = semidefinite.project(anova, scales, np.full(count, size))
-        anova = factors @ factors.mT
+    anova = xp.maximum(anova, 0) if size == 1 else search.project(anova, squares + squares[-1:])
     if not several:
         return anova[None]
     overall = total(classes.scatter) / classes.weights.sum()
@@ -210,4 +220,4 @@ def _isotonic(classes: Classes, parents: list[int]) -> Summit:
     rises = [levels[term] - levels[parent] for term, parent in enumerate(parents)]
     multiples = classes.multiples[:, None, None]
     matrices = xp.stack([*rises, levels[count - 1]]) / multiples
-    return Summit(matrices, (matrices.ravel() > 0).astype(xp.int32), xp.array(True))
+    return Summit((matrices,), (matrices.ravel() > 0).astype(xp.int32), xp.array(True))

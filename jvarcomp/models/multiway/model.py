@@ -99,7 +99,7 @@ class MultiWay(MultiWayDesign):
         classes = design.classes(
             self, design.check_stats(self, stats), mean if self.method == "ml" else None
         )
-        return classes.loglik(matrices) + self._constant
+        return classes.loglik((matrices,)) + self._constant
 
     @compiled
     def pointwise_loglik(self, params: MultiWayParams, data: Any) -> Array:
@@ -124,7 +124,7 @@ class MultiWay(MultiWayDesign):
         classes = design.classes(self, stats, live=live)
         best = components.maximise(classes, bounds[live].tolist())
         places = (np.cumsum(live) - 1).tolist()
-        matrices = [best.matrices[i] * float(x) for i, x in zip(places, live, strict=True)]
+        matrices = [best.matrices[0][i] * float(x) for i, x in zip(places, live, strict=True)]
         ranks = xp.where(live, best.ranks[np.array(places)], 0)
         residual = classes.scatter[-1]
         # An exact fit leaves the rounding errors of the other strata, which are not variation.
