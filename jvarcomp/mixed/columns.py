@@ -65,6 +65,17 @@ class Basis(NamedTuple):
         return cls(product(matrix, back), forward, back, kept)
 
 
+def columns(fixed: Array, responses: int) -> tuple[Array, Any, np.ndarray]:
+    """The `fixed`, `kinds` and `free` of `Columns`, for a design with two axes or three."""
+    rows, count = len(fixed), fixed.shape[-1]
+    if not count:  # A column that is held at zero keeps every array from being empty.
+        return np.ones((rows, 1)), None, np.zeros(responses, bool)
+    if fixed.ndim == 2:
+        return fixed, None, np.ones(count * responses, bool)
+    kinds = np.arange(rows * responses).reshape(rows, responses)
+    return fixed.reshape(-1, count), kinds, np.ones(count, bool)
+
+
 class Columns(Pytree):
     """All of a mixed model that its fit depends on. If rows are pooled, a cell stands for a row.
 
@@ -78,6 +89,7 @@ class Columns(Pytree):
         kinds: (rows, responses), each value's row of `fixed`.
         orthonormal: whether the restricted likelihood is the density of orthonormal contrasts,
             and not lme4's.
+        latent: how many of the first coefficients stand for missing values.
     """
 
     responses: int
@@ -92,6 +104,7 @@ class Columns(Pytree):
     shape: Any = leaf(default=None)
     kinds: Any = leaf(default=None)
     orthonormal: bool = False
+    latent: int = 0
 
     _options = frozenset({"bounds", "restricted"})
 

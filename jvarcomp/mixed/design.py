@@ -6,7 +6,7 @@ one compiled search, as do all the designs that have the same shapes.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -59,6 +59,10 @@ class Design(Columns):
     errors'. With a `shape`, the last is just the multiple of it, (1, 1).
     """
 
+    def restricting(self) -> Self:
+        """The same under REML."""
+        return self.replace(restricted=self.free)
+
     @compiled_in_blocks
     def fit(self, data: Data) -> Fit:
         problem = Problem(self, *data)
@@ -108,7 +112,12 @@ class Design(Columns):
             for start, end, shape, cov in zip(ends, ends[1:], shapes, covs, strict=False)
         )
         means = self.means(centre)
-        for own, codes, basis in zip(effects, plan.codes, bases, strict=True):
+        for own, codes, basis, related in zip(
+            effects, plan.codes, bases, plan.related, strict=True
+        ):
+            if related is not None:
+                roots, vectors = xp.linalg.eigh(xp.asarray(related, dtype))
+                own = product(vectors, xp.maximum(roots, 0)[:, None] ** 0.5 * own)
             own = pick(own, codes).reshape(len(codes), -1, size)
             means = means + product(basis.vectors[:, None], own)[:, 0]
         if self.weights is not None:
@@ -141,16 +150,24 @@ class Design(Columns):
         return units.densities(residuals, seen, weights, slopes, [*turned, errors])
 
     @compiled
-    def predict(self, centre: Array, covs: Sequence[Array], data: Data) -> list[Array]:
-        """Each term's effects, (levels, size), given the data and these parameters."""
-        problem = Problem(self, *data, centre, np.zeros(len(centre), bool), covs[-1])
-        return problem.effects(problem.likelihood.predict(problem.enter(covs))[0])
+    def predict(
+        self, centre: Array, covs: Sequence[Array], data: Data, relatives: Any = None
+    ) -> list[Array]:
+        """Each term's effects, (levels, size), given the data and these parameters.
+
+        `relatives` may have, for each term, the relationships of some individuals to its levels
+        and to themselves. The effects are then theirs.
+        """
+        problem = Problem(self, *data, centre, np.arange(len(centre)) < self.latent, covs[-1])
+        return problem.effects(problem.likelihood.predict(problem.enter(covs), relatives, False))
 
     @compiled
-    def prediction_covariances(self, covs: Sequence[Array], data: Data) -> list[Array]:
+    def prediction_covariances(
+        self, covs: Sequence[Array], data: Data, relatives: Any
+    ) -> list[Array]:
         """For each term, that of each level's error, with the coefficients estimated."""
         problem = Problem(self, *data, errors=covs[-1])
-        return problem.leave(problem.likelihood.predict(problem.enter(covs))[1])
+        return problem.leave(problem.likelihood.predict(problem.enter(covs), relatives, True))
 
     @compiled
     def mean_covariance(self, covs: Sequence[Array], data: Data) -> Array:
@@ -176,14 +193,14 @@ class Design(Columns):
         local, profile, first, second = likelihood.differentiate(
             standard, along, inflation is not None
         )
-        back, covariance = problem.coefficient_map, profile.covariance
+        back, covariance = problem.coefficient_map[self.latent :], profile.covariance
         side = product(back, covariance)
         if second is not None:
             second = second - product(product(first, covariance[None])[:, None], first[None])
             second = product(product(side[None, None], second), side.T[None, None])
         return Expansion(
             local.value + problem.offset,
-            problem.coefficients(profile.coefficients),
+            problem.coefficients(profile.coefficients)[self.latent :],
             product(side, back.T),
             product(product(side[None], first), side.T[None]),
             *local[1:],

@@ -37,10 +37,14 @@ class Curvature(NamedTuple):
 class Covariances:
     """The covariance of one unit's effects: each term's matrix, repeated along the diagonal.
 
-    Each of the `jets` is (depth, size, size): a term's covariance, then its directions.
+    Each of the `jets` is (depth, size, size): a term's covariance, then its directions. A term
+    whose levels are `related` has their matrix in place of the identity.
     """
 
-    def __init__(self, jets: Sequence[Array], copies: Sequence[int]) -> None:
+    def __init__(self, jets: Sequence[Array], copies: Sequence[int], related: Any = ()) -> None:
+        self._related = [
+            (i, xp.asarray(x, jets[i].dtype)) for i, x in enumerate(related) if x is not None
+        ]
         self.copies, self.values = copies, [x[:1] for x in jets]
         self.depth, self.jets, before = 1 + sum(len(x) - 1 for x in jets), [], 0
         for jet in jets:
@@ -77,6 +81,8 @@ class Covariances:
 
     def _apply(self, matrices: Sequence[Array], array: Array) -> Array:
         parts = list(map(product, matrices, self.split(array)))
+        for index, matrix in self._related:
+            parts[index] = product(matrix, parts[index].reshape(len(matrix), -1))
         parts = [x.reshape(len(array), -1) for x in parts]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, 1)
 
@@ -174,6 +180,32 @@ class Stage:
             start += copies * size
         return blocks
 
+    def for_relatives(
+        self, index: int, across: Array, own: Array, given: Products, errors: bool
+    ) -> Array:
+        """One term's `effects` or `uncertainties` for other individuals, in the last stage.
+
+        `across` has their relationships to the levels, and `own` those to themselves.
+        """
+        cov, (count, levels) = self.covs.values[index], across.shape
+        slopes, size = product(cov, self.covs.split(self._scores)[index]), cov.shape[1]
+        moved = product(slopes, given.wide[None])
+        if not errors:
+            return product(across, moved[:, :, 0])
+        weights = self.covs.split(product(self._share, self._own[:, :, 0]))[index]
+        if len(self._share) > 1 or levels == 1:
+            seen = product(across * across, weights.reshape(levels, -1)).reshape(count, size, size)
+        else:
+            weights = self.covs.split(weights.reshape(1, levels * size, -1).mT)[index]
+            half = product(across, weights.reshape(levels, -1)).reshape(count, size, levels, size)
+            seen = (half * across[:, None, :, None]).sum(2)
+        slopes, moved = (
+            product(across, x.reshape(levels, -1)).reshape(count, size, -1) for x in (slopes, moved)
+        )
+        return (
+            own[:, None, None] * cov - product(product(cov, seen), cov) + product(moved, slopes.mT)
+        )
+
     @property
     def _identity(self) -> np.ndarray:
         return np.eye(self._share.shape[1], dtype=self._share.dtype)[None]
@@ -245,7 +277,7 @@ class Responses(Errors):
         inverses, logs = stacked.invert_definite(jet[:1], self.seen)
         weighted, flat = self._weigh(inverses, self.columns), jet.reshape(len(jet), -1)
         _, size, columns = weighted.shape
-        if size < _MANY_RESPONSES or front.narrow:
+        if size < _MANY_RESPONSES or front.narrow or front.crossed:
             products = front.pool(front.gram(weighted, Covariances([jet], [1]).jet(weighted)))
         else:
             pairs = summed(weighted[:, None], weighted[:, None]).transpose((1, 0, 2, 3))
@@ -311,7 +343,9 @@ class Sweep:
         self.corner = products.wide
         if plan.crossed:
             size, copies = plan.fronts[0].crossed, [plan.counts[i] for i in plan.crossed]
-            covs = Covariances([jets[i] for i in plan.crossed], copies)
+            covs = Covariances(
+                [jets[i] for i in plan.crossed], copies, [plan.related[i] for i in plan.crossed]
+            )
             added = self._rise(Stage(Front(0, 0, 1, None), covs, self.corner[None, :size], None))
             self.corner = _add(added.wide, self.corner[size:, :, size:])
 
@@ -328,15 +362,23 @@ class Sweep:
             result = stage.curvature(result, *given)
         return result
 
-    def predictions(self, matrix: Array, vector: Array) -> tuple[list[Array], list[Array]]:
-        """For each term in its own order, the effects and the covariances of their errors."""
+    def predictions(
+        self, matrix: Array, vector: Array, relatives: Sequence[Any], errors: bool
+    ) -> list[Array]:
+        """For each term in its own order, the effects, or else the covariances of their errors."""
         matrices, entries = self._descend(matrix, vector[:, None], False)
-        effects, spreads = [], []
+        order = self.plan.chain + self.plan.crossed
+        found: list[Array] = []
         for stage, own, vectors in zip(self._stages, matrices[1:], entries[1:], strict=True):
-            effects.extend(stage.effects(vectors))
-            spreads.extend(stage.uncertainties(own))
-        order = np.argsort(self.plan.chain + self.plan.crossed)
-        return [effects[i] for i in order], [spreads[i] for i in order]
+            for index, each in enumerate(
+                stage.uncertainties(own) if errors else stage.effects(vectors)
+            ):
+                if (kin := relatives[order[len(found)]]) is not None:
+                    across, selves = (xp.asarray(x, each.dtype) for x in kin)
+                    given = own if errors else vectors
+                    each = stage.for_relatives(index, across, selves, given, errors)
+                found.append(each)
+        return [found[i] for i in np.argsort(order)]
 
     def _rise(self, stage: Stage) -> Products:
         self._stages.append(stage)

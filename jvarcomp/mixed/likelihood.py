@@ -77,11 +77,12 @@ class Likelihood(Surface):
     def profile(self, covs: Sequence[Array]) -> Profile:
         return self._profile(self._sweep([x[None] for x in covs]))
 
-    def predict(self, covs: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        """Each term's effects and their errors' covariances, with the coefficients fitted."""
+    def predict(self, covs: Sequence[Array], relatives: Any, errors: bool) -> list[Array]:
+        """Each term's effects, or else their errors' covariances, with the coefficients fitted."""
         sweep = self._sweep([x[None] for x in covs])
         profile = self._profile(sweep)
-        return sweep.predictions(_with_data(profile.covariance), _residual(profile.coefficients))
+        given = _with_data(profile.covariance), _residual(profile.coefficients)
+        return sweep.predictions(*given, relatives or [None] * len(self.plan.sizes), errors)
 
     def differentiate(
         self, covs: Sequence[Array], along: Sequence[Array], second: bool = False

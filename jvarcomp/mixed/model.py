@@ -8,17 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import Array, floats, is_traced, uses_numpy, xp
+from jvarcomp.core.arrays import Array, floats, is_traced, suited_to, uses_numpy, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, direct
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Real
+from jvarcomp.core.numpy_batch import unwrap
 from jvarcomp.core.pytree import leaf
 from jvarcomp.mixed import identify
+from jvarcomp.mixed.columns import columns
 from jvarcomp.mixed.design import Data, Design, Expansion
 from jvarcomp.mixed.levels import PatternError, number
 from jvarcomp.mixed.patterns import Patterns
 from jvarcomp.mixed.plan import Plan
+from jvarcomp.mixed.related import Rotated
 from jvarcomp.mixed.terms import Term, read_columns
 from jvarcomp.mixed.units import Units
 from jvarcomp.optimise.surface import triangle
@@ -48,7 +51,8 @@ class MixedStats(NamedTuple):
 class Mixed(Model):
     """`y = fixed @ coefficients + the terms' effects + errors`, with data (rows, responses).
 
-    A NaN in the data is a missing value, and the rest of its row is still used.
+    A NaN in the data is a missing value, and the rest of its row is still used. But if the only
+    term has a `relationship`, traced data may lack only what `observed` says, or is degenerate.
 
     Args:
         fixed: (rows, coefficients), with independent columns. Every response has them all.
@@ -135,7 +139,8 @@ class Mixed(Model):
     @direct
     def loglik(self, params: MixedParams, stats: MixedStats) -> Array:
         """The log-likelihood of the observed values. Under REML it is free of the coefficients."""
-        return self._design.loglik(*self._both(params, stats))
+        centre, covs, data = self._both(params, stats)
+        return self._design_for(data).loglik(centre, covs, data)
 
     @direct
     def pointwise_loglik(self, params: MixedParams, data: Array) -> Array:
@@ -145,7 +150,8 @@ class Mixed(Model):
         terms the rows. Crossed terms leave none, and are refused.
         """
         checks.require_ml(self)
-        return self._design.pointwise(self._units, *self._both(params, self.reduce(data)))
+        units = self._units
+        return self._design.pointwise(units, *self._both(params, self.reduce(data)))
 
     @direct
     def fit(self, stats: MixedStats) -> Fit:
@@ -153,7 +159,8 @@ class Mixed(Model):
 
         It is degenerate if the observed values do not identify the model: `unidentified` says why.
         """
-        fit = self._design.fit(self._data(stats))
+        data = self._data(stats)
+        fit = self._design_for(data).fit(data)
         return fit._replace(params=self._leave(*fit.params))
 
     def space(self) -> MixedParams:
@@ -164,12 +171,18 @@ class Mixed(Model):
     @direct
     def guess(self, stats: MixedStats) -> MixedParams:
         """Least-squares coefficients, and definite components on the data's scale."""
-        return self._leave(*self._design.guess(self._data(stats)))
+        data = self._data(stats)
+        return self._leave(*self._design_for(data).guess(data))
 
     @direct
     def predict(self, params: MixedParams, data: Array) -> dict[str, Array]:
-        """Each term's best linear predictions, (levels in sorted order, slopes * responses)."""
-        effects = self._design.predict(*self._both(params, self.reduce(data)))
+        """Each term's best linear predictions, (levels in sorted order, slopes * responses).
+
+        A term with a `relationship` has a row for each of its individuals, with records or not.
+        """
+        centre, covs, data = self._both(params, self.reduce(data))
+        design = self._design_for(data)
+        effects = design.predict(centre, covs, data, self._relatives(design))
         return dict(zip(self.names, effects, strict=False))
 
     @direct
@@ -178,7 +191,9 @@ class Mixed(Model):
 
         They are (levels, size, size), and allow for the coefficients being estimated.
         """
-        spreads = self._design.prediction_covariances(*self._both(params, self.reduce(data))[1:])
+        _, covs, data = self._both(params, self.reduce(data))
+        design = self._design_for(data)
+        spreads = design.prediction_covariances(covs, data, self._relatives(design))
         return dict(zip(self.names, spreads, strict=False))
 
     @direct
@@ -192,7 +207,7 @@ class Mixed(Model):
             inflation: also give the second derivatives that Kenward and Roger's method needs.
         """
         _, covs, data = self._both(params, stats)
-        found = self._design.expand(covs, data, whiten or None, inflation or None)
+        found = self._design_for(data).expand(covs, data, whiten or None, inflation or None)
         count = math.prod(self._shape)
         square = (..., slice(count), slice(count))
         return found._replace(
@@ -204,15 +219,23 @@ class Mixed(Model):
 
     def unidentified(self) -> PatternError | None:
         """What the design, with its `observed` values, cannot estimate; or None if all is well."""
-        design = self._design
+        design = self._plain
         fixed, *slopes = (x.vectors for x in design.bases)
         terms = [
             identify.Effects(*x)
-            for x in zip(self.names, design.plan.codes, self._bounds, slopes, strict=False)
+            for x in zip(
+                self.names,
+                design.plan.codes,
+                self._bounds,
+                slopes,
+                design.plan.related,
+                strict=False,
+            )
         ]
-        fixed = fixed[:, : self.fixed.shape[-1]].reshape(self.fixed.shape)
+        fixed = fixed if design.kinds is None else fixed[design.kinds]
+        fixed, seen = fixed if design.free.any() else fixed[:, :0], design.patterns.observed
         try:
-            identify.check_table(fixed, terms, self.responses, self.observed, self.weights)
+            identify.check_table(fixed, terms, self.responses, seen, design.weights)
         except PatternError as error:
             return error
         return None
@@ -224,7 +247,12 @@ class Mixed(Model):
 
     @functools.cached_property
     def _units(self) -> Units:
-        return Units.of(len(self.fixed), self._unrestricted.plan.codes, self._sizes, self.names)
+        for term in (x for x in self.terms if x.relatives):
+            raise Refusal(
+                f"the levels of {term.name} are related, so there are no independent units: "
+                "use loglik"
+            )
+        return Units.of(len(self.fixed), self._general.plan.codes, self._sizes, self.names)
 
     @property
     def _sizes(self) -> list[int]:
@@ -236,29 +264,40 @@ class Mixed(Model):
         return [size if x is None else x for x, size in zip(ranks, self._sizes, strict=True)]
 
     @property
-    def _design(self) -> Design:
+    def _design(self) -> Any:
         return self._unrestricted if self.method == "ml" else self._restricted
 
     @functools.cached_property
-    def _restricted(self) -> Design:
-        return self._unrestricted.replace(restricted=self._unrestricted.free)
+    def _restricted(self) -> Design | Rotated:
+        return self._unrestricted.restricting()
 
     @functools.cached_property
-    def _unrestricted(self) -> Design:
-        rows, size, count = len(self.fixed), self.responses, math.prod(self._shape)
-        plan = Plan.of([number(x.levels) for x in self.terms], self._sizes[:-1], self.names)
-        plan.check_size(rows, size, count)
-        # With no fixed effects, a column that is held at zero keeps every array from being empty.
-        fixed, kinds = self.fixed if count else np.ones((rows, 1)), None
-        if fixed.ndim == 3:
-            fixed, kinds = fixed.reshape(-1, count), np.arange(rows * size).reshape(rows, size)
-        free = np.full(count or size, count > 0)
+    def _unrestricted(self) -> Design | Rotated:
+        lone = self.terms[0] if len(self.terms) == 1 else None
+        if lone and lone.relatives and lone.design is None and not is_traced(self):
+            return Rotated(self, self.observed)
+        return self._general
+
+    @functools.cached_property
+    def _general(self) -> Design:
+        rows, size, codes = len(self.fixed), self.responses, [number(x.levels) for x in self.terms]
+        related, slopes = [], []
+        with suited_to(self):
+            for term in self.terms:
+                own, kin = term.design, term.relatives
+                related.append(kin and kin.among(*[np.unique(term.levels)] * 2))
+                if kin:
+                    own = kin.scale**0.5 * (np.ones((rows, 1)) if own is None else own)
+                slopes.append(own)
+        plan = Plan.of(codes, self._sizes[:-1], self.names, related)
+        plan.check_size(rows, size, math.prod(self._shape))
+        fixed, kinds, free = columns(self.fixed, size)
         return Design(
             size,
             plan,
             Patterns.of(rows, size, self.observed),
             fixed,
-            tuple(term.design for term in self.terms),
+            tuple(slopes),
             self.weights,
             np.array(self._bounds, np.int32),
             free,
@@ -266,12 +305,44 @@ class Mixed(Model):
             kinds=kinds,
         )
 
-    def _check_columns(self) -> None:
+    @property
+    def _plain(self) -> Design:
+        """The design that the search sees."""
         design = self._unrestricted
+        return design.design if isinstance(design, Rotated) else design
+
+    def _design_for(self, data: Data) -> Any:
+        """A rotation must allow for the holes in the data, which it can if they are known."""
+        if not isinstance(self._design, Rotated) or data[1] is None or is_traced(data[1]):
+            return self._design
+        seen = (data[1] != 0) & (True if self.observed is None else self.observed)
+        if isinstance(seen, np.ndarray) and seen.any(0).all():
+            design: Any = Rotated(self, seen)
+        elif isinstance(seen, np.ndarray) or unwrap(seen.sum() == self._design.seen.sum()).all():
+            return self._design
+        else:
+            design = self._general
+        return design if self.method == "ml" else design.restricting()
+
+    def _relatives(self, design: Any) -> Any:
+        """Each term's relationships of all its individuals, to its levels and to themselves."""
+        if isinstance(design, Rotated):
+            return design.relatives
+        return tuple(
+            (kin := x.relatives)
+            and (
+                kin.among(np.arange(len(kin.matrix)), np.unique(x.levels)) * kin.scale**0.5,
+                kin.matrix.diagonal(),
+            )
+            for x in self.terms
+        )
+
+    def _check_columns(self) -> None:
+        design = self._plain
         if is_traced(design):
             return
         for name, basis in zip(("", *self.names), design.bases, strict=False):
-            for column in np.flatnonzero(~basis.independent)[:1]:
+            for column in np.flatnonzero(~basis.independent[0 if name else design.latent :])[:1]:
                 raise PatternError(
                     f"column {column} of {f'the design of {name}' if name else 'fixed'} is zero, "
                     "or a combination of those before it: drop it",

@@ -29,6 +29,7 @@ class Plan(Pytree):
         chain, crossed: the positions of the chained terms, innermost first, and of the others.
         codes: for each term, each row's level.
         fronts: that of the rows, and then that of each chained term's levels.
+        related: for each term, its levels' relationships or None. Such a term is never chained.
     """
 
     sizes: tuple[int, ...]
@@ -37,19 +38,29 @@ class Plan(Pytree):
     crossed: tuple[int, ...]
     codes: tuple[Any, ...] = leaf()
     fronts: tuple[Front, ...] = leaf()
+    related: tuple[Any, ...] = leaf()
 
     @classmethod
-    def of(cls, codes: Sequence[np.ndarray], sizes: Sequence[int], names: Sequence[str]) -> Self:
+    def of(
+        cls,
+        codes: Sequence[np.ndarray],
+        sizes: Sequence[int],
+        names: Sequence[str],
+        related: Any = None,
+    ) -> Self:
         """The plan for terms with these levels, numbered from zero without gaps."""
         counts = [int(x.max()) + 1 for x in codes]
         effects = [count * size for count, size in zip(counts, sizes, strict=True)]
-        chain = _largest_chain(codes, counts, effects)
+        related = (None,) * len(codes) if related is None else tuple(related)
+        free = [i for i, x in enumerate(related) if x is None]
+        chain = _largest_chain(free, codes, counts, effects)
         crossed = tuple(i for i in range(len(codes)) if i not in chain)
         starts = np.cumsum([0, *(effects[i] for i in crossed)]).tolist()
         if starts[-1] > MAX_CROSSED:
             culprits = tuple(names[i] for i in crossed)
             raise PatternError(
-                f"the crossed terms {', '.join(culprits)} have {starts[-1]:,} levels times slopes "
+                f"the {'crossed' if len(free) == len(codes) else 'related or crossed'} terms "
+                f"{', '.join(culprits)} have {starts[-1]:,} levels times slopes "
                 f"and responses, and the limit is {MAX_CROSSED:,}: drop one of them, merge levels, "
                 "or fit fewer slopes or responses",
                 "size",
@@ -68,8 +79,14 @@ class Plan(Pytree):
                 start + codes[i][:, None] * sizes[i] + np.arange(sizes[i], dtype=np.int32)
                 for i, start in zip(crossed, starts, strict=False)
             ]
-            fronts[:2] = _list_columns(fronts[0], fronts[1], np.hstack(own))
-        return cls(tuple(sizes), tuple(counts), chain, crossed, tuple(codes), tuple(fronts))
+            listed = np.hstack(own)
+            if chain:
+                fronts[:2] = _list_columns(fronts[0], fronts[1], listed)
+            else:
+                fronts[0] = fronts[0].listing(listed, listed, starts[-1])
+        return cls(
+            tuple(sizes), tuple(counts), chain, crossed, tuple(codes), tuple(fronts), related
+        )
 
     def check_size(self, rows: int, responses: int, coefficients: int) -> None:
         """Refuse work that would fill the memory."""
@@ -89,15 +106,15 @@ class Plan(Pytree):
 
 
 def _largest_chain(
-    codes: Sequence[np.ndarray], counts: list[int], effects: list[int]
+    free: list[int], codes: Sequence[np.ndarray], counts: list[int], effects: list[int]
 ) -> tuple[int, ...]:
-    """The terms, each nested in the next, that have the most effects between them."""
+    """The `free` terms, each nested in the next, that have the most effects between them."""
     chains: list[tuple[int, ...]] = [()]
 
     def covered(chain: tuple[int, ...]) -> int:
         return sum(effects[index] for index in chain)
 
-    for index in sorted(range(len(codes)), key=lambda i: (counts[i], -i)):
+    for index in sorted(free, key=lambda i: (counts[i], -i)):
         outer = [x for x in chains if not x or is_nested(codes[index], codes[x[0]])]
         chains.append((index, *max(outer, key=covered)))
     return max(chains, key=covered)

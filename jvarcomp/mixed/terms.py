@@ -1,5 +1,6 @@
 """A random term, and the checks of the arrays that describe a design."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from jvarcomp.core import checks
 from jvarcomp.core.arrays import is_traced
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.mixed.related import Relatives
 
 
 class Term(Pytree):
@@ -20,6 +22,9 @@ class Term(Pytree):
         levels: (rows,), each row's level: integers or labels, which must not be traced.
         design: (rows, slopes), what multiplies the effects. None is an intercept alone.
         rank: a bound on the rank of its covariance. Zero leaves the term out.
+        relationship: a known semidefinite matrix, which may be singular. The effects of levels
+            `i` and `j` then have `relationship[i, j]` times the term's covariance, and `levels`
+            must be its row numbers. It may have individuals with no rows.
     """
 
     name: str
@@ -28,7 +33,13 @@ class Term(Pytree):
     rank: int | None = None
     relationship: Any = leaf(default=None)
 
+    _options = frozenset({"rank"})
+
     def __post_init__(self) -> None:
+        if self.rank is not None:
+            self._set(rank=checks.count(f"the rank of {self.name}", self.rank, 0))
+        if "relatives" in self.__dict__:
+            return
         if not isinstance(self.name, str) or self.name in ("", "residual"):
             raise Refusal(f'a term\'s name must be text other than "residual", not {self.name!r}')
         self._set(levels=_read_levels(self.name, self.levels))
@@ -37,8 +48,20 @@ class Term(Pytree):
             if not design.shape[1]:
                 raise Refusal(f"the design of {self.name} has no columns: drop the term")
             self._set(design=design)
-        if self.rank is not None:
-            self._set(rank=checks.count(f"the rank of {self.name}", self.rank, 0))
+        if self.relationship is not None:
+            relatives = Relatives.read(self.name, self.relationship)
+            _check_individuals(self.name, self.levels, len(relatives.matrix))
+            self._set(relationship=relatives.matrix, relatives=relatives)
+
+    @functools.cached_property
+    def relatives(self) -> Any:
+        """The `relationship`, with the eigendecomposition that models of this term share."""
+        matrix = self.relationship
+        return (
+            None
+            if matrix is None
+            else Relatives(matrix if is_traced(matrix) else np.asarray(matrix))
+        )
 
     @property
     def slopes(self) -> int:
@@ -60,6 +83,16 @@ def read_columns(name: str, value: Any, rows: int | None = None) -> Any:
         row = np.argwhere(~np.isfinite(value))[0, 0]
         raise Refusal(f"{name} is not finite in row {row}: fill that in, or drop the row")
     return value
+
+
+def _check_individuals(name: str, levels: np.ndarray, count: int) -> None:
+    if levels.dtype.kind not in "iu":
+        raise Refusal(f"the levels of {name} must be integers: row numbers of its relationship")
+    for row in np.flatnonzero((levels < 0) | (levels >= count))[:1]:
+        raise Refusal(
+            f"row {row} has the level {levels[row]} of {name}, but its relationship has only the "
+            f"rows 0 to {count - 1}: add that individual, or drop the row"
+        )
 
 
 def _read_levels(name: str, levels: Any) -> np.ndarray:

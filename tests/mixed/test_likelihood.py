@@ -10,11 +10,31 @@ from scipy import linalg
 
 import jvarcomp as jv
 from jvarcomp.core.arrays import on_numpy, vmap
+from jvarcomp.sampling import keys
+from tests.cases import covariance, gaussian
 from tests.cases.mixed import build, dense, dense_cov, effects_cov, loadings, observed_part, truth
 
 NESTED = [("c", 24, 1), ("b", lambda x: x["c"] // 2, 2), ("a", lambda x: x["c"] // 6, 1)]
 ONE = build([("a", 9, 1)])
+
+
+def related(model, individuals, rank):
+    """The first term's levels are some of these individuals, whose matrix has this rank."""
+    first, *others = model.terms
+    matrix = 40 * covariance(5, individuals, rank)
+    return model.replace(terms=[first.replace(relationship=matrix), *others])
+
+
 MODELS = {
+    "animal": related(build([("a", 21, 1)], 45, weighted=True, missing=0.1), 25, 11),
+    "animal-traits": related(build([("a", lambda _: np.arange(40), 1, 1)], 40, 2, 2), 43, 43),
+    "animal-holes": related(build([("a", 30, 1)], 50, 2, 2, True, 0.2), 33, 20),
+    "animal-slopes": related(build([("a", 12, 2)], 50), 14, 9),
+    "animal-others": related(
+        build([("a", 15, 1), ("own", lambda x: x["a"], 1), ("b", 4, 1)], 70, 2, 2, missing=0.1),
+        17,
+        12,
+    ),
     "none": build([]),
     "no-fixed": build([("a", 7, 1)], columns=0, responses=2),
     "one": build([("a", 7, 1)], columns=1),
@@ -137,7 +157,7 @@ def test_the_fit_meets_the_conditions_for_a_maximum(name, method):
             assert np.linalg.eigvalsh(slopes[own])[-1] < 1e-7
 
 
-@pytest.mark.parametrize("name", ["one", "slopes", "crossed", "responses"])
+@pytest.mark.parametrize("name", ["one", "slopes", "crossed", "responses", "animal"])
 def test_a_batch_with_its_own_holes_is_its_single_fits(name):
     model, _, data = setup(name)
     rng = np.random.default_rng(2)
@@ -180,3 +200,64 @@ def test_units_offsets_and_the_order_of_rows_change_nothing(name):
     )
     errors = after.params.components["residual"] / np.outer(units, units) / 1e5
     assert_allclose(errors, before.params.components["residual"], 1e-7)
+
+
+@pytest.mark.parametrize("name", ["animal-holes", "animal-others", "both"])
+def test_samples_have_the_dense_law(name):
+    model, params, data = setup(name)
+    seen, _, design, cov = observed_part(model, params.components, data)
+    draws = vmap(lambda key: model.sample(key, params))(keys.split(keys.key(0), 3000))
+    assert (np.isnan(draws) == np.isnan(data)).all()
+    errors = draws.reshape(3000, -1)[:, seen] - design @ params.coefficients.ravel()
+    white = np.linalg.solve(np.linalg.cholesky(cov), errors.T)
+    assert abs(white @ white.T / 3000 - np.eye(len(cov))).max() < 6 / np.sqrt(3000)
+
+
+@pytest.mark.parametrize("name", ["none", "slopes", "nested", "responses"])
+def test_pointwise_terms_are_each_unit_s_dense_density(name):
+    model, params, data = setup(name, "ml")
+    seen, values, design, cov = observed_part(model, params.components, data)
+    levels = model.terms[-1].levels if model.terms else np.arange(len(data))
+    units = [np.flatnonzero(levels[seen // model.responses] == x) for x in np.unique(levels)]
+    errors = values - design @ params.coefficients.ravel()
+    expected = [gaussian(errors[x], 0, cov[np.ix_(x, x)]) if len(x) else 0 for x in units]
+    assert_allclose(model.pointwise_loglik(params, data), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "message"),
+    [
+        ("crossed", "ml", "a is crossed with c"),
+        ("animal", "ml", "related"),
+        ("one", "reml", "as_ml"),
+    ],
+)
+def test_without_independent_units_there_are_no_pointwise_terms(name, method, message):
+    model, params, data = setup(name, method)
+    with pytest.raises(ValueError, match=message):
+        model.pointwise_loglik(params, data)
+
+
+@pytest.mark.parametrize(
+    ("levels", "matrix", "message"),
+    [
+        ([0, 1], np.ones((2, 3)), "square"),
+        ([0, 1], [[1, 0.5], [0, 1]], "not symmetric: row 0, column 1"),
+        ([0, 1], [[1, 2], [2, 1]], "not positive semidefinite"),
+        ([0, 1], [[1, 0], [0, np.nan]], "not finite in row 1, column 1"),
+        ([0, 2], np.eye(2), "row 1 has the level 2"),
+        (["a", "b"], np.eye(2), "must be integers"),
+        ([0, 1], np.broadcast_to(1.0, (12_001, 12_001)), "limit is 12,000"),
+    ],
+)
+def test_a_bad_relationship_is_named(levels, matrix, message):
+    with pytest.raises(ValueError, match=message):
+        jv.Term("animal", levels, relationship=matrix)
+
+
+def test_one_eigendecomposition_serves_a_model_and_its_hypotheses(monkeypatch):
+    model, _, data = setup("animal-traits")
+    monkeypatch.delattr(linalg, "eigh")
+    null = model.replace(terms=[model.terms[0].replace(rank=0)], fixed=model.fixed[:, :1])
+    plain = null.replace(terms=[])
+    assert_allclose(null.fit(null.reduce(data)).loglik, plain.fit(plain.reduce(data)).loglik)
