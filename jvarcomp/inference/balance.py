@@ -101,7 +101,7 @@ class Balance:
             return root @ root.T / root.shape[1] / weight
 
         probes = []
-        zeros: Any = np.zeros((model.fixed.shape[1], responses))
+        zeros: Any = np.zeros(model.space().coefficients.shape)
         for _ in range(2):
             matrices = [arbitrary(term.design) for term in model.terms] + [weight * arbitrary(None)]
             components = {x: y * z for x, y, z in zip(model.names, matrices, free, strict=True)}

@@ -174,7 +174,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 def _estimates(peak: Peak, contrasts: np.ndarray) -> np.ndarray:
     coefficients = np.asarray(peak.fit.params.coefficients)
-    return (contrasts @ coefficients.reshape(*coefficients.shape[:-2], -1, 1))[..., 0]
+    return (contrasts @ coefficients.reshape(*np.shape(peak.fit.loglik), -1, 1))[..., 0]
 
 
 def _along(contrasts: np.ndarray, matrices: np.ndarray) -> np.ndarray:

@@ -66,7 +66,7 @@ class Peak:
     @property
     def has_inflation(self) -> bool:
         """Whether Kenward and Roger's second derivatives are few enough to compute."""
-        size = len(self.model.entries) * self.model.fixed.shape[1] * self.model.responses
+        size = len(self.model.entries) * math.prod(self.model.space().coefficients.shape)
         return self.model.method == "reml" and size <= 4000
 
     @property

@@ -10,6 +10,7 @@ these that the design allows is used:
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -173,7 +174,8 @@ class TermTests:
 
     @functools.cached_property
     def _basis(self) -> np.ndarray:
-        return np.linalg.qr(self._roots * np.asarray(self._model.fixed)[self._rows])[0]
+        fixed = np.asarray(self._model.fixed)[self._rows]
+        return np.linalg.qr(self._roots * fixed.reshape(len(fixed), fixed.shape[-1]))[0]
 
     @functools.cached_property
     def _effects(self) -> dict[str, Effects]:
@@ -187,7 +189,10 @@ class TermTests:
 
     @functools.cached_property
     def _whole(self) -> Span | None:
-        return span(self._basis, list(self._effects.values())) if self._is_complete else None
+        """None unless every response has the same rows and the same fixed design."""
+        if not self._is_complete or math.prod(self._model.fixed.shape[1:-1]) > 1:
+            return None
+        return span(self._basis, list(self._effects.values()))
 
     def _reduce(self, term: str, slopes: tuple[int, ...]) -> Span | None:
         """All that Wald's test absorbs, or None if that would waste too much of the data."""
