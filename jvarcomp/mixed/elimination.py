@@ -42,7 +42,7 @@ class Covariances:
     """
 
     def __init__(self, jets: Sequence[Array], copies: Sequence[int], related: Any = ()) -> None:
-        self._related = [
+        self.related = [
             (i, xp.asarray(x, jets[i].dtype)) for i, x in enumerate(related) if x is not None
         ]
         self.copies, self.values = copies, [x[:1] for x in jets]
@@ -81,7 +81,7 @@ class Covariances:
 
     def _apply(self, matrices: Sequence[Array], array: Array) -> Array:
         parts = list(map(product, matrices, self.split(array)))
-        for index, matrix in self._related:
+        for index, matrix in self.related:
             parts[index] = product(matrix, parts[index].reshape(len(matrix), -1))
         parts = [x.reshape(len(array), -1) for x in parts]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, 1)
@@ -92,41 +92,44 @@ class Stage:
 
     With `Z` for its columns and `G` for their covariance, the incoming `rows` are a jet of
     `[S, T] = Z' V^-1 [Z, D]`. The columns that go on are `D + Z shift`: with the shift taken out
-    beforehand, no digits are lost however large `G` is.
+    beforehand, no digits are lost however large `G` is. The `rows` are large, and are not kept.
     """
 
     def __init__(self, front: Front, covs: Covariances, rows: Array, shift: Array | None) -> None:
         size = rows.shape[1]
-        own, self._across = rows[..., :size], rows[..., size:]
-        squares, sums = own[:, :, 0], self._across[:, :, 0]
-        self.front, self.covs, self._own = front, covs, own
+        squares, sums = rows[:, :, 0, :size], rows[:, :, 0, size:]
+        self.front, self.covs = front, covs
+        if covs.related or shift is not None:
+            self._squares = squares + 0  # Only relatives need it, and a view would hold the rows.
         # F = (I + G S)^-1 is the share of the effects' variance that the data leave.
         share, logs = stacked.invert(np.eye(size, dtype=rows.dtype)[None] + covs.times(squares))
         self.log_det, self._share = logs.sum(), share.mT
         aim = -covs.times(sums)
         if shift is not None:
+            # Nothing was taken out of the crossed columns.
+            gap, narrow = np.zeros((*shift.shape[:2], front.width), shift.dtype), front.narrow
+            shift = xp.concatenate([shift[..., :narrow], gap, shift[..., narrow:]], 2)
             aim, sums = aim + shift, sums + product(squares, shift)
         # The columns' residuals are `D + Z fit`, and `Z' V^-1` of them is `scores`.
         self._fit, self._scores = product(share, aim), product(self._share, sums)
 
-    def rise(self) -> Products:
+    def rise(self, rows: Array) -> Products:
         """What each unit adds to the jet, which gains this stage's directions."""
-        old = self.front.gram(self._fit, self._moved(self._own, 2 * self._across))
+        old = self.front.gram(self._fit, self._moved(rows) + rows[..., rows.shape[1] :])
         new = self.front.gram(self._scores, self.covs.jet(self._scores))
         return Products(*map(_extend, old, new))
 
-    def traces(self) -> tuple[Array, Array]:
+    def traces(self, rows: Array) -> tuple[Array, Array]:
         """What comes off the earlier directions' traces, and this stage's own."""
-        self._kept = times(self._share, self._own)
-        self._explained = self.covs.times(self._kept[:, :, 1:])
-        self._along = self.covs.along(self._kept[:, :, 0])
-        return _traces(self._explained), _traces(self._along)
+        self._kept = times(self._share, rows[..., : rows.shape[1]])
+        self._slopes = self._moved(rows[:, :, 1:])
+        explained = _traces(self.covs.times(self._kept[:, :, 1:]))
+        return explained, _traces(self.covs.along(self._kept[:, :, 0]))
 
     def curvature(self, before: Curvature, matrix: Products, vectors: Products) -> Curvature:
         """The sum of `before`, from the earlier stages, and what this one adds."""
         front, covs, share = self.front, self.covs, self._share
-        weights, scores = self._kept[:, :, 0], self._scores
-        moved = self._moved(self._own[:, :, 1:], self._across[:, :, 1:])
+        weights, scores, moved = self._kept[:, :, 0], self._scores, self._slopes
         flat, (units, size, depth, _) = moved.reshape(len(moved), -1, moved.shape[3]), moved.shape
 
         pushed = front.times_vectors(flat, vectors).reshape(units, size, depth, -1)
@@ -142,14 +145,14 @@ class Stage:
         spread = front.times_matrix(scores, matrix).mT
         cross = product(flat, spread).reshape(units, size, depth, size)
         left = self._kept[:, :, 1:]
-        earlier = inner(self._explained, self._explained.swapaxes(1, 3))
+        earlier = _turned_inner(*[covs.times(left)] * 2)
         weighted = front.times_matrix(flat, matrix).reshape(moved.shape)
         earlier = earlier + 2 * inner(weighted, times(self._gain(), moved))
         mixed = inner(left, covs.along(share)) - 2 * inner(
             times(share, cross), covs.along(xp.broadcast_to(self._identity, share.shape))
         )
         rest = covs.along(weights - 2 * product(scores, spread))
-        traces = _border(before.traces, -earlier, mixed, inner(self._along, rest.swapaxes(1, 3)))
+        traces = _border(before.traces, -earlier, mixed, _turned_inner(covs.along(weights), rest))
         return Curvature(traces, squares)
 
     def descend(self, matrix: Products, vectors: Products) -> tuple[Products, Products]:
@@ -192,7 +195,7 @@ class Stage:
         moved = product(slopes, given.wide[None])
         if not errors:
             return product(across, moved[:, :, 0])
-        weights = self.covs.split(product(self._share, self._own[:, :, 0]))[index]
+        weights = self.covs.split(product(self._share, self._squares))[index]
         if len(self._share) > 1 or levels == 1:
             seen = product(across * across, weights.reshape(levels, -1)).reshape(count, size, size)
         else:
@@ -214,11 +217,10 @@ class Stage:
         """`(G^-1 + S)^-1`, the effects' covariance given the data and the later effects."""
         return self.covs.times(self._share)
 
-    def _moved(self, own: Array, across: Array) -> Array:
-        return (
-            product(own.reshape(len(own), -1, own.shape[3]), self._fit).reshape(across.shape)
-            + across
-        )
+    def _moved(self, rows: Array) -> Array:
+        own, across = rows[..., : rows.shape[1]], rows[..., rows.shape[1] :]
+        moved = product(own.reshape(len(own), -1, own.shape[3]), self._fit)
+        return moved.reshape(across.shape) + across
 
 
 class Errors(Pytree):
@@ -333,20 +335,13 @@ class Sweep:
     ) -> None:
         self.plan, self._errors, self._jet = plan, errors, jets[-1]
         self._stages: list[Stage] = []
-        products, self.log_det, self.traces = errors.rise(plan.fronts[0], jets[-1])
-        self.first_traces = self.traces
-        for index, front, shift in zip(plan.chain, plan.fronts[1:], shifts, strict=True):
-            rows, size = products.narrow, plan.sizes[index]
-            added = self._rise(Stage(front, Covariances([jets[index]], [1]), rows[:, :size], shift))
-            rest = _add(added.narrow, rows[:, size:, :, size:]) if front.narrow else None
-            products = front.pool(Products(rest, _add(added.wide, products.wide)))
-        self.corner = products.wide
+        self.corner = self._rise_chain(shifts, jets)
         if plan.crossed:
             size, copies = plan.fronts[0].crossed, [plan.counts[i] for i in plan.crossed]
             covs = Covariances(
                 [jets[i] for i in plan.crossed], copies, [plan.related[i] for i in plan.crossed]
             )
-            added = self._rise(Stage(Front(0, 0, 1, None), covs, self.corner[None, :size], None))
+            added = self._rise(Front(0, 0, 1, None), covs, self.corner[None, :size], None)
             self.corner = _add(added.wide, self.corner[size:, :, size:])
 
     def curvature(self, matrix: Array, vectors: Array) -> Curvature:
@@ -380,14 +375,25 @@ class Sweep:
                 found.append(each)
         return [found[i] for i in np.argsort(order)]
 
-    def _rise(self, stage: Stage) -> Products:
-        self._stages.append(stage)
-        self.log_det = self.log_det + stage.log_det
+    def _rise_chain(self, shifts: Sequence[Array], jets: Sequence[Array]) -> Array:
+        plan = self.plan
+        products, self.log_det, self.traces = self._errors.rise(plan.fronts[0], jets[-1])
+        self.first_traces = self.traces
+        for index, front, shift in zip(plan.chain, plan.fronts[1:], shifts, strict=True):
+            rows, size = products.narrow, plan.sizes[index]
+            added = self._rise(front, Covariances([jets[index]], [1]), rows[:, :size], shift)
+            rest = _add(added.narrow, rows[:, size:, :, size:]) if front.narrow else None
+            products = front.pool(Products(rest, _add(added.wide, products.wide)))
+        return products.wide
+
+    def _rise(self, front: Front, covs: Covariances, rows: Array, shift: Array | None) -> Products:
+        self._stages.append(stage := Stage(front, covs, rows, shift))
+        self.log_det, added = self.log_det + stage.log_det, stage.rise(rows)
         if len(self._jet) > 1:
-            explained, own = stage.traces()
+            explained, own = stage.traces(rows)
             self.traces = xp.concatenate([self.traces - explained, own])
             self.first_traces = xp.concatenate([self.first_traces, own])
-        return stage.rise()
+        return added
 
     def _descend(self, matrix: Array, vectors: Array, to_rows: bool) -> tuple[list[Any], list[Any]]:
         """What the rows see, if wanted, and then what each stage does."""
@@ -425,6 +431,11 @@ def _border(before: Array, less: Array, across: Array, own: Array) -> Array:
 
 def _traces(jets: Array) -> Array:
     return stacked.diagonals(jets.sum(0).swapaxes(0, 1)).sum(1)
+
+
+def _turned_inner(left: Array, right: Array) -> Array:
+    """The sums over the units of `tr(left_i right_j)`."""
+    return inner(left, right.swapaxes(1, 3))
 
 
 def _paired(directions: Array, left: Array, right: Array) -> Array:

@@ -224,9 +224,8 @@ class Problem:
             self.origin = self.coefficients(step[:, 0])
         self.left, whole = data[..., 0], []
         for (shift, last), front in zip(taken, plan.fronts[1:], strict=True):
-            before, after = shift[..., : front.narrow], shift[..., front.narrow :]
-            gap = np.zeros((*shift.shape[:2], front.width), self._dtype)
-            whole.append(xp.concatenate([before, gap, after, last - product(after, step[None])], 2))
+            last = last - product(shift[..., front.narrow :], step[None])
+            whole.append(xp.concatenate([shift, last], 2))
         crossed = [slopes[index] for index in plan.crossed]
         columns = [known[..., :narrow], *crossed, known[..., narrow:], data]
         return xp.concatenate(columns, 2), tuple(whole)
