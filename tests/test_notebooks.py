@@ -10,7 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
-NAMES = ["papers", "genetic_rank", "expansions", "embedding"]
+NAMES = ["papers", "genetic_rank", "expansions", "embedding", "robustness"]
 
 
 def read(name):
@@ -28,6 +28,8 @@ def figures(notebook):
 @pytest.mark.parametrize("name", NAMES)
 def test_it_runs_and_draws_its_figures(name, tmp_path):
     notebook = read(name)
+    for cell in notebook.cells:  # A study of raw data compiles at each size, so one must do.
+        cell.source = re.sub(r"SUBJECTS, DRAWS = .*", "SUBJECTS, DRAWS = [12], 500", cell.source)
     settings = {x: value for x, value in os.environ.items() if x != "MPLBACKEND"}
     client = NotebookClient(notebook, timeout=300)
     client.create_kernel_manager().ip = "127.0.0.1"

@@ -95,15 +95,20 @@ analyze.oneway("data.csv", "y", "lab", methd="reml")  # wrong
 """
 
 
-def test_a_type_checker_sees_every_public_name(tmp_path):
+@pytest.mark.parametrize("checker", ["mypy", "pyright"])
+def test_a_type_checker_sees_every_public_name(checker, tmp_path, monkeypatch):
     lines = [*TYPED.splitlines(), *(f"jv.{x}" for x in dir(jv))]
     lines += [f"analyze.{x}" for x in jv.analyze.__all__]
     (tmp_path / "user.py").write_text("\n".join(lines))
-    # Leaving out other packages saves most of the time.
-    options = ["--no-site-packages", "--follow-imports=silent", "--cache-dir", tmp_path]
-    command = [sys.executable, "-m", "mypy", *options, tmp_path / "user.py"]
+    options = {
+        # Leaving out other packages saves most of the time.
+        "mypy": ["--no-site-packages", "--follow-imports=silent", "--cache-dir", tmp_path],
+        "pyright": ["--pythonpath", sys.executable],
+    }
+    monkeypatch.setenv("PYRIGHT_PYTHON_IGNORE_WARNINGS", "1")  # Or it looks online for updates.
+    command = [sys.executable, "-m", checker, *options[checker], tmp_path / "user.py"]
     output = subprocess.run(command, cwd=ROOT.parent, capture_output=True, text=True).stdout
-    flagged = {lines[int(x) - 1] for x in re.findall(r"user.py:(\d+): error", output)}
+    flagged = {lines[int(x) - 1] for x in re.findall(r"user.py:(\d+):(?:\d+ -)? error", output)}
     assert flagged == {x for x in lines if x.endswith("# wrong")}, output
     assert sorted(x.rpartition(".")[2] for x in imports("jvarcomp") if "jvarcomp" in x) == dir(jv)
 

@@ -92,6 +92,12 @@ def standard_errors(
     Returns:
         The `estimate`, `function(params)`; its `error`, of the same shapes; and whether that
         `applies`. On the boundary it does not, and is NaN.
+
+    >>> import jvarcomp as jv
+    >>> params = jv.OneWayParams([0.0], [[2.0]], [[1.0]])
+    >>> result = jv.standard_errors(jv.OneWay(9, 4), params, lambda x: 3 * x.mean[0])
+    >>> round(float(result.error), 3)
+    1.5
     """
     known, quantity = information(model, params, stats), function or (lambda params: params)
 

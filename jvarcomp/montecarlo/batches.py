@@ -123,17 +123,19 @@ def _spread(chunk: Chunk) -> Callable[..., Any]:
         return lax.dynamic_update_index_in_dim(store, batch, index, 0)
 
     def room_for(x: Any) -> Array:
-        if chunk.devices:
-            return lax.empty((chunk.room, *x.shape), x.dtype)
-        return lax.broadcast(lax.full_like(x, 0), (chunk.room,))
+        return lax.empty((chunk.room, *x.shape), x.dtype)
 
     def replicates(first: Array, count: Array, words: Array, *constants: Any) -> Any:
-        def step(index: Array, results: Any) -> Any:
+        def batch(index: Any) -> Any:
             place = index if mesh is None else index + lax.axis_index(_AXIS) * count
             steps = place.astype(jnp.uint32) * width + jnp.arange(width, dtype=jnp.uint32)
-            batch = chunk.program(list(constants), _keys(words, first, steps))
-            return jax.tree.map(lambda store, x: put(store, x, index), results, batch)
+            return chunk.program(list(constants), _keys(words, first, steps))
 
+        def step(index: Array, results: Any) -> Any:
+            return jax.tree.map(lambda store, x: put(store, x, index), results, batch(index))
+
+        if chunk.room == 1:
+            return [lax.broadcast(x, (1,)) for x in batch(np.int32(0))]
         empty = jax.tree.map(room_for, chunk.program.shapes)
         return lax.fori_loop(np.int32(0), count, step, empty)
 

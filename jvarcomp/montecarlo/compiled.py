@@ -74,10 +74,12 @@ class Compiled:
         machines.require_memory(2 * width * largest, f"a batch of {width:,}", cure)
         return width
 
-    def prepare(self) -> None:
-        """Start compiling, while the caller gets on with something else."""
+    def prepare(self, wait: bool = False) -> None:
+        """Start compiling. Unless it is to `wait`, the caller can get on with something else."""
         if not self.is_traced:
-            self._compiling  # noqa: B018
+            compiling = self._compiling[-1]
+            if wait:
+                threads.result(compiling)
 
     def inline(self, draws: int) -> Any:
         """All the replicates, as part of the caller's own traced program."""
@@ -95,7 +97,6 @@ class Compiled:
         alone = len(chunk.devices) == 1 and self._on_cpu
         workers = machines.cores() if alone else 2 if chunk.devices and not joined else 1
         stride, gate = self.width * (len(chunk.devices) or 1), threading.Semaphore(workers)
-        threads.result(compiling)
 
         def run(first: int, size: int) -> tuple[int, Any, float]:
             began, count = time.perf_counter(), -(-size // stride)
@@ -132,8 +133,11 @@ class Compiled:
             self._scale * _CHUNK_BYTES // max(1, self.width * machines.size_in_bytes(self.shapes))
         )
         room, x64 = min(_BATCHES_IN_CHUNK, max(1, fitting)), jax.config.read("jax_enable_x64")
-        # An array that the function closes over cannot leave the caller's mesh for ours.
-        devices = () if any(map(machines.has_mesh, self._constants)) else machines.devices()
+        devices = machines.devices()
+        # An array that the function closes over cannot leave the caller's mesh for ours, and
+        # what is computed from it cannot enter a buffer made outside that mesh.
+        if any(map(machines.has_mesh, self._constants)):
+            devices, room = (), 1
         chunk = batches.Chunk(self._program, self.width, room, devices, self._brief, x64)
         with on_jax(), machines.outside_mesh():
             inputs = chunk.place([self._words, *self._constants])

@@ -114,6 +114,11 @@ def null_distribution(
     Returns:
         The `statistics` (draws,), with `quantile(probability)`, `sf(statistic)` and the number
         of draws that were `degenerate`.
+
+    >>> import jax, jvarcomp as jv
+    >>> null = jv.null_distribution(jax.random.key(0), jv.OneWay(9, 3).rank_test())
+    >>> round(float(null.sf(null.quantile(0.95))), 3)
+    0.05
     """
     replicates = Replicates(key, _null_draw(test, law, params), draws, batch_size)
     if stream:

@@ -63,6 +63,11 @@ def calibrate(
     Returns:
         For each law's name, the scalars `rate`, its Monte Carlo `error`, and how many data sets
         were `degenerate` and left out.
+
+    >>> import jax, jvarcomp as jv
+    >>> sizes = jv.calibrate(jax.random.key(0), jv.OneWay(9, 3).rank_test())
+    >>> [round(float(sizes[law]), 2) for law in ("simulated", "limit")]
+    [0.05, 0.03]
     """
     draw = source(test.null, test.null_params() if params is None else params, sample)
     return _rates(key, test, draw, laws or tuple(test.laws()), draws, level)

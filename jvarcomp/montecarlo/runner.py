@@ -110,6 +110,7 @@ class Replicates:
         if self.is_traced:
             raise Refusal("streaming, time limits and studies cannot be traced: call outside jit")
         stop, done = self.draws if stop is None else stop, start
+        self.prepare(wait=True)  # Compiling counts toward neither `seconds` nor the bar's pace.
         chunks = self._batches.chunks(summarise, start, stop)
         with contextlib.closing(chunks), progress(stop, start) as advance:
             for size, rows, spent in chunks:

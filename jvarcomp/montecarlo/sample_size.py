@@ -50,6 +50,11 @@ def sample_size(
 
     Returns:
         The `size`, its `power` as a rate with an error, and the power at every size `tried`.
+
+    >>> import jax, jvarcomp as jv
+    >>> truth = jv.OneWayParams([0.0], [[0.7]], [[1.0]])
+    >>> jv.sample_size(jax.random.key(0), lambda n: jv.OneWay(n, 3).rank_test(), truth).size
+    16
     """
     rates.check_level(level)
     if not level < power < 1:

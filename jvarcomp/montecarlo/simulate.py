@@ -121,6 +121,12 @@ def bootstrap(
     Returns:
         The `estimate`, `function(fit)`; its `replicates`, with a first axis of length `draws`;
         their `bias`, `standard_errors` and `interval(confidence_level)`; and each refit's `status`.
+
+    >>> import jax, jvarcomp as jv
+    >>> model, stats = jv.OneWay(9, 3), jv.OneWayStats([0.0], between=[[243.0]], within=[[18.0]])
+    >>> result = jv.bootstrap(jax.random.key(0), model, stats, lambda fit: fit.params.mean[0])
+    >>> round(float(result.standard_errors), 1)
+    1.0
     """
     function = function or _parameters
     fit = model.fit(stats)

@@ -72,6 +72,13 @@ def study(
     Returns:
         Columns for `pandas.DataFrame`: the grid's, then each `quantity` and `measure`, its
         `value` and Monte Carlo `error`, the `draws` that it rests on, and those `left_out`.
+
+    >>> import jax, jvarcomp as jv
+    >>> def design(groups):
+    ...     return jv.OneWay(groups, 3).rank_test(), jv.OneWayParams([0.0], [[0.7]], [[1.0]])
+    >>> table = jv.study(jax.random.key(0), design, {"groups": [8, 16]}, coverage=False)
+    >>> [round(x, 1) for x, what in zip(table["value"], table["measure"]) if what == "rejection"]
+    [0.6, 0.8]
     """
     rates.check_level(level)
     draws, points = positive("draws", draws), _points(grid)

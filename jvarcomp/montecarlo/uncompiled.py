@@ -30,7 +30,7 @@ class Uncompiled:
         most = _BRIEF_WIDTH if brief else _WIDTH
         self.width = batch_size or min(most, max(1, _BATCH_ENTRIES // largest))
 
-    def prepare(self) -> None:
+    def prepare(self, wait: bool = False) -> None:
         """There is nothing to compile."""
 
     def chunks(

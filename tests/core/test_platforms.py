@@ -27,7 +27,7 @@ def test_a_simulation_lowers_for_cuda_without_the_cpus_barriers_and_blocks():
 
 def test_the_branch_for_other_platforms_gives_the_cpus_numbers(monkeypatch):
     def fits():
-        fit = batching.blockwise(lambda x: jnp.linalg.slogdet(x)[1] * x, 128)
+        fit = batching.containing_nan(lambda x: jnp.linalg.slogdet(x)[1] * x, 128)
         return jax.vmap(fit)(matrices)
 
     def elsewhere(tuned, other, *arrays):
