@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,9 +118,24 @@ def beside_rlrsim() -> Row:
     return Row(work, best["ours"] / draws, {"RLRsim": result["seconds"]}, None, compiling["ours"])
 
 
+def conditional_law() -> Row:
+    def job(law: str) -> Any:
+        def point(groups: int) -> tuple[Any, jv.OneWayParams]:
+            return jv.OneWay(groups, REPLICATES, 4).rank_test(2), design(4)[1]
+
+        grid = {"groups": [10, 20, 40, 80]}
+        return jv.study(KEY, point, grid, draws=100_000, laws=(law,), coverage=False)
+
+    best, compiling, _ = race({x: lambda x=x: job(x) for x in ("conditional", "simulated")}, 3)
+    work, peer = "a study of the conditional law, 4 designs, 100,000 draws", "the simulated law"
+    peers = {peer: best["simulated"]}
+    return Row(work, best["conditional"], peers, {peer: 1 / 3}, compiling["conditional"])
+
+
 def run() -> Iterator[Row]:
     yield from map(null_draws, (2, 4, 8))
     yield from map(batched_fits, (2, 4, 8, 32), (15, 7, 2, 1))
     yield refits()
+    yield conditional_law()
     if has_r("RLRsim"):
         yield beside_rlrsim()

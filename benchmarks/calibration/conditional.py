@@ -13,22 +13,29 @@ import numpy as np
 import jvarcomp as jv
 
 # The granted roots, in units of the errors' variance: all alike, or falling by halves or tenths.
-PATTERNS = [(x, 1.0) for x in (0, 0.2, 0.5, 1, 2, 5, 100)] + [(0.5, 0.5), (2, 0.5), (1, 0.1)]
-PATTERNS += [(10, 0.1), (100, 0.01)]
-# Groups, replicates, responses and the null rank.
-ONE_WAY = [(6, 3, 3, 1), (6, 8, 4, 2), (25, 3, 3, 1), (25, 3, 4, 2), (15, 2, 5, 3), (40, 4, 6, 1)]
-ONE_WAY += [(200, 2, 3, 2), (60, 3, 6, 4), (30, 3, 8, 2), (50, 3, 10, 5)]
+PATTERNS = [(x, 1.0) for x in (0.2, 0.5, 1, 2, 100)] + [(2, 0.5), (10, 0.1)]
+# Groups, replicates, responses, the null rank and the method.
+ONE_WAY = [
+    (6, 3, 3, 1, "ml"),
+    (6, 8, 4, 2, "reml"),
+    (25, 3, 4, 2, "ml"),
+    (25, 3, 4, 2, "reml"),
+    (15, 2, 5, 3, "ml"),
+    (200, 2, 3, 2, "reml"),
+    (40, 4, 6, 1, "ml"),
+    (60, 3, 6, 4, "reml"),
+    (30, 3, 9, 3, "ml"),
+    (50, 2, 12, 6, "reml"),
+]
 
 Truth = Callable[[np.ndarray], Any]
 
 
 def designs() -> Iterator[tuple[str, Any, int, Truth]]:
     """A name, a test, its null rank, and the parameters that have given roots."""
-    for groups, replicates, size, rank in ONE_WAY:
-        for method in ("ml", "reml"):
-            test = jv.OneWay(groups, replicates, size, method=method).rank_test(rank)
-            name = f"`OneWay({groups}, {replicates}, {size})`, {method.upper()}"
-            yield name, test, rank, _one_way
+    for groups, replicates, size, rank, method in ONE_WAY:
+        test = jv.OneWay(groups, replicates, size, method=method).rank_test(rank)
+        yield f"`OneWay({groups}, {replicates}, {size})`, {method.upper()}", test, rank, _one_way
     model = jv.MultiWay({"a": 12, "b": 3, "r": 2}, "a/b", responses=3)
     yield "`MultiWay`, `a` in `a/b`, 12 x 3 x 2, 3 responses", model.rank_test("a", 1), 1, _nested
     for points, size, rank in (8, 2, 1), (20, 4, 2):
@@ -63,7 +70,7 @@ def rate(test: Any, params: Any, law: str | None, draws: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=100_000, help="data sets in a cell")
+    parser.add_argument("--draws", type=int, default=50_000, help="data sets in a cell")
     draws = parser.parse_args().draws
     jax.config.update("jax_enable_x64", True)
     print("| design | null rank | size, roots 0.5 | largest size | power, roots 0.3 |")

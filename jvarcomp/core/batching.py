@@ -153,7 +153,7 @@ def _in_blocks(
     on_block = stage(jax.vmap(single, tuple(-1 if m else None for m in mapped), -1))
     # With very little to each problem, XLA's threads gain more on the whole than the cache would.
     entries = sum(x.size // count for x, m in zip(arrays, mapped, strict=True) if m) if count else 0
-    if count <= (2**15 if entries <= 12 else 2 * width):
+    if count <= (2**15 if entries <= 12 and width > 128 else 2 * width):
         block = (jnp.moveaxis(x, 0, -1) if m else x for x, m in zip(arrays, mapped, strict=True))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), on_block(*block))
 

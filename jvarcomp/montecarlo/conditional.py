@@ -23,8 +23,8 @@ from jvarcomp.montecarlo.runner import Replicates
 from jvarcomp.montecarlo.tails import FEWEST_EFFECTIVE_DRAWS
 from jvarcomp.sampling import ensembles
 
-_NODES = 40
-_BINS = 500
+_NODES = 32
+_FEWEST_BINS, _WIDEST_BIN, _BINS_A_STEP = 500, 200, 5
 _MOST_TABULATED = 1_000_000
 # Half the nodes lie between these quantiles of the largest noise root.
 _SPAN = np.array([0.002, 0.98])
@@ -78,7 +78,8 @@ def evidence(key: Array, law: Conditional, draws: int, level: float) -> Partial:
             f"{50 / _MOST_TABULATED:g}, not {level:g}: use a higher level, or another law"
         )
     # The weights leave fewer draws than were made, so make more than a plain quantile needs.
-    draws = _BINS * math.ceil(min(max(draws, 1000 / level), _MOST_TABULATED) / _BINS)
+    step = _WIDEST_BIN * _BINS_A_STEP
+    draws = step * math.ceil(min(max(draws, 1000 / level), _MOST_TABULATED) / step)
     noise = _noise(law)
 
     def draw(key: Array) -> tuple[Array, Array]:
@@ -97,30 +98,34 @@ def _tabulate(statistics: Array, roots: Array, granted: int, level: float) -> _T
     low, high = xp.log(xp.quantile(roots[:, 0], _SPAN))
     inverses = xp.exp(-low - (high - low) * (_NODES / xp.arange(_NODES + 1.0) - 1))
     order = xp.argsort(-statistics)
-    columns, values = roots[order].T.copy(), xp.sqrt(statistics[order])
+    values, tiny = xp.sqrt(statistics[order]), xp.finfo(roots.dtype).tiny
+    width = min(_WIDEST_BIN, len(values) // _FEWEST_BINS)
 
-    def weigh(_: None, inverse: Array) -> tuple[None, Array]:
-        product = xp.maximum(1 - columns[0] * inverse, 0)
-        for column in columns[1:]:
-            product = product * (1 - column * inverse)
-        weights = xp.sqrt(abs(product))
-        return None, weights * (1 / xp.maximum(weights.max(), xp.finfo(weights.dtype).tiny))
+    def weigh(squares: Array, noise: Array) -> tuple[Array, Array]:
+        """In a bin of like statistics, the weights of every pair of nodes are one product."""
+        product = xp.maximum(1 - noise[0] * inverses[:, None], 0)
+        for root in noise[1:]:
+            product = product * (1 - root * inverses[:, None])
+        last = xp.sqrt(abs(product))
+        others = last ** (granted - 1) if granted > 1 else xp.ones_like(last[:, :1])
+        squares = squares + (last**2 @ (others**2).swapaxes(1, 2)).sum(0)
+        return squares, last @ others.swapaxes(1, 2)
 
-    # In bins of neighbouring statistics, the weights of every pair of nodes are one product.
-    last = scan(weigh, None, inverses)[1]
-    others = last ** (granted - 1) if granted > 1 else xp.ones_like(last[:1])
-    binned = [x.reshape(len(x), _BINS, -1).swapaxes(0, 1) for x in (last, others)]
-    masses = xp.cumsum(binned[0] @ binned[1].swapaxes(1, 2), 0)
-    effective = masses[-1] ** 2 / xp.maximum(last**2 @ (others**2).T, 1e-30)
-    edges = xp.append(values[:: len(values) // _BINS], values[-1])
+    # A few bins at a time stay in cache.
+    steps = roots[order].T.reshape(roots.shape[1], -1, _BINS_A_STEP, 1, width).swapaxes(0, 1)
+    none = xp.zeros((_NODES + 1, _NODES + 1 if granted > 1 else 1), roots.dtype)
+    squares, masses = scan(weigh, none, steps)
+    masses = xp.cumsum(masses.reshape(-1, *none.shape), 0)
+    effective = masses[-1] ** 2 / xp.maximum(squares, tiny)
+    edges = xp.append(values[::width], values[-1])
 
     def quantile(share: Array) -> Array:
         """The value that this share of the weight exceeds, linear within a bin."""
         wanted = xp.clip(share, 0, 1) * masses[-1]
-        full = xp.minimum((masses < wanted[None]).sum(0), _BINS - 1)
+        full = xp.minimum((masses < wanted[None]).sum(0), len(masses) - 1)
         before, after = (xp.take_along_axis(masses, x[None], 0)[0] for x in (full - 1, full))
         before = xp.where(full > 0, before, 0)
-        part = (wanted - before) / xp.maximum(after - before, 1e-30)
+        part = (wanted - before) / xp.maximum(after - before, tiny)
         return edges[full] + part * (edges[full + 1] - edges[full])
 
     spread = xp.sqrt(level * (1 - level) / xp.maximum(effective, 1))

@@ -3,7 +3,9 @@
 On NumPy a key is its two 32-bit words.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +17,8 @@ from jvarcomp.core.arrays import either, on_jax, uses_numpy, xp
 from jvarcomp.core.batching import stage
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.lanes import with_lanes
+from jvarcomp.linalg import polynomial, vector_log
+from jvarcomp.sampling import quantiles
 
 
 def key(seed: int) -> Any:
@@ -48,22 +52,55 @@ def fold_in(key: Any, number: int) -> Any:
 
 def split(key: Any, count: int = 2) -> Any:
     """`jax.random.split`."""
-    return xp.stack(_bits(key, count), 1) if uses_numpy() else jax.random.split(key, count)
+    if not uses_numpy():
+        return jax.random.split(key, count)
+    return xp.stack(_bits(key_words(key), count), 1)
 
 
 def normal(key: Any, shape: tuple[int, ...], dtype: Any) -> Array:
-    """`jax.random.normal`."""
-    if not uses_numpy():
+    """`jax.random.normal`, to rounding. On a CPU, JAX's own hash and logarithm do not vectorise."""
+    if not (uses_numpy() or _is_default(key, math.prod(shape), dtype)):
         return jax.random.normal(key, shape, dtype)
-    from scipy.special import erfinv
+    uniform = _uniform(math.prod(shape), np.dtype(dtype))(key_words(key))
+    return _normal_quantile(uniform).reshape(shape)
 
-    high, low = _bits(key, math.prod(shape))
-    if dtype == np.float64:
-        uniform = high * 2.0**-32 + (low >> 12) * 2.0**-52
-    else:
-        uniform = ((high ^ low) >> 9).astype(dtype) * 2.0**-23
-    least = np.nextafter(np.array(-1, dtype), np.array(0, dtype))
-    return (math.sqrt(2) * erfinv(uniform * (1 - least) + least)).reshape(shape)
+
+def _is_default(key: Any, count: int, dtype: Any) -> bool:
+    """Whether JAX would take the bits that `_bits` gives."""
+    is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
+    in_reach = count < 2**32 and dtype in (np.float32, np.float64)
+    return is_threefry and in_reach and jax.threefry_partitionable.value
+
+
+@functools.lru_cache(64)
+def _uniform(count: int, dtype: Any) -> Callable[[Array], Array]:
+    """A function from a key's words to this many variates between -1 and 1."""
+
+    @stage
+    def draw(words: Array) -> Array:
+        high, low = _bits(words, count)
+        if dtype == np.float64:
+            uniform = high.astype(dtype) * 2.0**-32 + (low >> 12).astype(dtype) * 2.0**-52
+        else:
+            uniform = ((high ^ low) >> 9).astype(dtype) * 2.0**-23
+        least = np.nextafter(np.array(-1, dtype), np.array(0, dtype))
+        return uniform * (1 - least) + least
+
+    return draw
+
+
+def _normal_quantile(x: Array) -> Array:
+    """The normal variate whose two-sided probability is `x`."""
+    if uses_numpy():
+        from scipy.special import erfinv
+
+        return math.sqrt(2) * erfinv(x)
+    return _by_polynomial(x, _place(x)) if x.dtype == np.float64 else _by_xla(x)
+
+
+_by_xla = stage(lambda x: math.sqrt(2) * jax.lax.erf_inv(x))
+_place = stage(lambda x: quantiles.erfinv_argument(xp, -vector_log((1 - x) * (1 + x))))
+_by_polynomial = stage(lambda x, place: x * polynomial(quantiles.erfinv().tolist(), place))
 
 
 def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array, Array]:
@@ -95,9 +132,8 @@ def _wrap(words: Any) -> Any:
     return words if uses_numpy() else jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _bits(key: Any, count: int) -> tuple[Array, Array]:
-    words = key_words(key)
-    return threefry((words[:1], words[1:]), (np.uint32(0), np.arange(count, dtype=np.uint32)))
+def _bits(words: Array, count: int) -> tuple[Array, Array]:
+    return threefry((words[:1], words[1:]), (np.uint32(0), xp.arange(count, dtype=np.uint32)))
 
 
 def _hash(words: Array, index: Array) -> Array:

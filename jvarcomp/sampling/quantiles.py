@@ -8,6 +8,7 @@ log of its tail probability, a variable in which even one degree of freedom is s
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -29,6 +30,8 @@ _LOW, _HIGH = math.log(2) ** 0.25, (65 * math.log(2)) ** 0.25
 CENTRE, HALF_WIDTH = (_HIGH + _LOW) / 2, (_HIGH - _LOW) / 2
 """The polynomials' argument is `((-log tail)^(1/4) - CENTRE) / HALF_WIDTH`."""
 
+_ERFINV_ENDS = np.array([3, 40]) ** 0.25
+
 _Inverse = Callable[[np.ndarray], np.ndarray]
 
 
@@ -38,6 +41,23 @@ def normal() -> np.ndarray:
     from scipy.special import ndtri
 
     return _fit(ndtri, lambda tail: -ndtri(tail))
+
+
+def erfinv_argument(on: Any, depth: Any) -> Any:
+    """The argument of `erfinv`'s polynomial, from `-log(1 - x^2)`, which in float64 is below 37."""
+    return (on.sqrt(on.sqrt(depth + 3)) - _ERFINV_ENDS.mean()) * (2 / np.ptp(_ERFINV_ENDS))
+
+
+@functools.cache
+def erfinv() -> np.ndarray:
+    """Coefficients for `sqrt(2) erfinv(x) / x`, right to 1e-14."""
+    from scipy import special
+
+    nodes = chebyshev.chebpts1(40)
+    depth = (_ERFINV_ENDS.mean() + nodes * np.ptp(_ERFINV_ENDS) / 2) ** 4 - 3
+    x = np.sqrt(-np.expm1(-depth))
+    values = np.where(depth < 1, special.erfinv(x), special.erfcinv(np.exp(-depth) / (1 + x)))
+    return np.linalg.solve(np.vander(nodes, increasing=True), math.sqrt(2) * values / x)
 
 
 @functools.lru_cache(4096)

@@ -91,6 +91,21 @@ def test_keys_and_normals_on_numpy_are_those_of_jax():
     assert_allclose(normals[1], jax.random.normal(theirs, (50, 3), np.float32), rtol=1e-5)
 
 
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_compiled_normals_are_those_of_jax(impl):
+    key = jax.random.key(3, impl=impl)
+    for kind, tolerance in (np.float64, 1e-11), (np.float32, 1e-6):
+        theirs = jax.random.normal(key, (5000, 3), kind)
+        assert_allclose(keys.normal(key, (5000, 3), kind), theirs, rtol=tolerance)
+
+
+def test_the_polynomial_for_erfinv_holds_to_the_last_float():
+    x = np.append(np.geomspace(1e-16, 0.9, 300), 1 - np.geomspace(2.0**-53, 0.1, 300))
+    place = quantiles.erfinv_argument(np, -np.log((1 - x) * (1 + x)))
+    ours = x * np.polyval(quantiles.erfinv()[::-1], place)
+    assert_allclose(ours, np.sqrt(2) * special.erfinv(x), rtol=3e-14)
+
+
 def test_the_generator_is_threefry():
     key, counters = np.uint32([7, 0xDEADBEEF]), np.arange(10, dtype=np.uint32) * np.uint32(2**28)
     ours = keys.threefry(tuple(jnp.asarray(key)), tuple(jnp.split(counters, 2)))

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import vmap, xp
+from jvarcomp.core.arrays import uses_numpy, vmap, xp
+from jvarcomp.core.batching import containing_nan
 from jvarcomp.core.compilation import (
     compiled,
     contained,
@@ -17,13 +18,15 @@ from jvarcomp.core.compilation import (
 )
 from jvarcomp.core.contract import Fit
 from jvarcomp.core.domains import Covariance, Real
-from jvarcomp.linalg import cholesky, diagonal, is_definite, square_root, total
+from jvarcomp.linalg import cholesky, diagonal, is_definite, matmul, square_root, total
 from jvarcomp.models.multiway import components, design, means, spectral, summaries
 from jvarcomp.models.multiway.components import combine
 from jvarcomp.models.multiway.design import MultiWayDesign, MultiWayParams, MultiWayStats
 from jvarcomp.models.multiway.hypotheses import MeanSquareTest, TermRankTest
 from jvarcomp.models.multiway.layout import RESIDUAL
 from jvarcomp.sampling import keys, variates
+
+_MOST_CELLS_ON_LANES = 1000
 
 
 class MultiWay(MultiWayDesign):
@@ -55,12 +58,18 @@ class MultiWay(MultiWayDesign):
         """Raw data of shape (levels of each factor..., responses), from a random key and
         `MultiWayParams`.
         """
+        # On lanes, spreading the effects over a small layout's short axes vectorises.
+        if uses_numpy() or math.prod(self.shape) > _MOST_CELLS_ON_LANES:
+            return self._sample(key, params)
+        return containing_nan(MultiWay._sample, 128)(self, key, params)
+
+    def _sample(self, key: Array, params: MultiWayParams) -> Array:
         mean, matrices = design.check_params(self, params)
         shapes = [self.layout.levels(mask) for mask in self.layout.random.values()]
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         noise = keys.normal(key, (int(ends[-1]), self.responses), mean.dtype)
         parts = zip(xp.split(noise, ends[:-1]), _roots(matrices), shapes, strict=True)
-        effects = sum((part @ root.T).reshape(*shape, -1) for part, root, shape in parts)
+        effects = sum(matmul(x, root.T, fuse=True).reshape(*shape, -1) for x, root, shape in parts)
         return means.cells(self.layout, self.coding, mean) + effects
 
     @compiled
