@@ -40,14 +40,21 @@ class Strata(NamedTuple):
 
     squares: Sequence[np.ndarray]
     dfs: Sequence[Any]
-    components: Callable[..., Sequence[np.ndarray]]
+    components: Callable[..., Any]
     approximate: bool = False
     pair_dfs: Sequence[float] | None = None
+
+    def each_alone(self) -> list[Any]:
+        """What each stratum's mean square adds to the components."""
+        return [
+            self.components(*(x * square for x, square in zip(row, self.squares, strict=True)))
+            for row in np.eye(len(self.squares))
+        ]
 
 
 def independent_strata(
     scatters: Sequence[tuple[Any, float]],
-    components: Callable[..., Sequence[np.ndarray]] = lambda *squares: squares,
+    components: Callable[..., Any] = lambda *squares: squares,
 ) -> Strata:
     """Exact `Strata` from each one's sum of squares (a number or a matrix) and degrees of freedom.
 

@@ -149,7 +149,7 @@ def test_bad_input_is_named(change, options, message):
         growth(DENTAL.assign(**change), **options)
 
 
-def test_too_many_times_are_refused():
+def test_too_many_occasions_are_refused():
     frame = pd.DataFrame({"distance": 1.0, "child": np.arange(3000) // 3, "age": np.arange(3000)})
     with pytest.raises(InputError, match="3,000 different values, past the limit of 2,000"):
-        growth(frame, group=None)
+        jv.analyze.profile(frame, "distance", "child", "age")

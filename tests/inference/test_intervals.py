@@ -1,13 +1,13 @@
-import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import jvarcomp as jv
-from jvarcomp.analyze.designs.oneway import strata
-from jvarcomp.analyze.report.description import share, variances
+from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.pipeline.mixed_form import MixedForm
+from jvarcomp.analyze.report.description import Fitted, share, variances
 from jvarcomp.analyze.report.estimates import correlations
-from jvarcomp.inference.incomplete_strata import effective_strata
+from jvarcomp.core.arrays import on_numpy
 from jvarcomp.inference.intervals import Intervals, independent_strata
 
 
@@ -78,14 +78,23 @@ def test_many_responses_keep_the_intervals_of_their_variances():
 @pytest.mark.parametrize("errors", ["free", "spherical"])
 def test_the_likelihood_recovers_the_strata_of_a_balanced_design(errors):
     model = jv.OneWay(6, 4, 3, errors=errors, method="reml")
-    data = np.random.default_rng(1).normal(size=(6, 4, 3)) * [1e-3, 1, 50]
-    summary = model.reduce(data)
-    # On the boundary, and far from the fit: the step of scoring must do all the work.
-    params = jv.OneWayParams(np.zeros(3), np.zeros((3, 3)), np.eye(3))
-    ours = Intervals(effective_strata(model, summary, params, lambda x: x[1:]))
-    theirs = Intervals(strata(model, jax.device_get(summary)))
-    for function in (effect, lambda a, e: share(e, a, e)):
-        np.testing.assert_allclose(ours(function)[:2], theirs(function)[:2], rtol=0.01)
-    pair = [x(lambda a, e: correlations(a), correlation=True)[:2] for x in (ours, theirs)]
+    rng = np.random.default_rng(1)
+    data = rng.normal(size=(6, 4, 3)) * ([1e-3, 1, 50] if errors == "free" else 1)
+    with on_numpy():
+        between, within = model.reduce(data)[1:]
+        masked = jv.Incomplete(model, np.ones((6, 4), bool))
+        fitted = Fitted(masked, summary := masked.reduce(data), masked.fit(summary))
+        found = MixedForm.of(fitted, Options()).strata()
+        # On the boundary, the step of scoring must undo what the fit has pooled.
+        assert fitted.fit.status == jv.Status.BOUNDARY
+        ours = Intervals(found._replace(components=lambda *x: found.components(*x)[1:]))
+        unit = np.eye(3) if errors == "spherical" else 1
+        inner = (within.trace(), 54) if errors == "spherical" else (within, 18)
+        theirs = Intervals(
+            independent_strata([(between, 5), inner], lambda a, e: [(a - e * unit) / 4, e * unit])
+        )
+        for function in (effect, lambda a, e: share(e, a, e)):
+            np.testing.assert_allclose(ours(function)[:2], theirs(function)[:2], rtol=0.01)
+        pair = [x(lambda a, e: correlations(a), correlation=True)[:2] for x in (ours, theirs)]
     np.testing.assert_allclose(*pair, atol=0.02)
-    assert set(ours(effect).method) == {"approximate"}
+    assert set(ours(effect).method) == {"pivot"}

@@ -4,9 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-import jax
 import numpy as np
-import pandas as pd
 
 from jvarcomp.analyze.designs.shared import subject_tests, subjects
 from jvarcomp.analyze.designs.shared.subjects import Visits
@@ -15,7 +13,8 @@ from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import analysis, run
 from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.degenerate import require_fit
-from jvarcomp.analyze.pipeline.fixed_effects import with_limits
+from jvarcomp.analyze.pipeline.fixed_effects import Errors
+from jvarcomp.analyze.pipeline.hypotheses import can_simulate
 from jvarcomp.analyze.report import plots
 from jvarcomp.analyze.report.description import (
     Component,
@@ -93,6 +92,9 @@ class ProfileDesign(Classical):
         self.model = Profile(tuple(np.bincount(codes)), count, size, rank, errors, options.method)
         self.pattern = subjects.pattern(visits, errors, self.data)
         self.unstructured = errors == "unstructured"
+        prefix = f"{visits.groups.levels[0]} at " * (self.model.groups > 1)
+        self.effects = [prefix + moment for moment in visits.moments] + _shift_names(visits)
+        self.responses = visits.responses
         self.rated = self.model.groups == size == self.model.rank_bound == 1
 
     def check(self, fitted: Fitted) -> None:
@@ -115,50 +117,59 @@ class ProfileDesign(Classical):
         ]
 
     def strata(self, fitted: Fitted) -> Strata:
-        model = self.model
+        model, stats, (params, *_) = fitted
+
+        def alone(errors: np.ndarray) -> ProfileParams:
+            return params._replace(error_cov=errors)
+
+        def nested(outer: np.ndarray, inner: np.ndarray) -> ProfileParams:
+            return params._replace(effect_cov=(outer - inner) / model.occasions, error_cov=inner)
+
         if self.unstructured:
             rows = subjects.within_groups(self.visits)
-            return independent_strata([(rows.T @ rows, model.subject_df)])
-        levels, errors = jax.device_get(model.strata(fitted.stats))
+            return independent_strata([(rows.T @ rows, model.subject_df)], alone)
+        levels, errors = model.strata(stats)
         if not model.rank_bound:
-            return independent_strata([(levels + errors, model.subject_df + model.error_df)])
-        return independent_strata(
-            [(levels, model.subject_df), (errors, model.error_df)],
-            lambda outer, inner: [(outer - inner) / model.occasions, inner],
-        )
+            return independent_strata([(levels + errors, model.subject_df + model.error_df)], alone)
+        return independent_strata([(levels, model.subject_df), (errors, model.error_df)], nested)
 
-    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
+    def means(self, params: ProfileParams) -> np.ndarray:
         """The first group's profile, and each other's shift from it."""
-        visits, model, params = self.visits, self.model, fitted.fit.params
-        if self.complete:
-            # The profile is the grand mean less the average shift, and the two are independent.
-            cov = np.asarray(model.shift_covariance(params))
-            shares = np.array(model.group_sizes[:-1]) / model.subjects
-            own = params.error_cov.diagonal().reshape(-1, model.responses)
-            mean = (own + params.effect_cov.diagonal()) / model.subjects
-            mean += np.einsum("g,gaha,h->a", shares, cov, shares)
-            variance = np.append(
-                np.broadcast_to(mean, params.mean.shape), np.einsum("gaga->ga", cov)
-            )
-        else:
-            variance = np.asarray(fitted.model.mean_covariance(params)).diagonal()
-        prefix = f"{visits.groups.levels[0]} at " * (model.groups > 1)
-        terms = [prefix + moment for moment in visits.moments] + _shift_names(visits)
-        fixed = fixed_effects(terms, visits.responses, np.append(*params[:2]), np.sqrt(variance))
-        df = model.subject_df
-        if self.unstructured and model.groups > 1:
-            df -= (model.occasions - 1) * model.responses
-        return with_limits(fixed, fixed.error * np.sqrt(model.weights[0] / df), df, self.options)
+        return np.append(params.mean, params.shifts)
+
+    def variances(self, params: ProfileParams) -> np.ndarray:
+        # The profile is the grand mean less the average shift, and the two are independent.
+        model, cov = self.model, self.model.shift_covariance(params)
+        shares = np.array(model.group_sizes[:-1]) / model.subjects
+        own = params.error_cov.diagonal().reshape(-1, model.responses)
+        mean = (own + params.effect_cov.diagonal()) / model.subjects
+        mean += np.einsum("g,gaha,h->a", shares, cov, shares)
+        return np.append(np.broadcast_to(mean, params.mean.shape), np.einsum("gaga->ga", cov))
+
+    def errors(self, strata: Strata) -> Errors:
+        model = self.model
+        contrasts = (model.occasions - 1) * model.responses * (model.groups > 1)
+        return super().errors(strata).adjusted_for(contrasts * self.unstructured)
 
     def test(self, fitted: Fitted) -> Inference:
-        planned = {}
-        if self.model.rank_bound:
-            preferred = "F" if self.model.responses == 1 else "constrained"
-            planned[f"no effect of {self.visits.subjects.name}"] = (
-                fitted.model.random_effect_test,
-                preferred,
+        model, form, tests = self.model, self.form, []
+        is_small = can_simulate(fitted.stats, self.options)
+        if model.rank_bound:
+            tests.append(
+                subject_tests.run(
+                    self,
+                    f"no effect of {self.visits.subjects.name}",
+                    lambda x, form: x.random_effect_test(form=form),
+                    lambda name: self.general.variance_test(name),
+                    form,
+                    "F" if model.responses == 1 else "constrained" if is_small else "relaxed",
+                )
             )
-        return subject_tests.tests(self.visits, fitted, planned, self.form, self.options)
+        profile = model.occasions * model.responses
+        tests += subject_tests.of_groups(self, self.visits, form, lambda x: x[profile:])
+        if not self.unstructured:
+            tests.append(subject_tests.of_structure(self, self.visits, form))
+        return subject_tests.conclude(tests)
 
     def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
         if not self.rated:
@@ -207,7 +218,7 @@ def _both_shifts(visits: Visits, whole: Profile, stats: Any) -> list[Section]:
     if whole.groups == 1 or whole.errors == "unstructured" or few or not visits.complete:
         return []
     free = whole.replace(rank=None, errors="unstructured")
-    params = jax.device_get(free.fit(stats).params)
+    params = free.fit(stats).params
     if np.isnan(params.shifts).any():
         return []
     errors = np.sqrt(np.einsum("gaga->ga", np.asarray(free.shift_covariance(params))))

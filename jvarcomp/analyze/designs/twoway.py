@@ -1,10 +1,10 @@
 """The front end of the two-way layout."""
 
 import functools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -12,10 +12,9 @@ from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import analysis, missing, run
 from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
-from jvarcomp.analyze.pipeline.fixed_effects import with_limits
+from jvarcomp.analyze.pipeline.fixed_effects import Errors
 from jvarcomp.analyze.pipeline.hypotheses import (
     f_ratios,
-    run_tests,
 )
 from jvarcomp.analyze.reading import Factor, InputError, Table, per_subject, repeated_measures
 from jvarcomp.analyze.reading.errors import counted, listing, quote
@@ -28,15 +27,15 @@ from jvarcomp.analyze.report.description import (
     Outcome,
     Section,
     Skipped,
-    fixed_effects,
     labelled,
 )
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.core.contract import Status
+from jvarcomp.inference.balance import is_whole
+from jvarcomp.inference.fixed_effects import EXACT, SATTERTHWAITE
 from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.twoway import TwoWay, TwoWayStats
-from jvarcomp.models.twoway.estimates import Contrasts
 
 
 class Cells(NamedTuple):
@@ -51,6 +50,14 @@ class Cells(NamedTuple):
     columns: Factor
     labels: list[str]
     values: Any
+
+
+class Weights(NamedTuple):
+    """Contrasts of the rows and of the columns, and the `places` of the pairs that are reported."""
+
+    down: np.ndarray
+    across: np.ndarray
+    places: tuple[np.ndarray, ...]
 
 
 @analysis
@@ -141,6 +148,7 @@ class TwoWayDesign(Classical):
         self.model = TwoWay(
             len(sizes), tuple(sizes.tolist()), len(labels), mean, method=options.method
         )
+        self.responses, (self.effects, self.weights) = [cells.response], _effects(cells, self.model)
         if not seen.all():
             self.pattern = missing.Pattern(seen, labels, noun="occasion")
         counts = np.add.reduceat(seen, np.cumsum(sizes) - sizes)
@@ -165,40 +173,36 @@ class TwoWayDesign(Classical):
         model, pooled = self.model, fitted.stats.within
         if model.pooled_df > model.error_df:
             pooled = model.subjects * np.cov(self.data.T, bias=True)
-        return independent_strata([(pooled, model.pooled_df)])
-
-    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
-        model, stats, fit = fitted
-        if self.complete:
-            return _effects(
-                self.cells, model, functools.partial(model.contrasts, stats), self.options
-            )
-        covariance = np.asarray(model.mean_covariance(fit.params)).reshape(
-            fit.params.mean.shape * 2
+        params = fitted.fit.params
+        return independent_strata(
+            [(pooled, model.pooled_df)], lambda x: params._replace(error_cov=x)
         )
 
-        def contrasts(down: np.ndarray, across: np.ndarray) -> Contrasts:
-            squares = np.einsum(
-                "ai,bj,ijkl,ak,bl->ab", down, across, covariance, down, across, optimize=True
-            )
-            error, df = np.sqrt(squares.clip(0)), np.full(squares.shape, self.model.pooled_df)
-            return Contrasts(down @ fit.params.mean @ across.T, error, error, df)
+    def contrasts(self, means: np.ndarray) -> np.ndarray:
+        down, across, places = self.weights
+        table = means.reshape(self.model.rows, self.model.columns, *means.shape[1:])
+        return np.einsum("ai,bj,ij...->ab...", down, across, table, optimize=True)[places]
 
-        return _effects(self.cells, self.model, contrasts, self.options)
+    def errors(self, strata: Strata) -> Errors:
+        down, across, places = self.weights
+        found = self.model.contrasts(self.fitted.stats, down, across)
+        _, error, scale, df = (x[places] for x in found)
+        return Errors(error, scale, df, np.where(is_whole(df), EXACT, SATTERTHWAITE))
 
     def test(self, fitted: Fitted) -> Inference:
-        model, stats, _ = fitted
         builders = {
-            f"no effect of {self.cells.rows.name}": model.row_test,
-            f"no effect of {self.cells.columns.name}": model.column_test,
-            "no interaction": model.interaction_test,
+            f"no effect of {self.cells.rows.name}": operator.methodcaller("row_test"),
+            f"no effect of {self.cells.columns.name}": operator.methodcaller("column_test"),
+            "no interaction": operator.methodcaller("interaction_test"),
         }
-        tests = run_tests(builders, stats, self.options, ["chi-square"])
-        exact = {
-            x.name: builders[x.name]() for x in tests if self.complete and isinstance(x, Outcome)
-        }
-        conclusion = _conclusion(tests, self.options)
-        return Inference(tests=tests, conclusion=conclusion, sections=f_ratios(exact, stats))
+
+        def general(name: str) -> Outcome | Skipped:
+            return self.reduction_test(name, builders[name](self.model))
+
+        tests = [self.hypothesis(*x, general, ["chi-square"]) for x in builders.items()]
+        done = [x.name for x in tests if self.complete and isinstance(x, Outcome)]
+        ratios = f_ratios({name: builders[name](self.model) for name in done}, fitted.stats)
+        return Inference(tests=tests, conclusion=_conclusion(tests, self.options), sections=ratios)
 
     def describe(self, fitted: Fitted) -> Description:
         (table, response, rows, columns, labels, values), model = self.cells, self.model
@@ -244,11 +248,7 @@ class TwoWayDesign(Classical):
 
     def _on_missing_values(self) -> list[str]:
         seen = np.isfinite(self.data)
-        notes = [
-            *missing.notes(int((~seen).sum()), int(seen.sum())),
-            "The fixed effects' standard errors take the covariance as known, so with few subjects "
-            "their intervals are too narrow. Trust the tests.",
-        ]
+        notes = missing.notes(int((~seen).sum()), int(seen.sum()))
         whole, pooled = seen.all(1), self.model.mean in ("no_row", "neither")
         shifts = 1 if pooled else len(set(self.cells.rows.codes[whole]))
         if whole.any() and whole.sum() < self.model.columns + shifts:
@@ -265,19 +265,17 @@ def _parameters(model: TwoWay) -> int:
     return free * model.columns + shaped + model.columns * (model.columns + 1) // 2
 
 
-def _effects(cells: Cells, model: TwoWay, contrasts: Callable, options: Options) -> pd.DataFrame:
+def _effects(cells: Cells, model: TwoWay) -> tuple[list[str], Weights]:
     """The grand mean, and each row and column against the first, averaged over the other."""
     shares, evenly = model.sizes / model.subjects, np.full(model.columns, 1 / model.columns)
     down, across = (np.eye(size)[1:] - np.eye(size)[0] for size in (model.rows, model.columns))
-    found = jax.device_get(contrasts(np.vstack([shares, down]), np.vstack([evenly, across])))
     terms = {"mean": (0, 0)}
     for axis, (name, _, levels) in enumerate((cells.rows, cells.columns)):
         if model.mean not in (("no_row", "no_column")[axis], "neither"):
             for index, level in enumerate(levels[1:], 1):
                 terms[f"{name}: {level} - {levels[0]}"] = (index, 0) if axis == 0 else (0, index)
-    estimate, error, scale, df = (x[*np.transpose(list(terms.values()))] for x in found)
-    fixed = fixed_effects(list(terms), [cells.response], estimate, error)
-    return with_limits(fixed, scale, df, options)
+    places = tuple(np.transpose(list(terms.values())))
+    return list(terms), Weights(np.vstack([shares, down]), np.vstack([evenly, across]), places)
 
 
 def _conclusion(tests: Sequence[Outcome | Skipped], options: Options) -> str:

@@ -60,9 +60,8 @@ def gauge(
                 spread = spread.assign(quantity=f"% tolerance: {name}")
                 spread = transformed(spread, lambda x: 100 * 6 * x / tolerance)
             rows.append(spread)
-    note = (
-        "Percentages are of standard deviations, so they do not add to 100. "
-        + f"Six of them are set against the tolerance of {tolerance}. " * (tolerance is not None)
-        + BY_REML
-    )
+    note = "Percentages are of standard deviations, so they do not add to 100. "
+    if tolerance is not None:
+        note += f"Six standard deviations are set against the tolerance of {tolerance:g}. "
+    note += BY_REML
     return Section("gauge", "Gauge study", pd.concat(rows, ignore_index=True), note)

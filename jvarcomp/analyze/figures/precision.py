@@ -5,18 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jvarcomp.analyze.figures.variances import BY_REML, Terms, Variances, deviation
 from jvarcomp.analyze.report.description import Section
 
 
 class Mean(NamedTuple):
-    """Each response's overall mean, its standard error, and the least degrees of freedom."""
+    """Each response's overall mean, and half the width of its interval."""
 
     estimate: np.ndarray
-    error: np.ndarray
-    df: float
+    half: np.ndarray
 
 
 def precision(found: Variances, terms: Terms, parts: frozenset[str], mean: Mean | None) -> Section:
@@ -35,12 +33,10 @@ def precision(found: Variances, terms: Terms, parts: frozenset[str], mean: Mean 
     tables, note = list(rows.values()), "The total lets every condition change. "
     if mean is None:
         note += "There is no coefficient of variation, as the results have no single mean. "
+    elif (mean.estimate > 0).all():
+        tables += [_variation(name, x, *mean) for name, x in rows.items()]
     else:
-        half = special.stdtrit(mean.df, (1 + found.level) / 2) * mean.error
-        if (mean.estimate > 0).all():
-            tables += [_variation(name, x, mean.estimate, half) for name, x in rows.items()]
-        else:
-            note += "There is no coefficient of variation, as a mean is not positive. "
+        note += "There is no coefficient of variation, as a mean is not positive. "
     return Section("precision", "Precision", pd.concat(tables, ignore_index=True), note + BY_REML)
 
 

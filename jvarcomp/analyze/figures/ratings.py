@@ -1,20 +1,18 @@
 """Ratings: Shrout and Fleiss's six intraclass correlations."""
 
 import functools
-from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jvarcomp.analyze.figures.variances import Variances, ratio
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.pipeline import missing
-from jvarcomp.analyze.report.description import Fitted, Section
+from jvarcomp.analyze.report.description import Section
 from jvarcomp.core.contract import Status
+from jvarcomp.inference.effective_strata import effective_strata
 from jvarcomp.inference.intervals import independent_strata
-from jvarcomp.models.incomplete import Incomplete, PatternError
-from jvarcomp.models.multiway.model import MultiWay, MultiWayParams
+from jvarcomp.inference.peak import Peak
+from jvarcomp.mixed import Mixed, Term
 
 _ADVICE = (
     "Use ICC(2,1) if the raters or occasions stand for others and scores must agree, ICC(3,1) if "
@@ -38,10 +36,8 @@ def ratings(
         table[subjects, raters] = values
         (nested, crossed), source = _complete(table, response, options), "the mean squares"
     else:
-        nested, crossed = (
-            _incomplete(terms, subjects, raters, values, response, options)
-            for terms in (["subject"], ["subject", "rater"])
-        )
+        terms = Term("subject", subjects), Term("rater", raters)
+        nested, crossed = (_incomplete(terms[:n], values, response, options) for n in (1, 2))
         source = "REML on all the ratings that there are"
     if nested is None or crossed is None:
         return []
@@ -83,26 +79,14 @@ def _complete(table: np.ndarray, response: str, options: Options) -> list[Varian
 
 
 def _incomplete(
-    terms: list[str],
-    subjects: np.ndarray,
-    raters: np.ndarray,
-    values: Any,
-    response: str,
-    options: Options,
+    terms: tuple[Term, ...], values: np.ndarray, response: str, options: Options
 ) -> Variances | None:
     """The variances of these terms and the residual, unless the ratings cannot give them."""
-
-    def components(params: MultiWayParams) -> list[np.ndarray]:
-        return [params.components[term] for term in (*terms, "residual")]
-
-    sizes = {"subject": int(subjects.max()) + 1, "rater": int(raters.max()) + 1}
-    try:
-        model = Incomplete(MultiWay(sizes, terms, method="reml"), (subjects, raters, 0 * raters))
-    except PatternError:
+    model = Mixed(np.ones((len(values), 1)), terms, method="reml")
+    if model.unidentified():
         return None
-    stats = jax.device_get(model.reduce(values))
-    fit = jax.device_get(model.fit(stats))
+    fit = model.fit(stats := model.reduce(values))
     if fit.status not in (Status.INTERIOR, Status.BOUNDARY):
         return None
-    strata = missing.strata(Fitted(model, stats, fit), components)
-    return Variances(components(fit.params), strata, [response], options)
+    matrices = [fit.params.components[name] for name in model.names]
+    return Variances(matrices, effective_strata(Peak(model, stats, fit)), [response], options)

@@ -19,14 +19,12 @@ class Study:
     """What the terms stand for.
 
     Attributes:
-        fewest: the least number of levels that a term has.
         parts: the factors of the things measured, with those that they are nested in.
         gauge, precision: whether it is a study of that kind.
         relationship: the additive relationship of the members of a `family`, which names terms.
     """
 
     terms: Terms
-    fewest: int
     parts: frozenset[str] = frozenset()
     gauge: bool = False
     tolerance: float | None = None
@@ -44,8 +42,9 @@ class Study:
         if self.gauge:
             sections.append(gauge(found, self.terms, self.parts, self.tolerance))
         if self.precision:
-            fixed: Any = design.fixed_effects(fitted)
-            mean = Mean(np.array(fixed.estimate), np.array(fixed.error), self.fewest - 1)
+            fixed: Any = inference.fixed
+            lower, upper = np.array(fixed.lower), np.array(fixed.upper)
+            mean = Mean((lower + upper) / 2, (upper - lower) / 2)
             single = len(fixed) == len(responses) and not self.parts
             sections.append(precision(found, self.terms, self.parts, mean if single else None))
         if self.relationship:

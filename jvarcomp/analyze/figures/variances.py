@@ -9,7 +9,7 @@ import pandas as pd
 from jvarcomp.analyze.options import Options
 from jvarcomp.inference.intervals import Intervals, Strata
 
-BY_REML = "They are estimated by REML, whatever the method of the fit."
+BY_REML = "These figures are estimated by REML, whatever the method of the fit."
 
 
 class Variances:
@@ -23,8 +23,7 @@ class Variances:
         options: Options,
     ) -> None:
         self.matrices, self.responses = [np.atleast_2d(x) for x in matrices], list(responses)
-        self.level = options.confidence_level
-        self._intervals = strata and Intervals(strata, self.level, options.seed)
+        self._intervals = strata and Intervals(strata, options.confidence_level, options.seed)
 
     def rows(self, quantity: str, function: Callable[[np.ndarray], np.ndarray]) -> pd.DataFrame:
         """A row for each response. `function` takes variances (..., responses, terms)."""

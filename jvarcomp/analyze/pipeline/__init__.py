@@ -15,7 +15,7 @@ from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.report.description import Description, Fitted, Inference, Section
 from jvarcomp.analyze.report.result import Result
-from jvarcomp.core.arrays import on_jax, on_numpy
+from jvarcomp.core.arrays import on_numpy
 from jvarcomp.core.checks import Refusal
 
 P = ParamSpec("P")
@@ -44,12 +44,11 @@ class Design(abc.ABC):
 
 def run(design: Design, options: Options) -> Result:
     """Take a design through the remaining steps."""
-    with on_jax() if getattr(design, "searches", False) else on_numpy():
-        fitted = design.fit()
-        inference = design.infer(fitted)
-        sections = [*design.figures(fitted, inference), *inference.sections]
-        inference = inference._replace(sections=sections)
-        return Result(fitted, inference, design.describe(fitted), options)
+    fitted = design.fit()
+    inference = design.infer(fitted)
+    sections = [*design.figures(fitted, inference), *inference.sections]
+    inference = inference._replace(sections=sections)
+    return Result(fitted, inference, design.describe(fitted), options)
 
 
 @overload

@@ -1,17 +1,59 @@
-"""Fixed effects with their intervals."""
+"""Fixed effects whose errors have a closed form, with their intervals and p-values."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.pipeline.general import t_table
+from jvarcomp.inference.fixed_effects import EXACT, SATTERTHWAITE, TTests
+
+_ROUNDING = 1e-9
 
 
-def with_limits(fixed: pd.DataFrame, scale: Any, df: Any, options: Options) -> pd.DataFrame:
-    """The fixed effects with their intervals, where each error over `scale` has Student's law."""
-    df = np.broadcast_to(np.ravel(df).astype(float), len(fixed))
-    reach = np.ravel(scale) * special.stdtrit(df, (1 + options.confidence_level) / 2)
+class Errors(NamedTuple):
+    """The fit's standard `error`. A miss over `scale` has Student's law on `df`, by `method`."""
+
+    error: Any
+    scale: Any
+    df: Any
+    method: Any
+
+    def adjusted_for(self, contrasts: int) -> "Errors":
+        """Those of estimates that were regressed on so many contrasts, each of which takes a df."""
+        if not contrasts:
+            return self
+        df = self.df - contrasts
+        return Errors(self.error, self.scale * np.sqrt(self.df / df), df, "approximate")
+
+
+def from_strata(variance: np.ndarray, parts: np.ndarray, dfs: Sequence[float]) -> Errors:
+    """From the fit's `variance`, and what each mean square adds to it, (strata, effects).
+
+    An effect that varies with one stratum has an exact law, and any other Satterthwaite's.
+    """
+    parts = parts / variance
+    parts = np.where(abs(parts) > _ROUNDING, parts, 0)
+    exact, square = np.count_nonzero(parts, axis=0) == 1, parts.sum(0)
+    # A difference of mean squares may be negative, and one of rounded data may be zero.
+    square = np.where(exact, square, np.maximum(square, 1))
+    df = square**2 / (parts**2 / np.reshape(dfs, (-1, 1))).sum(0)
+    method = np.where(exact, EXACT, SATTERTHWAITE)
+    return Errors(np.sqrt(variance), np.sqrt(square * variance), np.minimum(df, sum(dfs)), method)
+
+
+def table(
+    terms: Sequence[str], responses: Sequence[str], estimate: Any, errors: Errors, options: Options
+) -> pd.DataFrame:
+    """A row for each term and response, from arrays that are (terms, responses) or flattened."""
+    estimate = np.ravel(estimate)
+    error, scale, df, method = (np.broadcast_to(np.ravel(x), estimate.shape) for x in errors)
+    reach = scale * special.stdtrit(df, (1 + options.confidence_level) / 2)
+    tail = 2 * special.stdtr(df, -abs(estimate) / scale)
     df = np.where(np.isfinite(df), df.round(6), np.nan)
-    return fixed.assign(df=df, lower=fixed.estimate - reach, upper=fixed.estimate + reach)
+    limits = estimate - reach, estimate + reach
+    tests = TTests(estimate, error, df, *limits, tail, method.astype(object), scale)
+    return t_table(tests, pd.DataFrame({"term": list(terms)}), responses)

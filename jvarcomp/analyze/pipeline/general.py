@@ -42,20 +42,14 @@ def fixed_outcome(
 
 
 def fixed_remarks(effects: FixedEffects, contrasts: np.ndarray) -> str:
-    """What the reader should know of these contrasts' tests, a remark a line."""
-    tests, remarks = effects.t_tests(contrasts, None), []
-    if effects.is_rough(contrasts).any():
-        remarks.append(
-            "Some fixed effects rest on fewer than 6 degrees of freedom, so their tests and "
-            "intervals are rough. In designs like this, a 5% test rejects "
-            f"{'2% to 8%' if effects.df is None else '0% to 13%'} of the time."
-        )
-    if not np.allclose(tests.scale, tests.error, 1e-3, 0):
-        remarks.append(
-            "The standard errors are this fit's. The tests and intervals use the mean squares or "
-            "the REML fit, which allow for the variances being estimated."
-        )
-    return "\n".join(remarks)
+    """What the reader should know of these contrasts' tests."""
+    if not effects.is_rough(contrasts).any():
+        return ""
+    return (
+        "Some fixed effects rest on fewer than 6 degrees of freedom, so their tests and "
+        "intervals are rough. In designs like this, a 5% test rejects "
+        f"{'2% to 8%' if effects.df is None else '0% to 13%'} of the time."
+    )
 
 
 def variance_outcome(

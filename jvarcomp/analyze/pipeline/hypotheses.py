@@ -10,25 +10,37 @@ import pandas as pd
 
 from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.report.description import Outcome, Section, Skipped
+from jvarcomp.core.arrays import on_jax, on_numpy
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
+from jvarcomp.laws import FLaw
+from jvarcomp.models.incomplete import Incomplete
 from jvarcomp.montecarlo.null import PValue, pvalue, sequential_pvalue
 
-_MOST_DRAWS = {200: 9_999, 2_500: 999, 200_000: 199}
+_MOST_DRAWS = {200: 9_999, 1_000: 999, 20_000: 199}
 """The most draws that a test takes by default, if the statistics hold up to so many numbers."""
+
+_MOST_FOR_A_SERIES = 2_500
+"""The most numbers for which a report simulates a whole series of tests by default."""
+
+_REPAYS_COMPILING = 2 * 10**7
+"""Draws times numbers."""
 
 CURE = "Set draws (--draws) to run it."
 
 
 def default_draws(stats: Any) -> int:
     """The most draws for a p-value unless the user says: fewer where each is more work."""
-    numbers = sum(np.size(x) for x in jax.tree.leaves(stats))
-    return next((draws for most, draws in _MOST_DRAWS.items() if numbers <= most), 0)
+    return next((draws for most, draws in _MOST_DRAWS.items() if _numbers(stats) <= most), 0)
 
 
 def is_large(stats: Any, options: Options) -> bool:
     """Whether draws are so slow that a report should not simulate a long series of tests."""
-    return not options.draws and default_draws(stats) <= min(_MOST_DRAWS.values())
+    return not options.draws and _numbers(stats) > _MOST_FOR_A_SERIES
+
+
+def can_simulate(stats: Any, options: Options) -> bool:
+    return bool(options.draws or default_draws(stats))
 
 
 def run_test(
@@ -47,14 +59,16 @@ def run_test(
         laws = test.laws()
     except Refusal as error:
         return Skipped(name, sentence(error))
-    excuses = {law: _excuse(laws[law], stats, options) for law in laws}
+    excuses = {law: _excuse(laws[law], test.model, stats, options) for law in laws}
     note, allowed = next(iter(excuses.values())), [law for law in laws if not excuses[law]]
-    if not allowed:
+    # Plain chi-square ignores the boundary, and so stands in for no other law.
+    if not allowed or (note and allowed[0] == "chi-square"):
         return Skipped(name, note)
     chosen = [law for index, law in enumerate(allowed) if not index or law in beside]
     best, *rest = found = [_pvalue(test, stats, law, options) for law in chosen]
     if np.isnan(best.statistic):
         return Skipped(name, "The data are too nearly collinear for it.")
+    law = laws[best.law]
     return Outcome(
         name,
         float(best.statistic),
@@ -65,18 +79,29 @@ def run_test(
         int(best.degenerate),
         {other.law: float(other.pvalue) for other in rest},
         note and f"{note} The law that stands in for it is approximate.",
+        df=(law.numerator_df, law.denominator_df) if isinstance(law, FLaw) else None,
         floors=[x.law for x in found if x.is_floor],
     )
 
 
-def run_tests(
-    builders: Mapping[str, Callable[[], HypothesisTest]],
+def or_bootstrap(
+    name: str,
+    usual: Callable[[str], Outcome | Skipped],
+    build: Callable[[], HypothesisTest],
     stats: Any,
     options: Options,
-    beside: Sequence[str] = (),
-) -> list[Outcome | Skipped]:
-    """`run_test` for each name."""
-    return [run_test(name, build, stats, options, beside) for name, build in builders.items()]
+) -> Outcome | Skipped:
+    """The `usual` test. If draws are asked for, it stands beside a bootstrap of another."""
+    try:
+        found = usual(name)
+    except Refusal as error:
+        found = Skipped(name, sentence(error))
+    if not options.draws or isinstance(drawn := run_test(name, build, stats, options), Skipped):
+        return found
+    if isinstance(found, Skipped):
+        return drawn
+    floors = [*drawn.floors, *found.floors]
+    return drawn._replace(beside={found.law: found.pvalue}, floors=floors)
 
 
 def in_sequence(
@@ -122,11 +147,17 @@ def f_table(ratios: Mapping[str, tuple[float, float, float, bool]]) -> list[Sect
     return [Section("f_ratios", "The same tests as F ratios", frame, note)] if rows else []
 
 
-def _excuse(law: Any, stats: Any, options: Options) -> str:
+def _numbers(stats: Any) -> int:
+    return sum(np.size(x) for x in jax.tree.leaves(stats))
+
+
+def _excuse(law: Any, model: Any, stats: Any, options: Options) -> str:
     """Why a law is not used, if it is not."""
     if isinstance(law, Bootstrap) and options.draws == 0:
         return "No bootstrap was run, as draws is 0."
-    if isinstance(law, Bootstrap | Simulated) and not (options.draws or default_draws(stats)):
+    if isinstance(law, Bootstrap) and options.draws is None and isinstance(model, Incomplete):
+        return f"A bootstrap that refits incomplete data is slow. {CURE}"
+    if isinstance(law, Bootstrap | Simulated) and not can_simulate(stats, options):
         return f"A simulation of data this large would be slow. {CURE}"
     return ""
 
@@ -139,7 +170,11 @@ def _pvalue(test: HypothesisTest, stats: Any, law: str, options: Options) -> PVa
         return error <= min(0.01, tail / 10, abs(tail - level) / 3)
 
     if options.draws:
-        return pvalue(test, stats, key=options.key(), law=law, draws=options.draws)
+        is_long = isinstance(test.laws()[law], Bootstrap | Simulated)
+        is_long &= options.draws * _numbers(stats) >= _REPAYS_COMPILING
+        with on_jax() if is_long else on_numpy():
+            found = pvalue(test, stats, key=options.key(), law=law, draws=options.draws)
+        return jax.device_get(found)
     # Too few draws could not reject, whatever the data.
     most = max(default_draws(stats), math.ceil(round(10 / level, 6)) - 1)
     return sequential_pvalue(test, stats, options.key(), enough, law=law, draws=most)

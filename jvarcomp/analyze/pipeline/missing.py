@@ -1,18 +1,13 @@
 """Unbalanced and incomplete tables: their model, and what a report says of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from jvarcomp.analyze.options import sentence
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote
-from jvarcomp.analyze.report.description import Fitted
-from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
-from jvarcomp.inference.incomplete_strata import effective_strata
-from jvarcomp.inference.intervals import Strata
 from jvarcomp.models.incomplete import Incomplete, PatternError
 
 
@@ -34,8 +29,15 @@ class Pattern(NamedTuple):
 
 def incomplete(model: Model, pattern: Pattern) -> Incomplete:
     """The model of the observed cells, or an `InputError` that names what they cannot support."""
-    try:
+    with explained(pattern):
         return Incomplete(model, pattern.observed, pattern.drop_aliased)
+
+
+@contextlib.contextmanager
+def explained(pattern: Any) -> Iterator[None]:
+    """Put what the engine says of a `Pattern` in the user's words."""
+    try:
+        yield
     except PatternError as error:
         raise InputError(_explain(error, pattern)) from error
 
@@ -74,14 +76,3 @@ def notes(absent: int, present: int, unequal: str = "") -> list[str]:
             "the value itself."
         )
     return said
-
-
-def strata(fitted: Fitted, components: Callable[[Any], Sequence[np.ndarray]]) -> Strata | None:
-    """Approximate strata, from the restricted likelihood whatever the method of the fit."""
-    model, stats, fit = fitted
-    if model.method == "ml":
-        try:
-            model = Incomplete(model.model.replace(method="reml"), model.observed, True)
-        except Refusal:
-            return None
-    return effective_strata(model, stats, fit.params, components)

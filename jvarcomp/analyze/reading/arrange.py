@@ -93,10 +93,13 @@ def repeated_measures(
     occasion: str | None,
     numeric_time: bool,
     group: str | None = None,
+    *,
+    arranged: bool = True,
 ) -> RepeatedMeasures:
     """Arrange a long table or, if `occasion` is None, a wide one with a column an occasion.
 
-    Subjects whose labels start again in each `group` are told apart by it.
+    Subjects whose labels start again in each `group` are told apart by it. Unless `arranged`,
+    a long table's values stay (rows, responses), and rows may share a cell.
     """
     names = [table.name(column) for column in responses]
     if not names:
@@ -122,7 +125,8 @@ def repeated_measures(
         return RepeatedMeasures(subjects, occasions, times, wide)
     occasions, times = table.times(occasion) if numeric_time else (table.sequence(occasion), None)
     subjects = _within_groups(table, subjects, group, occasions.codes)
-    return RepeatedMeasures(subjects, occasions, times, cells(table, [subjects, occasions], values))
+    values = cells(table, [subjects, occasions], values) if arranged else values
+    return RepeatedMeasures(subjects, occasions, times, values)
 
 
 def _within_groups(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.report.description import (
@@ -22,6 +23,10 @@ _METHODS = {
     "pivot": '"Pivot" intervals come from generalised pivots.',
     "approximate": "They come from pivots on effective degrees of freedom.",
 }
+_OTHER_ERRORS = (
+    "The standard errors are this fit's. The limits and p-values use the mean squares or the REML "
+    "fit, which allow for the variances being estimated."
+)
 _HEADINGS = {"interval": "method", "error": "std. error", "pvalue": "p-value"}
 _MOST_CORRELATIONS = 12
 
@@ -33,7 +38,7 @@ def blocks(
     level = inference.strata and options.confidence_level
     yield from _components(result, level, description.unprinted)
     if len(result.fixed):
-        yield Block("Fixed effects", _fixed(_plain(result.fixed)))
+        yield _fixed(_plain(result.fixed), options.confidence_level, description.on_fixed)
     if inference.tests or inference.conclusion:
         yield _tests(inference.tests, inference.conclusion)
     for _, title, frame, note in (*inference.sections, *description.sections):
@@ -103,16 +108,24 @@ def _brief(table: Columns, names: Iterable[str]) -> Columns:
     return {_HEADINGS.get(name, name): table[name] for name in shown}
 
 
-def _fixed(table: dict[str, Any]) -> Columns:
+def _fixed(table: dict[str, Any], level: float, said: str) -> Block:
     """With more digits where the usual four would be coarser than a standard error."""
+    quantile = special.stdtrit(np.nan_to_num(table["df"], nan=np.inf), (1 + level) / 2)
+    scale = (table["upper"] - table["lower"]) / 2 / quantile
+    remarks = [_OTHER_ERRORS] * bool((abs(scale - table["error"]) > 1e-3 * scale).any())
+    remarks += [said] * bool(said)
     ratios = np.abs(table["estimate"]) / np.where(table["error"] > 0, table["error"], np.inf)
     if (ratios := np.nan_to_num(ratios)).max() > 300:
         digits = np.ceil(np.log10(ratios.clip(100, 1e13))).astype(int) + 2
-        for name in {"estimate", "lower", "upper"} & set(table):
+        for name in "estimate", "lower", "upper":
             table[name] = [Figure(number(*x)) for x in zip(table[name], digits, strict=True)]
-    if "pvalue" in table:
-        table["pvalue"] = list(map(_tail, table["pvalue"]))
-    return _brief(table, table)
+    table["pvalue"] = list(map(_tail, table["pvalue"]))
+    table["df"] = [Figure(_degrees(x)) for x in table["df"]]
+    return Block(f"Fixed effects, with {100 * level:g}% intervals", _brief(table, table), remarks)
+
+
+def _degrees(df: float) -> str:
+    return "" if np.isnan(df) else f"{round(df, 2 if df < 100 else 0):.12g}"
 
 
 def _components(result: Findings, level: float | None, unprinted: Sequence[str]) -> Iterator[Block]:
@@ -168,6 +181,8 @@ def _proportions(table: dict[str, Any]) -> dict[str, Any]:
     fixed = {x for x in set(quantity) if 0.1 <= sizes[quantity == x].max() <= 1}
 
     def show(value: float, name: str) -> Figure:
+        if name == "distinct categories":
+            return Figure(_degrees(value))
         return Figure(f"{value:z.4f}" if name in fixed and not np.isnan(value) else number(value))
 
     return table | {name: list(map(show, table[name], quantity)) for name in names}
@@ -197,7 +212,7 @@ def _tests(tests: Sequence[Outcome | Skipped], conclusion: str) -> Block:
         return Figure(f"<={value:.3g}") if law in test.floors else _tail(value)
 
     def degrees(test: Outcome) -> Figure:
-        return Figure(", ".join(f"{round(x, 2):.12g}" for x in test.df or ()))
+        return Figure(", ".join(map(_degrees, test.df or ())))
 
     done = [test for test in tests if isinstance(test, Outcome)]
     columns: dict[str, list] = {

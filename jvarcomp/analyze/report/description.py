@@ -114,6 +114,7 @@ class Description:
         design: short facts, such as `{"groups": 6}`. Values are numbers, text or lists of them.
         observations: how many numbers were observed, for BIC.
         components: the residual last. Shares are given if all have the same labels.
+        on_fixed: what to say under the fixed effects.
         unprinted: derived quantities that are in the estimates, but would mislead in the text.
         predicted: for each random term, a frame with its levels as the index.
         panels: the plot, to which the components and the `residuals` are added.
@@ -127,6 +128,7 @@ class Description:
     observations: int
     components: Sequence[Component]
     derived: Sequence[Derived] = ()
+    on_fixed: str = ""
     unprinted: Sequence[str] = ()
     predicted: Mapping[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
     sections: Sequence[Section] = ()

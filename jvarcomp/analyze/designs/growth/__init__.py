@@ -1,39 +1,27 @@
 """The front end of the growth curve model."""
 
-import functools
 import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 
-from jvarcomp.analyze.designs.growth import curves
-from jvarcomp.analyze.designs.growth.curves import Study
+from jvarcomp.analyze.designs.growth.curves import Curves
+from jvarcomp.analyze.designs.growth.design import GrowthDesign
 from jvarcomp.analyze.designs.growth.polynomials import Powers
+from jvarcomp.analyze.designs.growth.readings import ReadingsDesign
 from jvarcomp.analyze.designs.shared import subject_tests, subjects
 from jvarcomp.analyze.designs.shared.subjects import Visits
 from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import analysis, run
-from jvarcomp.analyze.pipeline.classical import Classical
-from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
+from jvarcomp.analyze.pipeline.degenerate import require_values
 from jvarcomp.analyze.reading import InputError, per_subject
 from jvarcomp.analyze.reading.errors import counted, listing, quote
-from jvarcomp.analyze.report import plots
-from jvarcomp.analyze.report.description import (
-    Component,
-    Description,
-    Fitted,
-    Inference,
-    Panel,
-    labelled,
-)
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.core import checks
-from jvarcomp.core.contract import Status
-from jvarcomp.inference.intervals import Strata
-from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
+
+_ON_BASELINE = "A free baseline has a mean at each time, which suits subjects with shared times."
 
 
 @analysis
@@ -53,7 +41,9 @@ def growth(
     form: str | None = None,
     **common: Unpack[Common],
 ) -> Result:
-    """Fit each group a polynomial in time, with random coefficients. Times may be missing.
+    """Fit each group a polynomial in time, with random coefficients.
+
+    Each subject may have times of its own, and several readings at one time.
 
     Args:
         data: a data frame, a file's path or an example's name.
@@ -64,7 +54,8 @@ def growth(
         random_terms: how many leading coefficients vary between subjects. By default the
             intercept and the slope, if there are three times or more.
         group: the column of groups, each of which has a curve.
-        covariate: numbers that describe a subject. Each has a free effect at each time.
+        covariate: numbers that describe a subject. Each has a free effect at each time. For one
+            effect at all times, use `mixed`.
         origin: report the curves in powers of `time - origin`.
         free_baseline: give the first group a free mean at each time, from which the others
             differ by a polynomial.
@@ -98,22 +89,33 @@ def growth(
     )
     count = len(visits.times)
     degree = checks.count("the degree", degree, 0, count - 1, f"there are {count} times")
-    most = min(degree + 1, count - 1)
+    checks.choice("errors", errors, ("independent", "unstructured"))
+    # Repeated readings leave an error even where a subject's curve has a term for each time.
+    most = min(degree + 1, count - visits.on_grid)
     why = f"the curve has {counted(degree + 1, 'term')}, and they must be fewer than the times"
     if errors == "unstructured":
         most, why = 0, "unstructured errors absorb them"
-    random_terms = min(2, most) if random_terms is None else random_terms
+    random_terms = min(2, most, count - 1) if random_terms is None else random_terms
     random_terms = checks.count("the number of random terms", random_terms, 0, most, why)
     powers = Powers.of(visits.times, degree + 1, float(origin))
     covariates = [visits.table.name(name) for name in covariates]
     between, free = _between(visits, covariates, free_baseline)
     if free.size or errors == "unstructured":
         subjects.require_occasions(visits)
-    whole = GrowthCurve(
-        between, powers.at(visits.times), random_terms, free, errors, options.method
+    if errors == "unstructured" and not visits.on_grid:
+        raise InputError(
+            "An unstructured covariance needs times that the subjects share, with one reading at "
+            "each. Use independent errors."
+        )
+    if free.size and not visits.shares_times:
+        said = _on_covariate(visits, covariates, degree) if covariates else _ON_BASELINE
+        if visits.attendance[1].min() <= free.shape[1]:
+            raise InputError(f"{said} Here too few subjects are seen at some of the times.")
+        visits.table.note(said)
+    curves = Curves(
+        visits, powers, between, free, random_terms, errors, covariates, bool(free_baseline)
     )
-    study = Study(visits, powers, whole, covariates, bool(free_baseline))
-    return run(GrowthDesign(study, form, options), options)
+    return run((GrowthDesign if visits.on_grid else ReadingsDesign)(curves, form, options), options)
 
 
 def _between(visits: Visits, names: list[str], free_baseline: bool) -> tuple[np.ndarray, ...]:
@@ -143,104 +145,19 @@ def _between(visits: Visits, names: list[str], free_baseline: bool) -> tuple[np.
     return design[:, 1:count], np.column_stack([np.ones(len(design)), design[:, count:]])
 
 
-class GrowthDesign(Classical):
-    """Subjects in groups, each group with a polynomial in time."""
-
-    def __init__(self, study: Study, form: str | None, options: Options) -> None:
-        self.study, self.model, self.form, self.options = study, study.whole, form, options
-        self.data = study.visits.values[..., 0]
-        self.pattern = subjects.pattern(study.visits, self.model.errors, self.data)
-        self.unstructured = self.model.errors == "unstructured"
-        self.random = study.powers.labels(study.visits.occasions.name)[: self.model.random_terms]
-
-    def check(self, fitted: Fitted) -> None:
-        visits = self.study.visits
-        if self.unstructured:
-            require_fit(fitted.fit, curves.residuals(self.study), visits.moments, "within groups")
-        if fitted.fit.status == Status.DEGENERATE:
-            raise InputError(
-                f"The values of {quote(visits.responses[0])} lie exactly on the subjects' "
-                "curves, so the error variance would be zero. Check that they are measurements, or "
-                "lower the degree or the number of random terms."
-            )
-
-    def components(self, params: GrowthCurveParams) -> list[Component]:
-        visits, turn = self.study.visits, self.study.to_user
-        labels = visits.moments if self.unstructured else visits.responses
-        residual = Component("residual", params.error_cov, labels)
-        if not self.random:
-            return [residual]
-        # A lone intercept is on the response's scale, and so has a share of its variance.
-        labels = self.random if len(self.random) > 1 else visits.responses
-        return [
-            Component(visits.subjects.name, turn @ params.effect_cov @ turn.T, labels),
-            residual,
-        ]
-
-    def strata(self, fitted: Fitted) -> Strata:
-        return curves.strata(self.study, fitted.stats)
-
-    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
-        return curves.fixed(self.study, fitted.model, fitted.fit.params, self.options)
-
-    def test(self, fitted: Fitted) -> Inference:
-        labels = [*self.random[:1], "slope", *self.random[2:]][: len(self.random)]
-        planned = {
-            f"no random {label}": (
-                functools.partial(fitted.model.random_terms_test, index, index + 1),
-                "constrained" if index else "F",
-            )
-            for index, label in enumerate(labels)
-        }
-        found = subject_tests.tests(self.study.visits, fitted, planned, self.form, self.options)
-        said = self.study.powers.on_random_terms(self.study.visits.times, len(self.random))
-        return found._replace(conclusion="\n".join(filter(None, [found.conclusion, said])))
-
-    def describe(self, fitted: Fitted) -> Description:
-        visits, powers, model, covariates, _ = study = self.study
-        name, params, size = visits.subjects.name, fitted.fit.params, model.random_terms
-        coefficients = model.between_design @ params.coefficients
-        means = coefficients @ model.within_design.T + model.covariates @ params.covariate_effects
-        expected, predicted = means, {}
-        if size:
-            effects = (np.asarray(fitted.model.predict(params, self.data)) - coefficients)[:, :size]
-            expected = means + effects @ model.within_design[:, :size].T
-            predicted[name] = labelled(
-                effects @ study.to_user.T, visits.subjects.levels, self.random, name
-            )
-        design = {"degree": model.terms - 1, "random terms": size, "errors": model.errors}
-        return Description(
-            name="growth",
-            title="Growth curves",
-            design=visits.design() | design | ({"covariates": covariates} if covariates else {}),
-            observations=visits.observations,
-            components=self.fitted_components(fitted),
-            derived=curves.derived(study, self.random),
-            predicted=predicted,
-            notes=[*visits.notes(), *powers.notes()],
-            panels=[_panel(study, params, means, visits.axis())],
-            residuals=subjects.residuals(visits, expected[..., None], self.unstructured),
-            extras={"rank": int(fitted.fit.rank), "origin": powers.origin},
-        )
-
-
-def _panel(study: Study, params: GrowthCurveParams, means: np.ndarray, axis: str) -> Panel:
-    """Each group's curve. With free effects there is only its fitted mean at each time."""
-    visits, grid = study.visits, None
-    if study.whole.covariates.size:
-        lines = [
-            means[visits.groups.codes == code].mean(0) for code in np.unique(visits.groups.codes)
-        ]
-    else:
-        grid = np.linspace(visits.times[0], visits.times[-1], 200)
-        lines = list(params.coefficients @ study.powers.at(grid).T)
-    return functools.partial(
-        plots.curves,
-        visits.times,
-        visits.values[..., 0],
-        visits.groups.codes,
-        dict(zip(visits.groups.levels, lines, strict=True)),
-        grid=grid,
-        xlabel=axis,
-        ylabel=visits.responses[0],
+def _on_covariate(visits: Visits, covariates: list[str], degree: int) -> str:
+    """What a covariate means here, and the formula that gives it one effect."""
+    columns = visits.responses[0], visits.occasions.name, visits.subjects.name, visits.groups.name
+    response, time, subject, group, *others = map(_in_formula, [*columns, *covariates])
+    curve = {0: "1", 1: time}.get(degree, f"poly({time}, {degree})")
+    curve = f"{group} * {curve}" if len(visits.groups.levels) > 1 and degree else curve
+    return (
+        f"A covariate has a separate effect at each of the {len(visits.times):,} different "
+        "times, which suits subjects who share their times. For one effect at all times, use "
+        f"`mixed` with a formula such as '{response} ~ {' + '.join([curve, *others])} + "
+        f"(1 | {subject})'."
     )
+
+
+def _in_formula(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"

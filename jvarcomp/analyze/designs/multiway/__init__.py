@@ -5,9 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import numpy as np
-import pandas as pd
 
 from jvarcomp.analyze.designs.multiway import anova, purpose
 from jvarcomp.analyze.designs.multiway.crossing import Crossing, possible_names
@@ -26,7 +24,6 @@ from jvarcomp.analyze.report.description import (
     Fitted,
     Inference,
     Section,
-    fixed_effects,
     labelled,
     variances,
 )
@@ -128,6 +125,8 @@ class MultiWayDesign(Classical):
         _, responses, crossing, values = rows
         random, fixed = list(crossing.random.values()), list(crossing.fixed.values())
         self.model = MultiWay(crossing.sizes, random, fixed, len(responses), method=options.method)
+        labels = (crossing.coefficient(x) if fixed else "mean" for x in self.model.coefficients)
+        self.responses, self.effects = responses, list(labels)
         if crossing.is_complete and not np.isnan(values).any():
             self.data = crossing.arrange(values)
         else:
@@ -152,28 +151,25 @@ class MultiWayDesign(Classical):
         return [Component(name, params.components[x], self.rows.responses) for name, x in terms]
 
     def strata(self, fitted: Fitted) -> Strata:
-        return anova.strata(self.model, fitted.stats)
+        return anova.strata(*fitted)
 
-    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
-        (table, responses, crossing, _), model, params = self.rows, self.model, fitted.fit.params
-        labels = [crossing.coefficient(x) if model.fixed else "mean" for x in model.coefficients]
-        if self.complete:
-            layout, matrices = model.layout, np.array([params.components[x] for x in model.terms])
-            errors = np.sqrt(layout.decoding**2 @ layout.table[layout.owners] @ variances(matrices))
-        else:
-            errors = np.sqrt(variances(np.asarray(fitted.model.mean_covariance(params))))
-            errors = errors.reshape(params.mean.shape)
-            if fitted.model.aliased:
-                held = [labels[i] for i in np.flatnonzero(~errors.all(1))]
-                table.note(
-                    f"Held at zero, as empty cells leave no estimate: {listing(held)}. "
-                    "A fixed term's test covers only those of its contrasts that can be estimated."
-                )
-            errors = np.where(errors, errors, np.nan)
-        return fixed_effects(labels, responses, params.mean, errors)
+    def variances(self, params: MultiWayParams) -> np.ndarray:
+        layout = self.model.layout
+        own = np.array([params.components[x].diagonal() for x in self.model.terms])
+        return np.ravel(layout.decoding**2 @ layout.table[layout.owners] @ own)
+
+    def infer(self, fitted: Fitted) -> Inference:
+        found = super().infer(fitted)
+        assert found.fixed is not None
+        if held := list(dict.fromkeys(found.fixed.term[found.fixed.error.isna()])):
+            self.rows.table.note(
+                f"Held at zero, as empty cells leave no estimate: {listing(held)}. "
+                "A fixed term's test covers only those of its contrasts that can be estimated."
+            )
+        return found
 
     def test(self, fitted: Fitted) -> Inference:
-        return anova.tests(fitted, self.rows.crossing.names, self.options)
+        return anova.tests(self, self.rows.crossing.names)
 
     def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
         _, responses, crossing, values = self.rows
@@ -185,7 +181,7 @@ class MultiWayDesign(Classical):
         labels = {name: crossing.levels(name)[0] for name in crossing.random}
         effects, errors, sections = self._effects(fitted), {}, []
         if self.complete:
-            spreads = jax.device_get(model.prediction_cov(fitted.fit.params))
+            spreads = model.prediction_cov(fitted.fit.params)
             errors = {name: np.sqrt(variances(spreads[x])) for name, x in crossing.random.items()}
             frame = labelled(list(errors.values()), list(errors), responses, "term")
             sections = [
@@ -226,7 +222,7 @@ class MultiWayDesign(Classical):
     def _effects(self, fitted: Fitted) -> dict[str, np.ndarray]:
         """Each random term's predicted effects, (levels, responses), in the order of its labels."""
         crossing, model = self.rows.crossing, fitted.model
-        predicted, ordered = jax.device_get(model.predict(fitted.fit.params, self.data)), {}
+        predicted, ordered = model.predict(fitted.fit.params, self.data), {}
         for name, term in crossing.random.items():
             effects, places = predicted[term], _places(crossing, name)
             if self.complete:

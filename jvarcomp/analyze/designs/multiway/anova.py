@@ -1,21 +1,21 @@
 """The analysis of variance of a multi-way layout: its table, its tests and its intervals."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+import operator
+from collections.abc import Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.hypotheses import (
     CURE,
     in_sequence,
     is_large,
+    or_bootstrap,
     run_test,
-    run_tests,
 )
 from jvarcomp.analyze.report.description import (
     Fitted,
@@ -25,11 +25,11 @@ from jvarcomp.analyze.report.description import (
     Skipped,
     variances,
 )
+from jvarcomp.core.contract import Fit
+from jvarcomp.inference.fixed_effects import SATTERTHWAITE
 from jvarcomp.inference.intervals import Strata, independent_strata
-from jvarcomp.models.multiway import MultiWay, MultiWayStats
+from jvarcomp.models.multiway import MultiWay, MultiWayParams, MultiWayStats
 from jvarcomp.models.multiway.hypotheses import compare
-
-_MOST_BOOTSTRAPS = 4
 
 Names = Mapping[str, str]
 """The user's name for each of the model's terms."""
@@ -54,7 +54,7 @@ def table(model: MultiWay, stats: MultiWayStats, shown: Names, responses: list[s
     return Section("anova", "Analysis of variance", frame, f"{note}.")
 
 
-def strata(model: MultiWay, stats: MultiWayStats) -> Strata:
+def strata(model: MultiWay, stats: MultiWayStats, fit: Fit) -> Strata:
     """Each term's own line of the table."""
     sources = {
         x.name: (x, s) for x, s in zip(model.layout.random_sources, stats.scatter, strict=True)
@@ -63,31 +63,23 @@ def strata(model: MultiWay, stats: MultiWayStats) -> Strata:
     multiples = np.array([source.multiples for source, _ in own])
     weights = np.linalg.inv(multiples > 0).round() / multiples.diagonal()[:, None]
 
-    def components(*squares: np.ndarray) -> list[Any]:
-        return [sum(w * x for w, x in zip(row, squares, strict=True) if w) for row in weights]
+    def components(*squares: np.ndarray) -> MultiWayParams:
+        sums = (sum(w * x for w, x in zip(row, squares, strict=True) if w) for row in weights)
+        return fit.params._replace(components=dict(zip(model.terms, sums, strict=True)))
 
     return independent_strata([(s, source.df) for source, s in own], components)
 
 
-def tests(fitted: Fitted, shown: Names, options: Options) -> Inference:
+def tests(design: Classical, shown: Names) -> Inference:
     """A test of each term of a `MultiWay`, complete or not, and a paragraph on them."""
-    model, stats, _ = fitted
-    layout: MultiWay = getattr(model, "model", model)
+    layout, options = design.model, design.options
     sources = {x.name: x for x in layout.layout.sources}
     fixed = [x.name for x in layout.layout.fixed_sources[1:]]
-    builders = {
-        f"no {shown.get(x, x)} effect": functools.partial(model.fixed_test, x) for x in fixed
-    } | {f"no {shown[x]} variance": functools.partial(model.random_test, x) for x in layout.random}
-    quick = _approximate(layout, stats, builders) if layout is model and not options.draws else {}
-    rest = {name: build for name, build in builders.items() if name not in quick}
-    done = quick | {
-        x.name: x for x in run_tests(rest, stats, options, ["chi-square"] * (layout is not model))
-    }
-    found = [done[name] for name in builders]
-    if layout is not model:
-        lines = ["Statistics are likelihood ratios" + ", by ML for fixed terms" * bool(fixed) + "."]
-        lines.append("The chi-square law ignores that a variance cannot be negative.")
-    else:
+    names = [f"no {shown.get(x, x)} effect" for x in fixed]
+    names += [f"no {shown[x]} variance" for x in layout.random]
+    found = list(map(functools.partial(_term_test, design), names, [*fixed, *layout.random]))
+    lines = []
+    if design.complete:
         lines = ["Statistics are F ratios." if layout.responses == 1 else "Exact laws are Wilks's."]
         if any(isinstance(x, Outcome) and x.law != "exact" for x in found):
             lines.append("A term with no one error stratum is compared with a sum of mean squares.")
@@ -95,7 +87,7 @@ def tests(fitted: Fitted, shown: Names, options: Options) -> Inference:
     for term, first in zip(layout.random, found[len(fixed) :], strict=True):
         if layout.responses > 1 and isinstance(first, Outcome):
             most = min(layout.responses, sources[term].df)
-            test = functools.partial(_rank_test, fitted, term, shown[term], first, options)
+            test = functools.partial(_rank_test, design.fitted, term, shown[term], first, options)
             more, rank = in_sequence(range(most), test, options)
             found += more[1:]
             chosen += [f"{shown[term]} {rank}"] * (rank is not None)
@@ -104,26 +96,30 @@ def tests(fitted: Fitted, shown: Names, options: Options) -> Inference:
     return Inference(tests=found, conclusion=" ".join(lines))
 
 
-def _approximate(
-    model: MultiWay, stats: MultiWayStats, builders: Mapping[str, Callable[[], Any]]
-) -> dict[str, Outcome | Skipped]:
-    """Satterthwaite's tests in place of bootstraps, if too many would each need a fit."""
-    sources = [x.name for x in model.layout.fixed_sources[1:]] + list(model.random)
-    compared = {name: compare(model, term) for name, term in zip(builders, sources, strict=True)}
-    inexact = {name: x.sides for name, x in compared.items() if not x.exact}
-    if len(inexact) <= _MOST_BOOTSTRAPS:
-        return {}
-    note = "So many bootstraps would be slow. Set draws (--draws) to run them."
-    if model.responses > 1:
-        return {name: Skipped(name, note) for name in inexact}
-    anova = jax.device_get(model.anova(stats))
-    found: dict[str, Outcome | Skipped] = {}
-    for name, sides in inexact.items():
-        parts = sides * anova.scatter.ravel()
-        above, below = sums = parts.sum(1)
-        tail = special.fdtrc(*sums**2 / (parts**2 / anova.df).sum(1), above / below)
-        found[name] = Outcome(name, above / below, float(tail), "satterthwaite", note=note)
-    return found
+def _term_test(design: Classical, name: str, term: str) -> Outcome | Skipped:
+    layout, (_, stats, _) = design.model, design.fitted
+    is_random = term in layout.random
+    build = operator.methodcaller("random_test" if is_random else "fixed_test", term)
+
+    def general(name: str) -> Outcome | Skipped:
+        if is_random:
+            return design.general.variance_test(name, layout.random.index(term))
+        return design.reduction_test(name, build(layout))
+
+    if design.complete and layout.responses == 1 and not compare(layout, term).exact:
+        usual = functools.partial(_quasi_f, layout, stats, term)
+        return or_bootstrap(name, usual, lambda: build(layout), stats, design.options)
+    return design.hypothesis(name, build, general)
+
+
+def _quasi_f(model: MultiWay, stats: MultiWayStats, term: str, name: str) -> Outcome:
+    """A ratio of two sums of mean squares, each on Satterthwaite's degrees of freedom."""
+    anova = model.anova(stats)
+    parts = compare(model, term).sides * anova.scatter.ravel()
+    above, below = sums = parts.sum(1)
+    df, error_df = sums**2 / (parts**2 / anova.df).sum(1)
+    tail = float(special.fdtrc(df, error_df, above / below)) if above else 1.0
+    return Outcome(name, above / below, tail, SATTERTHWAITE, df=(df, error_df))
 
 
 def _rank_test(
@@ -133,7 +129,8 @@ def _rank_test(
     if rank == 0:
         return first
     title = f"{name} has rank {rank}"
-    if (first.law != "exact" and not options.draws) or is_large(fitted.stats, options):
+    needs_refits = first.law != "exact" or not isinstance(fitted.model, MultiWay)
+    if (needs_refits and not options.draws) or is_large(fitted.stats, options):
         return Skipped(title, f"Its simulation is slow. {CURE}")
     return run_test(
         title, functools.partial(fitted.model.rank_test, term, rank), fitted.stats, options

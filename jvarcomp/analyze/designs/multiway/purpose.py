@@ -62,7 +62,6 @@ def study(
     rated = _is_rated(crossing, frozenset(part), responses)
     return Study(
         terms,
-        min(int(crossing.groups(crossing.members[name]).max()) + 1 for name in names),
         with_parents(part),
         gauge=tolerance is not None or bool(part and not rated and not precision),
         tolerance=tolerance,

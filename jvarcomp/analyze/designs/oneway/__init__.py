@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
-import pandas as pd
 
 from jvarcomp.analyze.designs.oneway import ranks
 from jvarcomp.analyze.figures.heritability import relatedness
@@ -26,16 +25,14 @@ from jvarcomp.analyze.report.description import (
     Inference,
     Panel,
     Section,
-    fixed_effects,
     labelled,
     reliabilities,
-    variances,
 )
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.core import checks
 from jvarcomp.inference.intervals import Strata, independent_strata
-from jvarcomp.models.oneway import OneWay, OneWayParams, OneWayStats
+from jvarcomp.models.oneway import OneWay, OneWayParams
 
 
 class Rows(NamedTuple):
@@ -104,7 +101,6 @@ def oneway(
     name = rows.groups.name
     study = Study(
         Terms([name], [frozenset([name])]),
-        model.groups,
         precision=precision,
         family=[name],
         relationship=None if relatives is None else relatedness(relatives),
@@ -151,6 +147,7 @@ class OneWayDesign(Classical):
     ) -> None:
         self.study = study
         self.rows, self.model, self.mean_of, self.options = rows, model, mean_of, options
+        self.responses, self.effects = rows.responses, ["mean"]
         sizes, seen = rows.sizes, ~np.isnan(rows.values)
         if sizes.min() == sizes.max() and seen.all():
             self.data = rows.values.reshape(model.groups, model.replicates, -1)
@@ -185,19 +182,28 @@ class OneWayDesign(Classical):
         found = super().infer(fitted)
         return found if self.model.replicates > 1 else found._replace(strata=None)
 
-    def strata(self, fitted: Fitted) -> Strata | None:
-        return strata(self.model, fitted.stats) if self.model.replicates > 1 else None
+    def strata(self, fitted: Fitted) -> Strata:
+        model, stats, (params, *_) = fitted
+        between = stats.between, model.groups - 1
+        if model.replicates == 1:
+            return independent_strata(
+                [between], lambda x: params._replace(effect_cov=0 * x, error_cov=x)
+            )
+        within, df, spherical = stats.within, model.error_df, model.errors == "spherical"
 
-    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
-        mean, effect_cov, error_cov = params = fitted.fit.params
-        if self.complete:
-            cov = (effect_cov + error_cov / self.model.replicates) / self.model.groups
-        else:
-            cov = np.asarray(fitted.model.mean_covariance(params))
-        return fixed_effects(["mean"], self.rows.responses, mean, np.sqrt(variances(cov)))
+        def components(outer: np.ndarray, inner: np.ndarray) -> OneWayParams:
+            noise = inner * np.eye(model.responses) if spherical else inner
+            return params._replace(effect_cov=(outer - noise) / model.replicates, error_cov=noise)
+
+        inner = (within.trace(), df * model.responses) if spherical else (within, df)
+        return independent_strata([between, inner], components)
+
+    def variances(self, params: OneWayParams) -> np.ndarray:
+        _, effect_cov, error_cov = params
+        return np.diagonal(effect_cov + error_cov / self.model.replicates) / self.model.groups
 
     def test(self, fitted: Fitted) -> Inference:
-        return ranks.choose(fitted, self.rows.sizes.mean(), self.rows.groups.name, self.options)
+        return ranks.choose(self, self.rows.sizes.mean(), self.rows.groups.name)
 
     def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
         return self.study.figures(self, fitted, inference)
@@ -239,16 +245,3 @@ class OneWayDesign(Classical):
             return functools.partial(plots.roots, roots, null, self.options.confidence_level)
         data = codes, values[:, 0], dict(zip(levels, means[:, 0], strict=True))
         return functools.partial(plots.groups, *data, xlabel=group, ylabel=responses[0])
-
-
-def strata(model: OneWay, stats: OneWayStats) -> Strata:
-    """The strata between and within groups."""
-    within, df = np.asarray(stats.within), model.error_df
-    spherical = model.errors == "spherical"
-
-    def components(outer: np.ndarray, inner: np.ndarray) -> list[np.ndarray]:
-        noise = inner * np.eye(model.responses) if spherical else inner
-        return [(outer - noise) / model.replicates, noise]
-
-    inner = (within.trace(), df * model.responses) if spherical else (within, df)
-    return independent_strata([(stats.between, model.groups - 1), inner], components)

@@ -8,8 +8,10 @@ import numpy as np
 from scipy import special
 
 from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.hypotheses import (
     CURE,
+    can_simulate,
     f_table,
     in_sequence,
     is_large,
@@ -25,11 +27,12 @@ from jvarcomp.analyze.report.description import (
 )
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Model, Simulated
 from jvarcomp.core.pytree import leaf
-from jvarcomp.laws import Law
+from jvarcomp.laws import Law, wilks
 from jvarcomp.models.oneway import OneWay, OneWayParams
 from jvarcomp.montecarlo.simulate import simulate
 
 _ENVELOPE_DRAWS = 4000
+_MOST_FOR_LIMIT = 9
 
 
 class _Unbalanced(HypothesisTest):
@@ -64,33 +67,44 @@ def rank_test(model: Any, replicates: float, rank: int, most: int) -> Hypothesis
     return _Unbalanced(test.model, test, like.rank_test(rank, most))
 
 
-def choose(fitted: Fitted, replicates: float, group: str, options: Options) -> Inference:
+def choose(design: Classical, replicates: float, group: str) -> Inference:
     """Test ranks 0, 1, ... until one stands, and compare it with the fitted rank."""
-    model, stats, fit = fitted
-    whole: OneWay = getattr(model, "model", model)
+    model, stats, fit = fitted = design.fitted
+    whole, options = design.model, design.options
     level, most = options.test_level, whole.largest_rank
     if not most:
         reason = "With one replicate it needs at least 2 responses and 3 groups."
         return Inference(tests=[Skipped("the rank", reason)], extras={"rank_chosen": None})
-    beside, shown = ["limit" if whole is model else "balanced"], min(most, whole.groups - 1)
+    # With many responses the limit law is simulated too, and far from the truth.
+    beside = ["balanced", *["limit"] * (whole.responses <= _MOST_FOR_LIMIT)]
+    shown = min(most, whole.groups - 1)
 
     def name(rank: int) -> str:
         return f"rank {rank} against rank {most}" if whole.responses > 1 else f"no {group} variance"
 
     if whole is model and (whole.responses == 1 or (whole.groups == 2 and whole.errors == "free")):
         return _by_f_ratio(fitted, name(0), options)
+    if whole.responses == 1:
+        free = whole.replace(rank=None)
+        found = design.hypothesis(
+            name(0), lambda x: x.rank_test(0, 1), lambda x: design.variant(free).variance_test(x)
+        )
+        chosen = int(found.pvalue <= level) if isinstance(found, Outcome) else None
+        return Inference(tests=[found], extras={"rank_chosen": chosen})
 
     def test(rank: int) -> Outcome | Skipped:
         if rank and is_large(stats, options):
             return Skipped(
                 f"ranks from {rank}", f"With so many responses a series of tests is slow. {CURE}"
             )
+        if whole is model and whole.errors == "free" and not can_simulate(stats, options):
+            return _by_wilks(fitted, name(0))
         build = functools.partial(rank_test, model, replicates, rank, most)
         return run_test(name(rank), build, stats, options, beside)
 
     tests, chosen = in_sequence(range(shown), test, options)
     said = _on_laws(tests)
-    if chosen is not None and whole.responses > 1:
+    if chosen is not None:
         why = "the first not" if chosen < shown else "as every lower rank is"
         said += f"\nRank chosen: {chosen}, {why} rejected at {level:.3g}."
         if chosen == shown < most:
@@ -118,15 +132,27 @@ def _by_f_ratio(fitted: Fitted, name: str, options: Options) -> Inference:
     )
 
 
+def _by_wilks(fitted: Fitted, name: str) -> Outcome:
+    """The exact test of rank 0 that ignores the boundary, and needs no draws."""
+    model, stats, _ = fitted
+    total, df = model.error_df + model.groups - 1, model.error_df
+    statistic = total * np.log1p(model.roots(stats) * model.between_weight / df).sum()
+    tail = wilks(model.responses, df, model.groups - 1, total).sf(statistic)
+    note = "With so many responses Wilks's test stands in for the likelihood ratio."
+    return Outcome(name, float(statistic), float(tail), "exact", note=note)
+
+
 def _on_laws(tests: list[Any]) -> str:
-    if not (tests := [x for x in tests if isinstance(x, Outcome)]):
+    if not (tests := [x for x in tests if isinstance(x, Outcome) and x.draws]):
         return ""
     if tests[0].law != "simulated":
         return "The balanced law is approximate: it is that of complete groups of the mean size."
     exact = "is exact"
     if len(tests) > 1:
         exact += " for rank 0. For a higher rank it takes the true roots to be large"
-    return f"The simulated law {exact}. The limit law needs many groups."
+    return f"The simulated law {exact}." + " The limit law needs many groups." * bool(
+        tests[0].beside
+    )
 
 
 def relations(fitted: Fitted, responses: list[str]) -> Section:
@@ -147,5 +173,6 @@ def null_roots(model: OneWay, count: int, options: Options) -> np.ndarray:
     """Draws of the first roots where there are no effects."""
     size = model.responses
     params = OneWayParams(np.zeros(size), np.zeros((size, size)), np.eye(size))
-    draws = simulate(options.key(1), model, params, model.roots, _ENVELOPE_DRAWS)
+    most = max(100, min(_ENVELOPE_DRAWS, 2 * 10**6 // size**2))
+    draws = simulate(options.key(1), model, params, model.roots, most)
     return np.asarray(draws)[:, :count]

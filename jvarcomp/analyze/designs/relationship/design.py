@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -10,7 +9,7 @@ from jvarcomp.analyze.designs.relationship.drawing import Scene, panels
 from jvarcomp.analyze.designs.relationship.rows import Readings, require_relations, within_blocks
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.classical import Classical
-from jvarcomp.analyze.pipeline.fixed_effects import with_limits
+from jvarcomp.analyze.pipeline.fixed_effects import Errors
 from jvarcomp.analyze.pipeline.hypotheses import (
     f_ratios,
     in_sequence,
@@ -25,7 +24,6 @@ from jvarcomp.analyze.report.description import (
     Outcome,
     Section,
     Skipped,
-    fixed_effects,
     labelled,
 )
 from jvarcomp.analyze.report.residuals import Residuals
@@ -33,10 +31,11 @@ from jvarcomp.core.pytree import with_options
 from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.relationship import Relationship, SetShape
 
-_WHICH_TO_TRUST = (
-    "Quote these: they hold for any points. The limits under Fixed effects are approximate, and "
-    "too narrow if the points are close together for their errors."
+_ON_FIXED = (
+    "These limits and p-values are too confident if the points are close together for their "
+    "errors. For the slopes, quote the exact confidence sets below."
 )
+_WHICH_TO_TRUST = "They hold for any points: trust them where the limits above disagree."
 _SET_NOTES = {
     SetShape.ONE_RAY: "One ray has no limit on one side.",
     SetShape.TWO_RAYS: "Two rays hold the slopes outside the limits, and include the vertical.",
@@ -60,6 +59,8 @@ class RelationshipDesign(Classical):
             readings.responses[: model.dimension],
             readings.responses[model.dimension :],
         )
+        self.kept = slice(not model.has_intercept, None)
+        self.responses, self.effects = self.last, ["intercept", *self.first][self.kept]
 
     def check(self, fitted: Fitted) -> None:
         require_relations(self.readings, *fitted)
@@ -68,22 +69,24 @@ class RelationshipDesign(Classical):
         return [Component("residual", params.error_cov, self.readings.responses)]
 
     def strata(self, fitted: Fitted) -> Strata | None:
-        found = jax.device_get(self.model.coefficients(fitted.stats))
+        found, params = self.model.coefficients(fitted.stats), fitted.fit.params
         cov, df = found.error_cov, float(found.df)
         if self.model.errors == "known":
             return None
         if self.model.errors == "free":
-            return independent_strata([(cov * df, df)])
+            return independent_strata([(cov * df, df)], lambda x: params._replace(error_cov=x))
         # The misfit's share of a common variance is chi-square only for widely spread points.
-        return Strata([np.ones((1, 1))], [df], lambda x: [x * cov], approximate=True)
+        return Strata(
+            [np.ones((1, 1))], [df], lambda x: params._replace(error_cov=x * cov), approximate=True
+        )
 
-    def fixed_effects(self, fitted: Fitted) -> pd.DataFrame:
-        found, params = jax.device_get(self.model.coefficients(fitted.stats)), fitted.fit.params
-        terms = slice(not self.model.has_intercept, None)
-        estimate = np.column_stack([params.intercepts, params.slopes]).T[terms]
-        error = np.column_stack([found.intercept_errors, found.slope_errors]).T[terms]
-        fixed = fixed_effects(["intercept", *self.first][terms], self.last, estimate, error)
-        return with_limits(fixed, error, found.df, self.options)
+    def means(self, params: Any) -> np.ndarray:
+        return np.column_stack([params.intercepts, params.slopes]).T[self.kept]
+
+    def errors(self, strata: Strata | None) -> Errors:
+        found = self.model.coefficients(self.fitted.stats)
+        error = np.column_stack([found.intercept_errors, found.slope_errors]).T[self.kept]
+        return Errors(error, error, np.asarray(found.df, float), "approximate")
 
     def test(self, fitted: Fitted) -> Inference:
         """Test 1, 2, ... relations until one is rejected, and at least as many as were fitted."""
@@ -121,7 +124,7 @@ class RelationshipDesign(Classical):
         table, responses, values, points, blocks = readings = self.readings
         model, stats, fit = fitted
         size, level = model.dimension, self.options.confidence_level
-        sets = jax.device_get(model.confidence_set(stats, confidence_level=level))
+        sets = model.confidence_set(stats, confidence_level=level)
         slopes, intercepts, positions, ml_cov = fit.params
         places = np.hstack([positions, intercepts + positions @ slopes.T])
         adjusted = places[points.codes] + within_blocks(readings, values - places[points.codes])
@@ -146,6 +149,7 @@ class RelationshipDesign(Classical):
                 _confidence_sets(sets, self.first, self.last, self.options),
                 Section("points", "Fitted points", frame, summing),
             ],
+            on_fixed=_ON_FIXED,
             notes=table.notes,
             panels=panels(
                 Scene(responses, adjusted, stats.points, places, centre, slopes, sets, level)

@@ -65,7 +65,10 @@ def error_model(ratio: Any, variance: Any, responses: list[str]) -> tuple[str, n
         raise InputError("Give the error ratio or the error variances, not both.")
     known = ratio is None
     name, columns = ("variance", responses) if known else ("ratio", responses[1:])
-    given = np.ravel(np.asarray(variance if known else ratio, float))
+    try:
+        given = np.ravel(np.asarray(stated := variance if known else ratio, float))
+    except (TypeError, ValueError):
+        raise InputError(f"The error {name} must be given in numbers, not {stated!r}.") from None
     if len(given) != len(columns) or not ((given > 1e-200) & (given < 1e200)).all():
         raise InputError(
             f"The error {name} must be {counted(len(columns), 'positive number')}, for "

@@ -1,23 +1,20 @@
 """The tests of subjects in groups: of their variances, the groups and the covariance structure."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from jvarcomp.analyze.designs.shared.subjects import Visits
-from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.pipeline.hypotheses import (
-    run_tests,
-)
-from jvarcomp.analyze.report.description import (
-    Fitted,
-    Inference,
-    Outcome,
-)
-from jvarcomp.core import checks
-from jvarcomp.core.checks import Refusal
+import numpy as np
+from scipy import special
 
-MOST_UNSTRUCTURED = 12
+from jvarcomp.analyze.designs.shared.subjects import Visits
+from jvarcomp.analyze.pipeline.classical import Classical
+from jvarcomp.analyze.pipeline.hypotheses import CURE
+from jvarcomp.analyze.pipeline.mixed_form import Contrasts
+from jvarcomp.analyze.report.description import Inference, Outcome, Skipped
+from jvarcomp.core import checks
+
+MOST_UNSTRUCTURED = 6
 """With values missing, the largest unstructured covariance that a default report fits."""
 
 
@@ -26,47 +23,91 @@ def check_form(form: str | None) -> None:
         checks.choice("form", form, ("constrained", "relaxed"))
 
 
-def tests(
-    visits: Visits,
-    fitted: Fitted,
-    variances: Mapping[str, tuple[Callable[..., Any], str]],
+def run(
+    design: Classical,
+    name: str,
+    build: Callable[..., Any],
+    general: Callable[[str], Outcome | Skipped],
     form: str | None,
-    options: Options,
-) -> Inference:
-    """The tests of `variances`, of the groups and of the structure, and a sentence on their forms.
+    preferred: str,
+) -> Outcome | Skipped:
+    """`Classical.hypothesis` in the user's `form`, or else the `preferred` one if it applies."""
+    form = form or (preferred if design.complete else "constrained")
+    name = name if form == "constrained" else f"{name} ({form})"
+    if form != "constrained" and not design.complete:
+        return Skipped(name, f"The {form} form of this test needs complete data: use the default.")
+    return design.hypothesis(name, functools.partial(build, form=form), general)
 
-    Each variance has a builder and its preferred form. The other two are relaxed where they can
-    be, so that their p-values are exact.
-    """
-    model, stats, _ = fitted
-    whole, planned = model if visits.complete else model.model, dict(variances)
-    relaxes = whole.errors == "independent" and getattr(whole, "rank", None) is None
-    enough = whole.subject_df >= getattr(whole, "random_terms", len(visits.responses))
-    usual = "relaxed" if relaxes and enough else "constrained"
-    if len(visits.groups.levels) > 1:
-        planned[f"no effect of {visits.groups.name}"] = model.group_test, usual
-    if whole.errors == "independent":
-        large = len(visits.measures) > MOST_UNSTRUCTURED and form is None and not visits.complete
-        planned["covariance structure"] = _too_large if large else model.structure_test, usual
-    builders = {}
-    for name, (build, preferred) in planned.items():
-        chosen = form or (preferred if visits.complete else "constrained")
-        label = name if chosen == "constrained" else f"{name} ({chosen})"
-        builders[label] = functools.partial(build, form=chosen)
-    outcomes = run_tests(builders, stats, options, [] if visits.complete else ["chi-square"])
-    done = [x.name for x in outcomes if isinstance(x, Outcome)]
+
+def of_groups(
+    design: Classical, visits: Visits, form: str | None, differences: Contrasts
+) -> list[Outcome | Skipped]:
+    """The test that the groups' `differences` are zero, if there are groups."""
+    if len(visits.groups.levels) == 1:
+        return []
+    return [
+        run(
+            design,
+            f"no effect of {visits.groups.name}",
+            lambda model, form: model.group_test(form=form),
+            lambda name: design.general.contrast_test(name, differences),
+            form,
+            _exact_form(design),
+        )
+    ]
+
+
+def of_structure(design: Classical, visits: Visits, form: str | None) -> Outcome | Skipped:
+    """The test of the covariance against an unstructured one."""
+    name, size = "covariance structure", len(visits.occasions.levels) * len(visits.responses)
+    if not (visits.on_grid and (visits.shares_times or form or size <= MOST_UNSTRUCTURED)):
+        return Skipped(name, "It needs times that the subjects share, with one reading at each.")
+    if size > MOST_UNSTRUCTURED and form is None and not design.complete:
+        return Skipped(
+            name,
+            f"With values missing, an unstructured covariance of over {MOST_UNSTRUCTURED} "
+            "measures is slow to fit. Ask for it with --form constrained.",
+        )
+
+    def build(model: Any, form: str) -> Any:
+        return model.structure_test(form=form)
+
+    general = functools.partial(_corrected_ratio, design, visits)
+    return run(design, name, build, general, form, _exact_form(design))
+
+
+def _corrected_ratio(design: Classical, visits: Visits, name: str) -> Outcome | Skipped:
+    """The structure's likelihood ratio, with Bartlett's correction for the complete subjects."""
+    model, stats, _ = design.fitted
+    law = design.model.structure_test("relaxed").laws()["exact"]
+    complete = int(np.isfinite(visits.values).all((1, 2)).sum())
+    if complete <= (spent := law.scale - law.bartlett_factor) + visits.values[0].size:
+        return Skipped(name, f"Too few subjects are complete for its approximate law. {CURE}")
+    test = model.structure_test()
+    if np.isnan(statistic := float(test.statistic(stats))):
+        return Skipped(name, "An unstructured covariance could not be fitted to these cells.")
+    tail = special.chdtrc(test.df, statistic * (1 - spent / complete))
+    return Outcome(name, statistic, float(tail), "bartlett")
+
+
+def conclude(tests: Sequence[Outcome | Skipped], more: str = "") -> Inference:
+    """The tests, with a sentence on each of their forms."""
+    done = " ".join(x.name for x in tests if isinstance(x, Outcome))
     said = {
         "(F)": "An F test is one-sided.",
         "(relaxed)": "A relaxed test lets the subjects' variance be negative, which makes its law "
         "exact.",
         "structure": "The structure is tested against an unstructured covariance.",
     }
-    conclusion = " ".join(text for word, text in said.items() if word in " ".join(done))
-    return Inference(tests=outcomes, conclusion=conclusion)
+    forms = " ".join(text for word, text in said.items() if word in done)
+    return Inference(tests=tests, conclusion="\n".join(filter(None, [forms, more])))
 
 
-def _too_large(form: str) -> None:
-    raise Refusal(
-        f"with values missing, an unstructured covariance of over {MOST_UNSTRUCTURED} measures is "
-        "slow to fit: ask for it with --form constrained"
-    )
+def _exact_form(design: Classical) -> str:
+    """The relaxed form, whose law is exact, if the model has one."""
+    if not design.complete:
+        return "constrained"
+    model = design.model
+    relaxes = model.errors == "independent" and getattr(model, "rank", None) is None
+    enough = model.subject_df >= getattr(model, "random_terms", len(design.responses))
+    return "relaxed" if relaxes and enough else "constrained"
