@@ -96,8 +96,7 @@ def grid_rows(name: str) -> Iterator[Row]:
 
 
 def run() -> Iterator[Row]:
-    for name in ("oneway", *GRIDS):
-        yield from grid_rows(name)
+    yield from grid_rows("oneway")
     power, search = (in_new_process(first_call, name) for name in ("power", "sample_size"))
     yield Row("first `sample_size`", search, {"first `power`": power}, {"first `power`": 1 / 1.5})
     start = time.perf_counter()
