@@ -4,8 +4,9 @@ Raw data are drawn here, in NumPy, with every fixed effect zero and a residual v
 """
 
 import argparse
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +16,16 @@ import pandas as pd
 from jvarcomp.analyze.designs.mixed.model import hypotheses, mixed_model
 from jvarcomp.analyze.formula import Matrices, build, read_formula, type_three
 from jvarcomp.analyze.reading import read_table
+from jvarcomp.analyze.reading.pedigrees import additive_relationships
+from jvarcomp.analyze.report.description import share
+from jvarcomp.analyze.report.estimates import correlations
 from jvarcomp.core.arrays import on_numpy, vmap
 from jvarcomp.inference.effective_strata import effective_strata
 from jvarcomp.inference.fixed_effects import METHODS, FixedEffects
 from jvarcomp.inference.intervals import Intervals
 from jvarcomp.inference.peak import Peak
 from jvarcomp.inference.random_terms import TermTests
-from jvarcomp.mixed import MixedStats
+from jvarcomp.mixed import Mixed, MixedStats, Term
 
 LEVEL, VARIANCES = 0.05, (0.1, 1, 4)
 
@@ -89,7 +93,8 @@ def rejected(pvalues: np.ndarray) -> np.ndarray:
 
 
 def extremes(shares: np.ndarray) -> str:
-    return f"{100 * shares.min():.1f} to {100 * shares.max():.1f}" if len(shares) else ""
+    ends = [shares.min(), shares.max()] if len(shares) else []
+    return " to ".join(dict.fromkeys(f"{100 * x:.1f}" for x in ends))
 
 
 def fixed(design: Design, variance: float, replicates: int) -> dict[str, Any]:
@@ -121,36 +126,78 @@ def random(design: Design, variance: float, replicates: int) -> dict[str, Any]:
     return sizes
 
 
-def variances(design: Design, variance: float, replicates: int) -> dict[str, Any]:
-    """The coverage of their intervals. No interval is a miss."""
-    truth = design.truth(variance)
-    peak, hits = simulate(design.matrices(), truth, replicates), []
-    true = np.concatenate([*map(np.diag, truth), [1]])
+def coverage(peak: Peak, function: Any, true: Any, correlation: bool = False) -> np.ndarray:
+    """That of a function of the components, over a batch of fits. No interval is a miss."""
+    hits = []
+    for index in range(len(peak.fit.loglik)):
+        parts = peak.stats, peak.fit, peak.expansion
+        stats, fit, expansion = jax.tree.map(lambda x, index=index: x[index], parts)
+        one = Peak(peak.model, stats, fit, peak.balance)
+        one.expansion = expansion
+        strata = None if np.isnan(fit.loglik) else effective_strata(one)
+        lower, upper, _ = Intervals(strata)(function, correlation) if strata else [np.nan] * 3
+        hits.append((lower <= true) & (true <= upper))
+    return np.mean(np.broadcast_arrays(*hits), 0)
 
+
+def variances(design: Design, variance: float, replicates: int) -> dict[str, Any]:
     def diagonals(*components: np.ndarray) -> np.ndarray:
         return np.concatenate([x.diagonal(0, -2, -1) for x in components], -1).clip(0)
 
-    for index in range(replicates):
-        stats, fit = jax.tree.map(lambda x, index=index: x[index], (peak.stats, peak.fit))
-        strata = effective_strata(Peak(peak.model, stats, fit, peak.balance))
-        lower, upper, _ = Intervals(strata)(diagonals) if strata else [np.nan] * 3
-        hits.append((lower <= true) & (true <= upper))
-    *terms, residual = np.mean(hits, 0)
+    truth = design.truth(variance)
+    peak = simulate(design.matrices(), truth, replicates)
+    *terms, residual = coverage(peak, diagonals, diagonals(*truth, np.eye(1)))
     return {"random terms": terms, "residual": [residual]}
 
 
+def relatives(replicates: int) -> Iterator[dict[str, str]]:
+    """Two traits of 300 animals, in three generations from 100 founders, by 10 sires in each."""
+    rng, parents = np.random.default_rng(0), np.full((400, 2), -1)
+    for start in range(0, 300, 100):
+        dams = rng.integers(10, 40, 100)
+        parents[start + 100 : start + 200] = start + np.c_[dams % 10, dams]
+    matrix = additive_relationships(list(map(str, range(400))), parents)[100:, 100:]
+    model = Mixed(np.ones(300), (Term("g", np.arange(300), relationship=matrix),), 2, method="reml")
+    for heritability, correlation in [(0, 0), (0.1, 0.5), (0.3, 0.5), (0.5, 0), (0.3, 1)]:
+        effects, errors = rng.normal(size=(2, replicates, 300, 2))
+        effects = effects @ [[1, correlation], [0, np.sqrt(1 - correlation**2)]]
+        values = np.linalg.cholesky(matrix) @ effects * heritability**0.5
+        stats = MixedStats(values + errors * (1 - heritability) ** 0.5, None)
+        with on_numpy():
+            peak = Peak(model, stats, vmap(model.fit)(stats))
+        cells = dict.fromkeys(["heritability", "genetic correlation", "size"], "")
+        if not heritability or correlation == 1:
+            tests = TermTests(model)
+            found = tests.rank(peak, "g", 1) if heritability else tests.best(peak, "g")
+            cells["size"] = f"{100 * rejected(found.pvalue):.1f}"
+        for name, function, true in [
+            ("heritability", lambda g, e: share(g, g, e), heritability),
+            ("genetic correlation", lambda g, _: correlations(g), correlation),
+        ][: 2 * bool(heritability)]:
+            hits = coverage(peak, function, true, correlation="correlation" in name)
+            cells[name] = f"{100 * hits.mean():.1f}"
+        yield {"truth": f"heritability {heritability}, correlation {correlation}", **cells}
+
+
+def over_designs(table: Callable[..., dict[str, Any]], replicates: int) -> Iterator[dict[str, str]]:
+    for design in designs():
+        # A lone intercept's null hypothesis leaves no variance to vary.
+        is_lone = table is random and np.size(design.shape) == 1
+        found = [table(design, x, replicates) for x in VARIANCES[: 1 if is_lone else None]]
+        cells = {key: extremes(np.concatenate([x[key] for x in found])) for key in found[0]}
+        yield {"design": design.title, **cells}
+
+
 def main() -> None:
-    tables = {table.__name__: table for table in (fixed, random, variances)}
+    tables = {x.__name__: functools.partial(over_designs, x) for x in (fixed, random, variances)}
+    tables["relatives"] = functools.partial(relatives)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--replicates", type=int, default=2000)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in arguments.tables:
-        for row, design in enumerate(designs()):
-            found = [tables[name](design, x, arguments.replicates) for x in VARIANCES]
-            cells = {"design": design.title}
-            cells |= {key: extremes(np.concatenate([x[key] for x in found])) for key in found[0]}
+        for row, cells in enumerate(tables[name](arguments.replicates)):
             if not row:
                 print(f"\n| {' | '.join(cells)} |\n{'|---' * len(cells)}|")
             print(f"| {' | '.join(cells.values())} |", flush=True)

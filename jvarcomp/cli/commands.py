@@ -3,6 +3,7 @@
 An option that is not given is not passed on, so defaults are written in one place.
 """
 
+import argparse
 from typing import Any, NamedTuple
 
 Option = tuple[str, dict[str, Any]]
@@ -28,6 +29,13 @@ def whole_number(text: str) -> int:
     if not float(text).is_integer():
         raise ValueError(text)
     return int(float(text))
+
+
+def assignment(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name and value):
+        raise argparse.ArgumentTypeError(f"write the factor, = and the file, as in animal={text}")
+    return name, value
 
 
 RESPONSES = option("--response", "Y...", "the columns of measurements", required=True)
@@ -56,6 +64,16 @@ COMMANDS = {
                 "satterthwaite or kenward-roger; by default, the best for each test",
             ),
             option("--means", "A...", "show the marginal means of each factor, or of a:b"),
+            option(
+                "--related",
+                "FACTOR=FILE",
+                "a pedigree (individual, sire, dam) or a labelled relationship matrix",
+                type=assignment,
+                action="append",
+            ),
+            option(
+                "--rank", "M", "a bound on the rank of the related terms, or else all", type=int
+            ),
         ],
     ),
     "oneway": Command(

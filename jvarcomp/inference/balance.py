@@ -65,6 +65,8 @@ class Balance:
         model = self._model
         if len(model.entries) > len(model.names) or any(x.rank == 0 for x in model.terms):
             return None
+        if any(x.relationship is not None for x in model.terms):
+            return None
         if any(np.ptp(np.unique(x.levels, return_counts=True)[1]) for x in model.terms):
             return None
         # At each start the information is a sum over the strata, of one outer product for each.

@@ -26,7 +26,7 @@ from jvarcomp.mixed import Mixed, Term
 
 SPECTRUM_DRAWS = 20_000
 
-_MOST_LEVELS, _PIECE, _AMPLE_DF, _REMOTE = 1200, 4000, 100, 1e-9
+_MOST_LEVELS, _PIECE, _AMPLE_DF, _REMOTE = 2000, 4000, 100, 1e-9
 
 
 class VarianceTest(NamedTuple):
@@ -62,7 +62,23 @@ class TermTest(HypothesisTest):
             elif (design := _kept_columns(term, self.slopes)).size:
                 most = design.shape[1] * self.model.responses
                 rank = None if term.rank is None else min(term.rank, most)
-                terms.append(Term(term.name, term.levels, design, rank))
+                terms.append(Term(term.name, term.levels, design, rank, term.relationship))
+        return self.model.replace(terms=tuple(terms))
+
+
+class RankTest(HypothesisTest):
+    """The likelihood ratio for a bound on the `rank` of a `term`, and its bootstrap."""
+
+    term: str
+    rank: int
+
+    @property
+    def name(self) -> str:
+        return f"rank {self.rank} of {self.term}"
+
+    @property
+    def null(self) -> Mixed:
+        terms = (x.replace(rank=self.rank) if x.name == self.term else x for x in self.model.terms)
         return self.model.replace(terms=tuple(terms))
 
 
@@ -88,6 +104,8 @@ class TermTests:
 
     def best(self, peak: Peak, term: str, slopes: Sequence[int] = ()) -> VarianceTest:
         """Test the whole of a `term`, or these columns of its design."""
+        if self._terms[term].relationship is not None:  # Wald's test would ignore who is related.
+            return self.ratio(peak, term, slopes)
         return (
             self._balanced(peak, term)
             or self._wald(peak, term, tuple(slopes))
@@ -97,10 +115,7 @@ class TermTests:
     def ratio(self, peak: Peak, term: str, slopes: Sequence[int] = ()) -> VarianceTest:
         """The same hypothesis by the restricted likelihood ratio, whatever the design."""
         peak, responses = peak.restricted, self._model.responses
-        with on_numpy():
-            null = peak.refit(TermTest(peak.model, term, tuple(slopes)).null)
-        gain = peak.fit.loglik - null.loglik
-        statistic = np.where(gain < 5e-9, 0, 2 * gain)
+        statistic, null = _ratio(peak, TermTest(peak.model, term, tuple(slopes)))
         size = peak.fit.params.components[term].shape[-1]
         tested = len(slopes) * responses or size
         pvalue = _mixture(statistic, tested, tested * (size - tested))
@@ -114,6 +129,13 @@ class TermTests:
         # Beyond the draws' reach, the mixture says more than their bound.
         pvalue = np.where(reached > 0, simulated, np.minimum(simulated, pvalue))
         return VarianceTest(statistic, pvalue, "simulated", None, self._draws)
+
+    def rank(self, peak: Peak, term: str, rank: int) -> VarianceTest:
+        """Test that a term's covariance has at most this rank, taking its roots to be large."""
+        peak = peak.restricted
+        statistic, _ = _ratio(peak, RankTest(peak.model, term, rank))
+        size = peak.fit.params.components[term].shape[-1]
+        return VarianceTest(statistic, _mixture(statistic, size - rank, 0), "mixture")
 
     def _error_df(self, peak: Peak, null: Fit, term: str, roots: np.ndarray) -> np.ndarray:
         """The degrees of freedom of the variation against which the term is judged.
@@ -217,8 +239,31 @@ class TermTests:
         if own.size > _MOST_LEVELS:
             return None
         sums = Blocks(own).sums(own.design * np.hstack([own.design, self._basis]))
-        roots = np.linalg.eigvalsh(np.diag(sums[:, 0]) - sums[:, 1:] @ sums[:, 1:].T)
+        if (matrix := self._terms[term].relationship) is None:
+            spread = np.diag(sums[:, 0]) - sums[:, 1:] @ sums[:, 1:].T
+        else:
+            levels = np.unique(np.asarray(self._terms[term].levels)[self._rows])
+            spread = _projected(matrix[np.ix_(levels, levels)], sums[:, :1] ** 0.5, sums[:, 1:])
+        roots = np.linalg.eigvalsh(spread)
         return roots[roots > 1e-9 * roots[-1]]
+
+
+def _ratio(peak: Peak, test: TermTest | RankTest) -> tuple[np.ndarray, Fit]:
+    """Twice the gain over the test's null model, and that model's fit."""
+    with on_numpy():
+        null = peak.refit(test.null)
+    gain = peak.fit.loglik - null.loglik
+    return np.where(gain < 5e-9, 0, 2 * gain), null
+
+
+def _projected(matrix: np.ndarray, lengths: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """R' K R for the relationships K, where R R' is diag(lengths^2) - sums sums'."""
+    vectors, cosines, _ = np.linalg.svd(sums / np.where(lengths > 0, lengths, 1), False)
+    taken = vectors * (1 - np.sqrt((1 - cosines**2).clip(0)))
+    matrix = lengths * matrix * lengths.T
+    for _ in range(2):
+        matrix = (matrix - taken @ (vectors.T @ matrix)).T
+    return matrix
 
 
 def suits_wald(df: Any, error_df: Any, columns: Any, rows: Any, is_innermost: Any) -> Any:

@@ -215,9 +215,9 @@ class Rotated:
     def relatives(self) -> tuple[Any]:
         """What `Design.predict` needs to reach every individual."""
         matrix, (levels, lengths, roots, vectors) = self._relatives.matrix, self._spectrum
-        across = matrix[:, levels]
-        across *= lengths
-        across = across @ vectors
+        across, others = np.empty((len(matrix), len(levels))), np.ones(len(matrix), bool)
+        across[levels], others[levels] = vectors * roots / lengths[:, None], False
+        across[others] = (matrix[np.ix_(others, levels)] * lengths) @ vectors
         across /= np.sqrt(np.where(roots > 0, roots, np.inf))
         return ((across, matrix.diagonal()),)
 

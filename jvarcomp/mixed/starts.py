@@ -48,6 +48,8 @@ def moments(problem: Problem) -> list[Array]:
         slopes, codes, count = problem.slopes[index], plan.codes[index], plan.counts[index]
         sums = pool(product(slopes.mT, left[..., None]), codes, count)
         means[index] = _means(sums, pool((slopes * slopes).sum(1), codes, count))
+        if plan.related[index] is not None:  # Its levels may be the rows, and leave nothing.
+            means[index] = means[index] / 2
         left = left - product(slopes, pick(means[index], codes))[..., 0]
     covs = [summed(x.mT, x.mT) / len(x) for _, x in sorted(means.items())]
     # With no replicates the terms take up everything.

@@ -23,6 +23,7 @@ class RandomTerm(NamedTuple):
 
     The first term of a `factor` has its name. Later ones are named as in "days | subject".
     `owners` has the part of the formula that each effect comes from, and "" for the intercept.
+    A `relationship` has a row for each of the groups' levels, some of which may have no rows.
     """
 
     name: str
@@ -31,6 +32,7 @@ class RandomTerm(NamedTuple):
     effects: tuple[str, ...]
     owners: tuple[str, ...]
     design: np.ndarray
+    relationship: np.ndarray | None = None
 
 
 class Recipe(NamedTuple):

@@ -1,6 +1,5 @@
 """A general mixed model's inference, as the rows of a report."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -10,9 +9,10 @@ import pandas as pd
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.hypotheses import run_test
 from jvarcomp.analyze.report.description import Outcome, Skipped
+from jvarcomp.core.contract import HypothesisTest
 from jvarcomp.inference.fixed_effects import FixedEffects, TTests
 from jvarcomp.inference.peak import Peak
-from jvarcomp.inference.random_terms import TermTest, TermTests
+from jvarcomp.inference.random_terms import RankTest, TermTest, TermTests, VarianceTest
 
 T_COLUMNS = ["estimate", "error", "df", "lower", "upper", "pvalue", "method"]
 
@@ -56,10 +56,24 @@ def variance_outcome(
     name: str, tests: TermTests, peak: Peak, term: str, slopes: Sequence[int], options: Options
 ) -> Outcome | Skipped:
     """The test of a random term, or of its `slopes`. `draws` bootstraps an unbalanced one."""
-    statistic, pvalue, law, df, draws = tests.best(peak, term, slopes)
+    test = TermTest(peak.restricted.model, term, tuple(slopes))
+    return _outcome(name, tests.best(peak, term, slopes), test, peak, options)
+
+
+def rank_outcome(
+    name: str, tests: TermTests, peak: Peak, term: str, rank: int, options: Options
+) -> Outcome | Skipped:
+    """The same for the hypothesis that a term's covariance has at most this rank."""
+    test = RankTest(peak.restricted.model, term, rank)
+    return _outcome(name, tests.rank(peak, term, rank), test, peak, options)
+
+
+def _outcome(
+    name: str, usual: VarianceTest, test: HypothesisTest, peak: Peak, options: Options
+) -> Outcome | Skipped:
+    statistic, pvalue, law, df, draws = usual
     if options.draws and not (law == "exact" and peak.balance.mean_squares is not None):
-        build = functools.partial(TermTest, peak.restricted.model, term, tuple(slopes))
-        found = run_test(name, build, peak.stats, options)
+        found = run_test(name, lambda: test, peak.stats, options)
         return found._replace(beside={law: float(pvalue)}) if isinstance(found, Outcome) else found
     if math.isnan(pvalue):
         return Skipped(name, "The model could not be fitted without it.")

@@ -75,20 +75,29 @@ def read_table(
     wanted, stack, into = _texts(columns), _texts(stack), _texts(into)
     if into and not stack:
         raise InputError(f"No columns are stacked. Name them, as in {option('stack', ['A', 'B'])}.")
-    if isinstance(source, str | os.PathLike):
-        path = Path(os.path.expanduser(source))
-        grid = _parse(_load(os.fspath(source)), wanted + stack, encoding, decimal, sheet, path)
-    elif hasattr(type(source), "read"):
-        grid = _parse(_drain(source), wanted + stack, encoding, decimal, sheet, None)
-    else:
-        grid = read_frame(source, decimal)
-
+    grid = read_grid(source, wanted + stack, encoding, decimal, sheet)
     levels = stacking.choose(grid, stack, wanted)
     mark = decimal or ("," if decimal_marks(grid) == {","} else ".")
     grid = with_blocks(data_rows(grid, sorted({*grid.find(wanted), *levels}), mark))
     if levels:
         grid = stacking.stacked(grid, levels, into or stacking.INTO)
     return Table(grid, wanted, decimal, dates, _texts(missing), _texts(order))
+
+
+def read_grid(
+    source: Any,
+    wanted: Sequence[str],
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> Grid:
+    """The cells below the header, with no row skipped and no gap filled."""
+    if isinstance(source, str | os.PathLike):
+        path = Path(os.path.expanduser(source))
+        return _parse(_load(os.fspath(source)), wanted, encoding, decimal, sheet, path)
+    if hasattr(type(source), "read"):
+        return _parse(_drain(source), wanted, encoding, decimal, sheet, None)
+    return read_frame(source, decimal)
 
 
 def _texts(values: Any) -> list[str]:

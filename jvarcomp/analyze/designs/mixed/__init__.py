@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -17,6 +17,7 @@ from jvarcomp.analyze.designs.mixed.model import (
     read_weights,
     require_variation,
 )
+from jvarcomp.analyze.designs.mixed.related import accuracies, relate, scale
 from jvarcomp.analyze.designs.mixed.result import Margins, MixedResult, contribution
 from jvarcomp.analyze.formula import Matrices, RandomTerm, build, read_formula, type_three
 from jvarcomp.analyze.formula.aliasing import triangle
@@ -24,6 +25,7 @@ from jvarcomp.analyze.formula.coding import INTERCEPT
 from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import Design, analysis, general
 from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
+from jvarcomp.analyze.pipeline.hypotheses import in_sequence
 from jvarcomp.analyze.reading import Factor, InputError, Table
 from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.analyze.report import plots
@@ -43,10 +45,12 @@ from jvarcomp.analyze.report.description import (
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.core import checks
 from jvarcomp.core.arrays import on_numpy
+from jvarcomp.core.contract import Status
 from jvarcomp.inference.effective_strata import effective_strata
 from jvarcomp.inference.fixed_effects import METHODS, FixedEffects
 from jvarcomp.inference.peak import Peak
 from jvarcomp.inference.random_terms import TermTests
+from jvarcomp.mixed import Term
 
 _MOST_PANELS, _FEW_LEVELS = 3, 6
 
@@ -59,6 +63,8 @@ def mixed(
     weights: Any = None,
     df: str | None = None,
     means: str | Sequence[str] = (),
+    related: Mapping[str, Any] | None = None,
+    rank: int | None = None,
     **common: Unpack[Common],
 ) -> MixedResult:
     """Fit the linear mixed model of an lme4 formula, by REML unless told otherwise.
@@ -70,6 +76,9 @@ def mixed(
         df: "satterthwaite" or "kenward-roger". By default the tests of fixed effects are exact
             where the design allows, and elsewhere by whichever of these is more accurate.
         means: factors whose marginal means, and their differences, the report should show.
+        related: for a factor whose levels are relatives, a frame or file that is either a square
+            matrix labelled with their ids, or a pedigree: individual, sire, dam.
+        rank: a bound on the rank of the related terms' covariances, or with none, of every term's.
 
     Returns a `Result` that also has the methods `predict`, `means` and `contrasts`.
 
@@ -84,10 +93,12 @@ def mixed(
         raise InputError("The formula has no response. Write it before the ~.")
     if df is not None:
         checks.choice("df", df := str(df).lower(), METHODS)
+    rank = None if rank is None else checks.count("rank", rank, 1)
     table = options.read(data, [], hints=columns(parsed, weights))
     weights = read_weights(table, aligned(weights, data))
     matrices = build(parsed, table, None if weights is None else ~np.isnan(weights))
-    design = _Formula(table, matrices, weights, df, names(means), options)
+    matrices = relate(matrices, related, table)
+    design = _Formula(table, matrices, weights, df, names(means), rank, options)
     fitted = design.fit()
     inference, description = design.infer(fitted), design.describe(fitted)
     return MixedResult(fitted, inference, description, options, design.margins, design.expected)
@@ -100,18 +111,28 @@ class _Formula(Design):
     weights: np.ndarray | None
     df: str | None
     means: list[str]
+    rank: int | None
     options: Options
 
     def __post_init__(self) -> None:
         self.responses = list(map(str, self.matrices.recipe.formula.responses))
+        self._related = [x for x in self.matrices.random if x.relationship is not None]
         self.values = self.matrices.responses - self.matrices.offset[:, None]
 
     def fit(self) -> Fitted:
         require_values(self.values, self.responses)
-        model = mixed_model(self.matrices, self.weights, self.options.method, self.responses)
+        model = mixed_model(
+            self.matrices, self.weights, self.options.method, self.responses, self.rank
+        )
         require_variation(self.matrices.fixed, self.values, self.responses)
         stats = model.reduce(self.values)
         fit = model.fit(stats)
+        if self._related and fit.status == Status.DEGENERATE:
+            raise InputError(
+                "The likelihood is highest where the residual variance is zero, for a response or "
+                "a combination of them: a heritability of 1. Relatives alone cannot explain so "
+                "much, so add what else they share, such as (1 | dam), or use fewer responses."
+            )
         centred = self.values - np.nanmax(self.values, 0)
         require_fit(fit, centred, self.responses, "once the terms are fitted")
         return Fitted(model, stats, fit)
@@ -167,7 +188,10 @@ class _Formula(Design):
             design={
                 "formula": matrices.recipe.formula.text,
                 "rows": len(matrices.rows),
-                **{f"levels of {x.factor}": len(x.groups.levels) for x in matrices.random},
+                **{
+                    f"levels of {x.factor}": len(np.unique(x.groups.codes)) for x in matrices.random
+                },
+                **{f"relatives in {x.factor}": len(x.groups.levels) for x in self._related},
             },
             observations=int(np.isfinite(self.values).sum()),
             components=[
@@ -175,6 +199,8 @@ class _Formula(Design):
                 for name, rank in zip(model.names, fit.rank.tolist(), strict=True)
             ],
             derived=self._shares(),
+            unprinted=["share"] * any(scale(x) != 1 for x in self._related),
+            sections=list(accuracies(fitted, matrices.random, labels)),
             predicted={x: labelled(effects[x], levels[x], labels[x], x) for x in levels},
             notes=self.table.notes,
             panels=panels[:_MOST_PANELS],
@@ -191,7 +217,7 @@ class _Formula(Design):
         if not self.matrices.random:
             self.table.note("With no random term, such as (1 | group), this is a linear model.")
         for term in self.matrices.random:
-            counts, size = np.bincount(term.groups.codes), len(term.effects)
+            counts, size = np.unique(term.groups.codes, return_counts=True)[1], len(term.effects)
             if size > 1 and (ample := int(np.sum(counts > size))) <= min(
                 _FEW_LEVELS, len(counts) / 2
             ):
@@ -200,6 +226,11 @@ class _Formula(Design):
                     f"than {size} rows, so the intervals for its slopes' variances are rough. In "
                     "designs like this, a 95% interval covers as little as 90% of the time."
                 )
+        for term in (x for x in self._related if scale(x) != 1):
+            self.table.note(
+                f"The matrix of {quote(term.factor)} has a mean diagonal of {scale(term):.4g} over "
+                "the records. Its variances are multiplied by that for the heritability."
+            )
         for name, column in zip(self.responses, self.matrices.responses.T, strict=True):
             ends = np.nanmin(column), np.nanmax(column)
             if len(column) > 10 and not ((ends[0] < column) & (column < ends[1])).any():
@@ -214,20 +245,29 @@ class _Formula(Design):
         return self.table.with_skipped_rows(spread)
 
     def _shares(self) -> list[Derived]:
-        """With slopes the components have other units, and shares need an average over the rows."""
+        """With slopes or relatives the components have other units, and shares need an average."""
         terms = self.matrices.random
-        if all(term.effects == (INTERCEPT,) for term in terms):
+        is_plain = all(term.effects == (INTERCEPT,) and scale(term) == 1 for term in terms)
+        if is_plain and not self._related:
             return []
         # One row for each slope has the same mean squares and products as all the rows.
-        roots = [triangle([x.design]) * np.sqrt(len(x.effects) / len(x.design)) for x in terms]
+        roots = [
+            triangle([x.design]) * np.sqrt(scale(x) * len(x.effects) / len(x.design)) for x in terms
+        ]
 
         def portion(index: int, *components: np.ndarray) -> np.ndarray:
             parts = [*map(average_variance, roots, components), components[-1]]
             return share(parts[index], *parts)
 
+        def name(term: RandomTerm) -> str:
+            if term.relationship is None:
+                return f"share of {term.name}"
+            return "heritability" + f" by {term.name}" * (len(self._related) > 1)
+
         return [
-            Derived(f"share of {term.name}", functools.partial(portion, index), self.responses)
+            Derived(name(term), functools.partial(portion, index), self.responses)
             for index, term in enumerate(terms)
+            if term.relationship is not None or not is_plain
         ]
 
     def _variance_tests(self, peak: Peak) -> list[Outcome | Skipped]:
@@ -237,7 +277,25 @@ class _Formula(Design):
             name = f"no {label} variance"
             outcome = general.variance_outcome(name, tests, peak, term, slopes, self.options)
             found.append(outcome._replace(term=label) if isinstance(outcome, Outcome) else outcome)
+        for own in peak.model.terms:
+            if own.relationship is not None or own.rank is not None:
+                found += self._rank_tests(tests, peak, own)
         return found
+
+    def _rank_tests(self, tests: TermTests, peak: Peak, term: Term) -> list[Outcome | Skipped]:
+        """Ranks 1, 2, ... until one stands."""
+        most = term.rank or term.slopes * len(self.responses)
+
+        def test(rank: int) -> Outcome | Skipped:
+            name = f"rank {rank} of {term.name} against rank {most}"
+            found = general.rank_outcome(name, tests, peak, term.name, rank, self.options)
+            return (
+                found._replace(term=f"rank {rank}: {term.name}")
+                if isinstance(found, Outcome)
+                else found
+            )
+
+        return in_sequence(range(1, most), test, self.options)[0]
 
     def _labels(self, term: RandomTerm) -> list[str]:
         """One for each row of a term's covariance."""

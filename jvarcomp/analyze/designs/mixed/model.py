@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jvarcomp.analyze.designs.mixed.related import by_name
 from jvarcomp.analyze.formula import Formula, Matrices, RandomTerm
 from jvarcomp.analyze.formula.aliasing import aliasing
 from jvarcomp.analyze.formula.coding import INTERCEPT
@@ -13,6 +14,7 @@ from jvarcomp.analyze.formula.terms import names
 from jvarcomp.analyze.options import sentence
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote
+from jvarcomp.core.checks import Refusal
 from jvarcomp.mixed import Mixed, PatternError, Term
 
 
@@ -69,24 +71,37 @@ def read_weights(table: Table, weights: Any) -> np.ndarray | None:
 
 
 def mixed_model(
-    matrices: Matrices, weights: np.ndarray | None, method: str, responses: Sequence[str] = ("",)
+    matrices: Matrices,
+    weights: np.ndarray | None,
+    method: str,
+    responses: Sequence[str] = ("",),
+    rank: int | None = None,
 ) -> Mixed:
-    """The model of these rows, if they can identify it."""
+    """The model of these rows, if they can identify it.
+
+    `rank` bounds that of the related terms, or of all the terms if none is related.
+    """
     rows, coefficients = matrices.fixed.shape
     if rows <= coefficients:
         raise InputError(
             f"The {counted(coefficients, 'fixed effect')} leave nothing of the "
             f"{counted(rows, 'row')} to estimate a variance. Use fewer terms or more rows."
         )
-    terms = []
+    terms, has_relatives = [], any(x.relationship is not None for x in matrices.random)
     for term in matrices.random:
-        if len(term.groups.levels) < 2:
+        if not np.ptp(term.groups.codes):
             raise InputError(
                 f"{quote(term.factor)} has just one level, so its variance cannot be estimated. "
                 "Leave out its random term."
             )
         design = None if term.effects == (INTERCEPT,) else term.design
-        terms.append(Term(term.name, term.groups.codes, design))
+        bound = None
+        if rank is not None and (term.relationship is not None) == has_relatives:
+            bound = min(rank, len(term.effects) * len(responses))
+        try:
+            terms.append(Term(term.name, term.groups.codes, design, bound, term.relationship))
+        except Refusal as refusal:
+            raise by_name(refusal, term) from refusal
     seen = ~np.isnan(matrices.responses)
     try:
         model = Mixed(
@@ -163,6 +178,11 @@ def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequen
     if error.kind != "component" or not blamed:
         return sentence(error)
     first, where = blamed[0], f" for {named}" * bool(named)
+    if "residual" in error.terms and first.relationship is not None:
+        return (
+            f"The random term {quote(first.name)} cannot be told from the residual{where}, as the "
+            "individuals with records are unrelated or all related alike. Check their relatives."
+        )
     if "residual" in error.terms:
         most = np.bincount(first.groups.codes).max()
         return (
