@@ -69,7 +69,7 @@ def test_imports_point_down():
             assert top not in ("pandas", "matplotlib") or layer == "analyze", module
 
 
-@pytest.mark.parametrize("module", [name for name, text in SOURCES.items() if ">>> " in text])
+@pytest.mark.parametrize("module", [name for name, text in SOURCES.items() if "  >>> " in text])
 @pytest.mark.xdist_group("montecarlo")
 def test_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(

@@ -13,6 +13,7 @@ import numpy as np
 from jvarcomp.inference.balance import is_whole
 from jvarcomp.inference.intervals import Strata
 from jvarcomp.inference.peak import Block, Peak
+from jvarcomp.mixed import Term
 
 MOST_PARAMETERS = 300
 
@@ -41,7 +42,9 @@ def effective_strata(peak: Peak) -> Strata | None:
     peak = peak.restricted
     blocks, count = peak.blocks, len(peak.coordinates)
     try:
-        strata = _eliminate(blocks, peak.coordinates, peak.expansion.score, peak.expansion.expected)
+        back = np.linalg.inv(forward := _regrouping(peak))
+        score, information = back.T @ peak.expansion.score, back.T @ peak.expansion.expected @ back
+        strata = _eliminate(blocks, forward @ peak.coordinates, score, information)
     except np.linalg.LinAlgError:
         return None
     _, _, squares, dfs, pair_dfs = zip(*sorted(strata, key=_start), strict=True)
@@ -52,11 +55,61 @@ def effective_strata(peak: Peak) -> Strata | None:
         for stratum in reversed(strata):
             block, own = stratum.block, expected[starts.index(_start(stratum))]
             found[:, block.places] = block.coordinates(own) - found @ stratum.rows.T
-        return [block.matrix(found[:, block.places]) for block in blocks]
+        return [block.matrix(found @ back[block.places].T) for block in blocks]
 
     if _are_true(peak, dfs):
         return Strata(squares, [round(x[0]) for x in dfs], solve)
     return Strata(squares, dfs, solve, approximate=True, pair_dfs=pair_dfs)
+
+
+def _regrouping(peak: Peak) -> np.ndarray:
+    """A map of the coordinates to those of components that lie one within another.
+
+    Nothing lies within a related term, as the nearest relatives differ by part of its variance:
+    half-sibs by three quarters. That part joins the term with the same levels, or else the errors.
+    """
+    model, blocks, forward = peak.model, peak.blocks, np.eye(len(peak.coordinates))
+    plain = [x.design is None and x.rank != 0 for x in model.terms]
+    for index, term in enumerate(model.terms):
+        if term.relationship is None or not plain[index]:
+            continue
+        twins = (
+            i
+            for i, x in enumerate(model.terms)
+            if plain[i] and x.relationship is None and _has_same_groups(x, term)
+        )
+        own, host = blocks[index], blocks[other := next(twins, len(model.terms))]
+        moved = host.coordinates(own.matrix(np.eye(len(own.directions))))
+        forward[host.places, own.places] = _least_multiple(peak, index, other) * moved.T
+    return forward
+
+
+def _has_same_groups(one: Term, other: Term) -> bool:
+    pairs = np.unique(np.c_[one.levels, other.levels], axis=0)
+    return len(pairs) == len(np.unique(one.levels)) == len(np.unique(other.levels))
+
+
+def _least_multiple(peak: Peak, index: int, host: int) -> float:
+    """That of a related term, over its host's, in the two strata that best stand for them.
+
+    The information is a sum over strata, so its values at two points are diagonal in the same axes.
+    """
+    term, params = peak.model.terms[index], peak.fit.params
+    own, unit = params.components[term.name], term.relatives.scale
+    total = unit * own + params.components[peak.model.names[host]] + params.components["residual"]
+    moved = params._replace(components=params.components | {term.name: own + total / (4 * unit)})
+
+    def information(at: Peak) -> np.ndarray:
+        along = np.zeros((2, len(peak.coordinates)))
+        for row, block in zip(along, (at.blocks[index], at.blocks[host]), strict=True):
+            row[block.places] = block.coordinates(total)
+        along[0] /= unit
+        return along @ at.expansion.expected @ along.T
+
+    other = Peak(peak.model, peak.stats, peak.fit._replace(params=moved), peak.balance)
+    root = np.linalg.cholesky(information(peak))
+    turn = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, information(other)).T))[1]
+    return unit * max(0, np.divide(*(root @ turn)).min())
 
 
 def _are_true(peak: Peak, dfs: Sequence[np.ndarray]) -> bool:

@@ -137,6 +137,11 @@ def test_half_sibs_are_the_one_way_model():
     assert animal.components["id"].iat[0, 0] == pytest.approx(
         4 * closed.components["sire"].iat[0, 0]
     )
+    ours, theirs = (x.estimates.set_index("quantity") for x in (animal, closed))
+    limits = 4 * theirs.loc["intraclass correlation", ["lower", "upper"]].to_numpy(float)
+    assert_allclose(
+        ours.loc["heritability", ["lower", "upper"]].tolist(), limits.clip(0, 1), atol=0.01
+    )
     exact = stats.f_oneway(*table.y.to_numpy().reshape(12, 7)).pvalue
     assert abs(animal.tests.pvalue[0] - exact) < 4 * animal.tests.error[0]
 

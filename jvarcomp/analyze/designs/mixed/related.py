@@ -92,7 +92,7 @@ def accuracies(
         spreads = spreads or model.prediction_covariances(fit.params, stats.values)
         left = variances(spreads[term.name])
         whole = np.outer(term.relationship.diagonal(), variances(fit.params.components[term.name]))
-        accuracy = np.sqrt(np.clip(1 - left / np.where(whole > 0, whole, np.nan), 0, 1))
+        accuracy = np.sqrt(np.clip(1 - left / np.where(whole > 0, whole, np.nan), 0, 1).round(12))
         columns = [f"{x}: {y}" for x in ("error", "accuracy") for y in labels[term.name]]
         index = pd.Index(term.groups.levels, name=term.name, dtype=object)
         frame = pd.DataFrame(np.hstack([np.sqrt(left), accuracy]), index, columns)
