@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jvarcomp.analyze.designs.each import each
     from jvarcomp.analyze.designs.growth import growth
     from jvarcomp.analyze.designs.mixed import mixed
     from jvarcomp.analyze.designs.multiway import multiway
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "Result",
+    "each",
     "growth",
     "mixed",
     "multiway",

@@ -40,7 +40,7 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"jvarcomp {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, (summary, _, options) in COMMANDS.items():
+    for name, (summary, _, options, one_of) in COMMANDS.items():
         command = commands.add_parser(
             name,
             help=summary,
@@ -52,8 +52,10 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("data", metavar="FILE", help=_FILE)
         for title, members in {"the design": options, **COMMON}.items():
             group = command.add_argument_group(title)
+            has_choice = one_of and members is options
+            choice = group.add_mutually_exclusive_group(required=True) if has_choice else group
             for flag, settings in members:
-                group.add_argument(flag, **settings)
+                (choice if flag in one_of else group).add_argument(flag, **settings)
     return top
 
 

@@ -4,6 +4,7 @@ An option that is not given is not passed on, so defaults are written in one pla
 """
 
 import argparse
+from pathlib import Path
 from typing import Any, NamedTuple
 
 Option = tuple[str, dict[str, Any]]
@@ -13,6 +14,7 @@ class Command(NamedTuple):
     summary: str
     example: str
     options: list[Option]
+    one_of: tuple[str, ...] = ()
 
 
 def option(flag: str, metavar: str | None, help: str, **settings: Any) -> Option:
@@ -46,6 +48,15 @@ SUBJECT = option("--subject", "S", "the column of subjects; a wide table may hav
 GROUP = option("--group", "G", "the column of groups")
 PRECISION = option("--precision", None, "give a precision study's deviations and their CVs")
 RELATIVES = option("--relatives", "KIND", "for the heritability: half-sibs, full-sibs or clones")
+WEIGHTS = option("--weights", "W", "the column that divides each row's residual variance")
+DF = option("--df", "METHOD", "satterthwaite or kenward-roger; by default, the best for each test")
+RELATED = option(
+    "--related",
+    "FACTOR=FILE",
+    "a pedigree (individual, sire, dam) or a labelled relationship matrix",
+    type=assignment,
+    action="append",
+)
 SUBJECT_MODELS = [
     option("--errors", "KIND", "independent (the default), or unstructured"),
     option("--form", "NAME", "make every test constrained, or relaxed"),
@@ -57,24 +68,30 @@ COMMANDS = {
         "dental --formula 'distance ~ age * sex + (age | child)'",
         [
             option("--formula", "F", "such as 'y ~ x * a + (x | g) + (1 | h)'", required=True),
-            option("--weights", "W", "the column that divides each row's residual variance"),
-            option(
-                "--df",
-                "METHOD",
-                "satterthwaite or kenward-roger; by default, the best for each test",
-            ),
+            WEIGHTS,
+            DF,
             option("--means", "A...", "show the marginal means of each factor, or of a:b"),
-            option(
-                "--related",
-                "FACTOR=FILE",
-                "a pedigree (individual, sire, dam) or a labelled relationship matrix",
-                type=assignment,
-                action="append",
-            ),
+            RELATED,
             option(
                 "--rank", "M", "a bound on the rank of the related terms, or else all", type=int
             ),
         ],
+    ),
+    "each": Command(
+        "one mixed model for each of many responses, such as genes; REML by default",
+        "rootstock --formula '~ (1 | rootstock)' --response 'girth*' ext4 weight15",
+        [
+            option("--formula", "F", "such as '~ age + (1 | donor) + (1 | batch)'", required=True),
+            option("--response", "Y...", "columns of FILE; 'gene*' is a pattern", dest="responses"),
+            option("--responses", "FILE", "a second table, with samples down or across", type=Path),
+            option("--id", "COLUMN", "the column that names the samples of the second table"),
+            WEIGHTS,
+            DF,
+            RELATED,
+            option("--intervals", None, "add the limits of each share"),
+            option("--output", "FILE", "save a row a response, as .csv, .tsv, .parquet or .xlsx"),
+        ],
+        one_of=("--response", "--responses"),
     ),
     "oneway": Command(
         "covariance between and within groups, and its rank",

@@ -13,7 +13,7 @@ _showing = contextvars.ContextVar("showing", default=False)
 
 
 @contextlib.contextmanager
-def progress(total: int, done: int = 0) -> Iterator[Callable[[int], object]]:
+def progress(total: int, done: int = 0, unit: str = "draws") -> Iterator[Callable[[int], object]]:
     """Yields a function that adds to the draws done. Only the outermost bar is shown."""
     notebook = type(sys.stderr).__module__.startswith("ipykernel")
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
@@ -29,7 +29,7 @@ def progress(total: int, done: int = 0) -> Iterator[Callable[[int], object]]:
             initial=done,
             delay=DELAY_SECONDS,
             leave=False,
-            unit=" draws",
+            unit=f" {unit}",
             unit_scale=True,
         ) as bar:
             yield bar.update

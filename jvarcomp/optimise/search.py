@@ -91,12 +91,15 @@ class _Climb(NamedTuple):
     converged: Array
 
 
-def maximise(surface: Surface, starts: Stacks, bounds: Any, tries: Any = None) -> Summit:
+def maximise(
+    surface: Surface, starts: Stacks, bounds: Any, tries: Any = None, steps: int | None = None
+) -> Summit:
     """The highest maximum reached from the first `tries` starts, or from all of them.
 
     Args:
         starts: stacks with one more axis, the first.
         bounds: (matrices,), the greatest rank of each.
+        steps: the most from each start, if fewer than `MAX_STEPS`.
 
     The result is differentiable in the surface's leaves.
     """
@@ -108,7 +111,7 @@ def maximise(surface: Surface, starts: Stacks, bounds: Any, tries: Any = None) -
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         index, best, *_ = state
         start = tuple(_member(x, index) for x in starts)
-        end = _climb(frozen, layout, start, beyond, best, first)
+        end = _climb(frozen, layout, start, beyond, best, first, steps or MAX_STEPS)
         finished = end.converged & (end.length == 1)
         matrices = _select(finished, end.step.matrices, end.point.matrices)
         null = xp.where(finished, end.step.null, end.point.roots == 0)
@@ -155,6 +158,7 @@ def _climb(
     beyond: Array,
     rival: Stacks,
     first: Stacks,
+    steps: int,
 ) -> _Climb:
     """One search. It gives up if it is bound for `rival`, a maximum that is already known."""
     dtype = start[0].dtype
@@ -182,7 +186,7 @@ def _climb(
     def going(state: _Climb) -> Array:
         sound = xp.isfinite(state.point.local.value + state.step.gain) & (state.length > 1e-15)
         sound = sound & (_share(state.step.matrices, first) > eps**1.5)
-        ended = state.converged | state.step.known | (state.turns >= MAX_STEPS)
+        ended = state.converged | state.step.known | (state.turns >= steps)
         return (state.turns == 0) | (sound & ~ended)
 
     roots, inverses = zip(*map(stacked.factorise, surface.scales(start)), strict=True)

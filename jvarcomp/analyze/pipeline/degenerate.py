@@ -10,7 +10,7 @@ from jvarcomp.analyze.reading.errors import listing, quote
 from jvarcomp.core.contract import Fit, Status
 
 _COLLINEAR = 1e-6
-_RANGE = 1e-100, 1e100
+RANGE = 1e-100, 1e100
 
 
 def require_values(values: np.ndarray, columns: Sequence[str]) -> None:
@@ -21,10 +21,10 @@ def require_values(values: np.ndarray, columns: Sequence[str]) -> None:
     for name, size in zip(columns, sizes, strict=True):
         if np.isnan(size):
             raise InputError(f"Column {quote(name)} has no values. Leave it out.")
-        if size and not _RANGE[0] < size < _RANGE[1]:
+        if size and not RANGE[0] < size < RANGE[1]:
             raise InputError(
-                f"Column {quote(name)} has values of size {size:.0e}, outside {_RANGE[0]:.0e} to "
-                f"{_RANGE[1]:.0e}. Change its units."
+                f"Column {quote(name)} has values of size {size:.0e}, outside {RANGE[0]:.0e} to "
+                f"{RANGE[1]:.0e}. Change its units."
             )
 
 

@@ -22,9 +22,7 @@ _READING = rf"[<>\u2264\u2265~]?\s*[-+]?[.,]?\d[\d.,]*(?![\d.,/^]).*|{SPREADSHEE
 
 def data_rows(grid: Grid, used: Sequence[int], mark: str) -> Grid:
     """The grid less its other rows, each kind with a note. The columns `used` are the evidence."""
-    data = ~_empty(grid)
-    if not data.any():
-        raise InputError("The table has no rows of data. Put them below a row of names.")
+    data = _filled(grid)
 
     def skip(rows: dict[int, str], noun: str) -> None:
         if rows:
@@ -33,9 +31,6 @@ def data_rows(grid: Grid, used: Sequence[int], mark: str) -> Grid:
             text = f", {quote(rows[row])}" if rows[row] else ""
             grid.note(f"Skipped {counted(len(rows), noun)} (the first is {grid.place(row)}{text}).")
 
-    if not data.all():
-        place = grid.place(int(np.argmin(data)))
-        grid.note(f"Skipped {counted(int((~data).sum()), 'empty row')} (the first is {place}).")
     sheet = Sheet(grid, used or range(len(grid.header)), mark)
     if not grid.typed:
         skip(_repeated_headers(sheet, data), "repeated header")
@@ -46,6 +41,25 @@ def data_rows(grid: Grid, used: Sequence[int], mark: str) -> Grid:
         summaries, remarks = _foot(sheet, data)
         skip(summaries, "summary row")
         skip(remarks, "footnote")
+    return _kept(grid, data)
+
+
+def filled_rows(grid: Grid) -> Grid:
+    """The grid less its empty rows alone."""
+    return _kept(grid, _filled(grid))
+
+
+def _filled(grid: Grid) -> np.ndarray:
+    data = ~_empty(grid)
+    if not data.any():
+        raise InputError("The table has no rows of data. Put them below a row of names.")
+    if not data.all():
+        place = grid.place(int(np.argmin(data)))
+        grid.note(f"Skipped {counted(int((~data).sum()), 'empty row')} (the first is {place}).")
+    return data
+
+
+def _kept(grid: Grid, data: np.ndarray) -> Grid:
     for row, error in grid.uneven.items():
         if data[row]:
             raise error

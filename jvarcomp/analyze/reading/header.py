@@ -47,8 +47,10 @@ def find_header(rows: Rows, wanted: Sequence[str]) -> tuple[int, int]:
         return index, found[index]
     usual = statistics.median_high(size for size in sizes if size)
     for index, row in enumerate(rows):
-        if sizes[index] + (not filled(row[:1])) >= usual and 2 * sizes[index] > usual:
-            break  # a blank corner counts as filled: it stands above row names
+        # Above row names the corner is blank or, as R writes it, left out.
+        corner = not filled(row[:1]) or (index == 0 and usual > 3)
+        if sizes[index] + corner >= usual and 2 * sizes[index] > usual:
+            break
     return index, 0
 
 

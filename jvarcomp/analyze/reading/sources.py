@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from . import stacking
 from .blocks import with_blocks
-from .body import data_rows
+from .body import data_rows, filled_rows
 from .delimited import read_delimited
 from .errors import InputError, check_size, listing, option, quote
 from .frames import read_frame, read_parquet, spell
@@ -52,6 +52,7 @@ def read_table(
     order: Any = None,
     stack: Any = None,
     into: Any = None,
+    plain: bool = False,
 ) -> Table:
     """Read a table from a frame, a dict of columns, a file, "-" or an example's name.
 
@@ -67,6 +68,7 @@ def read_table(
         order: All the labels of one column, in their order.
         stack: Columns that are levels of a factor, by name or by a pattern such as "Trial*".
         into: Names for the stacked values, and for the headings that they stood under.
+        plain: Take every row that is not empty as data, though it be called MAX or SD.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {quote(decimal)}.")
@@ -76,6 +78,8 @@ def read_table(
     if into and not stack:
         raise InputError(f"No columns are stacked. Name them, as in {option('stack', ['A', 'B'])}.")
     grid = read_grid(source, wanted + stack, encoding, decimal, sheet)
+    if plain:
+        return Table(filled_rows(grid), wanted, decimal, dates, _texts(missing), _texts(order))
     levels = stacking.choose(grid, stack, wanted)
     mark = decimal or ("," if decimal_marks(grid) == {","} else ".")
     grid = with_blocks(data_rows(grid, sorted({*grid.find(wanted), *levels}), mark))

@@ -150,6 +150,11 @@ class Table:
             )
         return np.require(values, requirements="W")
 
+    def texts(self, column: str) -> list[str]:
+        """The column's cells as they are spelt, without padding."""
+        values = self._labelled(self._position(column))
+        return trim(as_text(whole(values))).fill_null("").to_pylist()
+
     def labels(self, column: str, missing: bool = False) -> Factor:
         """The column as text labels, with the levels in their natural order.
 

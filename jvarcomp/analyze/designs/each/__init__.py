@@ -1,0 +1,132 @@
+"""One formula, fitted separately to each of many responses."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jvarcomp.analyze.designs.each import output as files
+from jvarcomp.analyze.designs.each.responses import Responses, read_responses
+from jvarcomp.analyze.designs.each.result import EachResult
+from jvarcomp.analyze.designs.each.rows import STATUSES, Rows
+from jvarcomp.analyze.designs.mixed.model import aligned, columns, read_weights
+from jvarcomp.analyze.designs.mixed.related import relate
+from jvarcomp.analyze.formula import build, read_formula
+from jvarcomp.analyze.options import Common, Options
+from jvarcomp.analyze.pipeline import analysis
+from jvarcomp.analyze.reading import InputError
+from jvarcomp.analyze.reading.errors import quote
+from jvarcomp.core import checks
+from jvarcomp.core.arrays import on_numpy
+from jvarcomp.inference.fixed_effects import METHODS
+from jvarcomp.montecarlo import machines, threads
+from jvarcomp.montecarlo.progress import progress
+
+
+@analysis(method="reml")
+def each(
+    data: Any,
+    formula: str,
+    responses: Any,
+    *,
+    id: str | None = None,
+    weights: Any = None,
+    df: str | None = None,
+    related: Mapping[str, Any] | None = None,
+    intervals: bool = False,
+    output: str | os.PathLike | None = None,
+    **common: Unpack[Common],
+) -> EachResult:
+    """Fit one mixed model to each of many responses, as `mixed` would one at a time.
+
+    Args:
+        data: a data frame, a file's path or an example's name, with a row for each sample.
+        formula: with no left side, such as "~ age + (1 | donor) + (1 | batch)".
+        responses: a list of columns of `data`, by name or by a pattern such as "gene*". Or a
+            second frame, file or array, with the samples in its rows or in its columns.
+        id: the column of `data` that names the samples, by which the second table is matched.
+            Without it a frame is matched by its index, and an array has a row for each row.
+        weights, df, related: as in `mixed`.
+        intervals: add the limits of each share, which take milliseconds a response.
+        output: a .csv, .tsv, .parquet or .xlsx file for the result's `table`.
+
+    Returns a result whose `table` has a row for each response. Print it for a summary.
+
+    >>> table = each("rootstock", "~ (1 | rootstock)", ["girth4", "ext4"]).table
+    >>> table[["share: rootstock", "pvalue: rootstock"]].round(3).to_numpy().tolist()
+    [[0.104, 0.109], [0.192, 0.024]]
+    """
+    options, parsed = Options(**common), read_formula(formula)
+    if parsed.responses:
+        raise InputError(
+            f"The formula has the response {quote(parsed.responses[0])}. Leave its left side "
+            "empty, as in '~ x + (1 | group)', and name the responses apart."
+        )
+    if options.verify:
+        raise InputError("verify checks a single fit. Run mixed with it on one of the responses.")
+    if df is not None:
+        checks.choice("df", df := str(df).lower(), METHODS)
+    if output is not None:
+        files.check_target(output, [data, responses])
+    table, found = read_responses(data, responses, id, columns(parsed, weights), options)
+    weights = read_weights(table, aligned(weights, data))
+    usable = found.samples >= 0
+    matrices = build(parsed, table, usable if weights is None else usable & ~np.isnan(weights))
+    rows = Rows(relate(matrices, related, table), weights, df, intervals, options)
+    result = EachResult(_tabulate(rows, found, matrices.rows), rows, table.notes, options)
+    if output is not None:
+        result.save(output)
+    return result
+
+
+def _tabulate(rows: Rows, responses: Responses, samples: np.ndarray) -> pd.DataFrame:
+    count, width = len(responses.names), rows.width
+    numbers = np.empty((count, len(rows.columns)), order="F")
+    # Equal chunks, which do not depend on the number of cores.
+    width = -(-count // -(-count // width))
+
+    def work(start: int, advance: Callable[[int], object]) -> None:
+        with jax.enable_x64(True), on_numpy():
+            chunk = slice(start, start + width)
+            numbers[chunk] = rows(responses.values(chunk, samples), advance)
+
+    with progress(count, unit="responses") as advance:
+        _on_all_cores(work, range(0, count, width), advance)
+    for index, name in enumerate(rows.columns):
+        if name.startswith("qvalue: "):
+            numbers[:, index] = _q_values(numbers[:, index - 1])
+    frame = pd.DataFrame(numbers, responses.names.rename("response"), rows.columns, copy=False)
+    frame["status"] = np.array(STATUSES, object)[numbers[:, 0].astype(int)]
+    frame["rows"] = frame["rows"].astype(int)
+    return frame
+
+
+def _on_all_cores(work: Callable[..., None], starts: range, advance: Callable[[int], Any]) -> None:
+    """NumPy lets go of the interpreter while it computes, so threads are enough."""
+    waiting, is_over = iter(starts), False
+
+    def report(count: int) -> None:
+        if is_over:
+            raise InterruptedError
+        advance(count)
+
+    def worker() -> None:
+        for start in waiting:
+            work(start, report)
+
+    try:
+        for future in [threads.submit(worker) for _ in range(min(machines.cores(), len(starts)))]:
+            threads.result(future)
+    finally:
+        is_over = True
+
+
+def _q_values(pvalues: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's, among the responses that have a p-value."""
+    count = np.count_nonzero(~np.isnan(pvalues))
+    order, found = np.argsort(pvalues)[:count][::-1], np.full(len(pvalues), np.nan)
+    found[order] = np.minimum.accumulate(pvalues[order] * count / np.arange(count, 0, -1))
+    return found

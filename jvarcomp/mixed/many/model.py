@@ -1,0 +1,158 @@
+"""A `Mixed` that reduces its design once, for NumPy batches of single responses."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jvarcomp.core import checks
+from jvarcomp.core.arrays import Array
+from jvarcomp.core.contract import Fit
+from jvarcomp.core.numpy_batch import Batch
+from jvarcomp.mixed.design import Expansion
+from jvarcomp.mixed.many.likelihood import Point
+from jvarcomp.mixed.many.reduction import Reduced, Reduction, dense_width
+from jvarcomp.mixed.model import Mixed, MixedParams, MixedStats
+from jvarcomp.optimise import search
+from jvarcomp.optimise.surface import Local, Stacks
+
+# Past this many dense columns, eliminating nested terms one by one is as fast.
+_MOST_COLUMNS = 128
+
+# Cross-products lose as many digits as a term's variance has more than the errors'.
+_MOST_RATIO = 1e5
+# A whole batch waits for its slowest search.
+_MOST_STEPS = 40
+
+
+class Many(Mixed):
+    """Gives what `Mixed` gives, several times as fast if the design `is_suited`.
+
+    That holds for `fit` and `expand` under `arrays.vmap` on NumPy. All else is `Mixed`'s own.
+    """
+
+    @classmethod
+    def of(cls, model: Mixed) -> Self:
+        return cls(**{x.name: getattr(model, x.name) for x in dataclasses.fields(model)})
+
+    @functools.cached_property
+    def is_suited(self) -> bool:
+        """Whether each term has one free variance, and all but one of them have few levels."""
+        return (
+            self._bounds == self._sizes == [1] * len(self.names)
+            and bool(self.terms)
+            and self.observed is None
+            and self.fixed.ndim == 2
+            and sum(term.relationship is not None for term in self.terms) < 2
+            and dense_width(self) <= _MOST_COLUMNS
+        )
+
+    @functools.cached_property
+    def reduction(self) -> Reduction:
+        return Reduction(self)
+
+    def is_accurate(self, fit: Fit) -> np.ndarray:
+        """For each of a batch's fits, whether it is as accurate as `Mixed`'s own would be."""
+        *terms, errors = (fit.params.components[name][:, 0, 0] for name in self.names)
+        return self.reduction.sizes @ terms < _MOST_RATIO * errors
+
+    def fit(self, stats: MixedStats) -> Fit:
+        if not (isinstance(stats.values, Batch) and self.is_suited):
+            return super().fit(stats)
+        design, reduced = self.reduction, self._reduce(stats)
+        surface: Any = _Variances(design, reduced, self.method == "reml")
+        starts = _batch(design.starts(reduced))[..., None, None]
+        bounds = np.ones(len(self.names), np.int32)
+        summit = search.maximise(surface, (starts,), bounds, steps=_MOST_STEPS)
+        variances = _plain(summit.matrices[0])[:, :, 0, 0]
+        point = Point(design, reduced, variances, self.method == "reml")
+        components = _batch(variances * reduced.unit[:, None] ** 2)[:, None, None]
+        return checks.conclude(
+            MixedParams(
+                _batch(self._coefficients(point, reduced)),
+                dict(zip(self.names, components, strict=True)),
+            ),
+            _batch(self._loglik(point, reduced)),
+            summit.ranks,
+            valid=summit.proper,
+            interior=summit.ranks.all(),
+            converged=summit.converged,
+        )
+
+    def expand(
+        self, params: MixedParams, stats: MixedStats, whiten: bool = False, inflation: bool = False
+    ) -> Expansion:
+        if not (isinstance(stats.values, Batch) and self.is_suited and whiten):
+            return super().expand(params, stats, whiten, inflation)
+        design, reduced = self.reduction, self._reduce(stats)
+        square = reduced.unit[:, None] ** 2
+        variances = np.hstack([_plain(params.components[x])[:, 0] for x in self.names]) / square
+        point = Point(design, reduced, variances, self.method == "reml")
+        local = point.local(units := design.scales(variances))
+        covariance, slopes, second = ((x.T * square[:, 0]).T for x in point.spreads(design.back))
+        found = Expansion(
+            self._loglik(point, reduced),
+            self._coefficients(point, reduced),
+            covariance,
+            slopes,
+            *local[1:],
+            (units * square)[:, None] * np.eye(len(self.names)),
+            second if inflation else None,
+        )
+        return jax.tree.map(_batch, found)
+
+    def _reduce(self, stats: MixedStats) -> Reduced:
+        observed = stats.observed
+        if isinstance(observed, Batch):
+            observed = _plain(observed)[..., 0]
+        elif observed is not None:
+            observed = None if observed.all() else observed.T
+        return self.reduction.reduce(_plain(stats.values)[..., 0], observed)
+
+    def _coefficients(self, point: Point, reduced: Reduced) -> np.ndarray:
+        standard = reduced.origin + reduced.unit[:, None] * point.coefficients
+        return (standard @ self.reduction.back.T)[..., None]
+
+    def _loglik(self, point: Point, reduced: Reduced) -> np.ndarray:
+        volume = np.log(np.abs(self.reduction.back.diagonal())).sum() * (self.method == "reml")
+        unit = np.log(reduced.unit * math.sqrt(2 * math.pi))
+        return point.value - point.spare * unit + reduced.log_weight / 2 + volume
+
+
+class _Variances:
+    """The search's `Surface` for a whole batch."""
+
+    def __init__(self, design: Reduction, reduced: Reduced, restricted: bool) -> None:
+        self._design, self._reduced, self._restricted = design, reduced, restricted
+        count, size = len(reduced.rows), len(design.members)
+        self._at = np.full((count, size), np.nan)
+        self._local = Local(*(np.full((count, *[size] * n), np.nan) for n in (0, 1, 2, 2)))
+
+    def scales(self, matrices: Stacks) -> Stacks:
+        return (_batch(self._design.scales(_plain(matrices[0])[:, :, 0, 0]))[:, None, None],)
+
+    def expand(self, matrices: Stacks, bases: Stacks) -> Local:
+        variances, roots = (_plain(x[0])[:, :, 0, 0] for x in (matrices, bases))
+        # A search that has ended asks again for the same point, while the slowest go on.
+        moved = np.flatnonzero((variances != self._at).any(1) & ~np.isnan(variances[:, -1]))
+        for start in range(0, len(moved), self._design.width):
+            own = moved[start : start + self._design.width]
+            point = Point(self._design, self._reduced.take(own), variances[own], self._restricted)
+            for whole, part in zip(self._local, point.local(roots[own] ** 2), strict=True):
+                whole[own] = part
+        self._at = variances
+        return Local(*map(_batch, self._local))
+
+    def is_highest(self, matrices: Stacks) -> Array:
+        return np.False_
+
+
+def _batch(array: np.ndarray) -> Array:
+    return Batch(np.moveaxis(array, 0, -1).copy())
+
+
+def _plain(batch: Batch) -> np.ndarray:
+    return np.moveaxis(batch.values, -1, 0)
