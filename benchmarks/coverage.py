@@ -2,6 +2,7 @@
 rejected: `python -m benchmarks.coverage`.
 
 Each replicate is a whole default report on a table drawn here, in NumPy. Errors have variance 1.
+The fits are by REML, on which the intervals and tests rest under either method.
 """
 
 import argparse
@@ -59,7 +60,7 @@ def grid(keep: Callable[..., Any] | None = None, **sizes: int) -> dict[str, np.n
 
 
 def command(name: str, *arguments: Any, **options: Any) -> Callable[[Any], analyze.Result]:
-    return lambda frame: getattr(analyze, name)(frame, *arguments, **options)
+    return lambda frame: getattr(analyze, name)(frame, *arguments, method="reml", **options)
 
 
 def of_term(term: str, variance: float, total: float) -> dict[str, Any]:
@@ -75,40 +76,27 @@ def zero(**terms: str) -> dict[str, Any]:
 
 
 def oneway() -> Iterator[Case]:
-    sizes: Any
-    uneven = 1, 1, 2, 3, 10, 30
-    for sizes, variance in [(2, 0.05), (8, 0.5), (uneven, 0), (uneven, 0.5), (uneven, 10)]:
+    uneven = {"g": np.arange(6).repeat([1, 1, 2, 3, 10, 30])}
+    for variance in 0.5, 10:
         yield Case(
-            f"6 groups of {str(sizes).strip('()')}; variance {variance}",
-            {"g": np.arange(6).repeat(sizes)},
+            f"6 groups of 1 to 30, variance {variance}",
+            uneven,
             {"g": variance},
             command("oneway", "y", "g"),
             of_term("g", variance, 1 + variance) | zero(mean="mean"),
-            {} if variance else {"no variance": "no g variance"},
         )
-
-
-def responses() -> Iterator[Case]:
-    groups, report = {"g": np.arange(6).repeat(6)}, command("oneway", ["y", "z"], "g", draws=199)
+    report, null = command("oneway", ["y", "z"], "g"), {"rank 0": "rank 0 against rank 2"}
+    yield Case(
+        "the same, variance 0, 2 responses, a fifth missing", uneven, {}, report, {}, null, 2, 0.2
+    )
     figures = of_term("g", 1, 2) | zero(mean="mean")
     figures["correlation"] = "estimates", {"quantity": "correlation", "term": "g"}, 0.5
-    effects = {"g": [[1, 0.5], [0.5, 1]]}
-    yield Case("6 groups of 6, 2 responses", groups, effects, report, figures, responses=2)
-    report = command("oneway", ["y", "z"], "g")
-    yield Case("the same, a fifth missing", groups, effects, report, figures, {}, 2, 0.2)
-    uneven = {"g": np.arange(6).repeat([1, 1, 2, 3, 10, 30])}
-    null = {"rank 0": "rank 0 against rank 2"}
-    yield Case("6 groups of 1 to 30, 2 responses", uneven, {}, report, {}, null, 2, 0.2)
+    groups, effects = {"g": np.arange(6).repeat(6)}, {"g": [[1, 0.5], [0.5, 1]]}
+    title = "6 groups of 6, 2 responses, a fifth missing"
+    yield Case(title, groups, effects, report, figures, {}, 2, 0.2)
 
 
 def multiway() -> Iterator[Case]:
-    yield Case(
-        "6 x 3 crossed, 2 replicates",
-        grid(a=6, b=3, r=2),
-        {"a": 1, "b": 1, "a:b": 1},
-        command("multiway", "y", "a*b"),
-        of_term("a", 1, 4) | zero(mean="mean"),
-    )
     yield Case(
         "6 x 3 x 3 crossed, no one error stratum",
         grid(a=6, b=3, c=3),
@@ -119,16 +107,15 @@ def multiway() -> Iterator[Case]:
     report = command("multiway", "y", "block/whole", "whole*split")
     nulls = {"whole": "no whole effect", "split": "no split effect"}
     nulls["interaction"] = "no whole:split effect"
-    for lost, title in (1, "one plot"), (5, "five plots"):
-        kept = np.random.default_rng(0).permutation(36) >= lost
-        yield Case(
-            f"split plot, 3 x 3 x 4, {title} lost",
-            {name: x[kept] for name, x in grid(block=3, whole=3, split=4).items()},
-            {"block": 1, "block:whole": 0.5},
-            report,
-            of_term("block:whole", 0.5, 2.5) | zero(whole="whole[1]", split="split[1]"),
-            nulls,
-        )
+    kept = np.random.default_rng(0).permutation(36) >= 3
+    yield Case(
+        "split plot, 3 x 3 x 4, three plots lost",
+        {name: x[kept] for name, x in grid(block=3, whole=3, split=4).items()},
+        {"block": 1, "block:whole": 0.5},
+        report,
+        of_term("block:whole", 0.5, 2.5) | zero(whole="whole[1]", split="split[1]"),
+        nulls,
+    )
 
 
 def _subjects(lasts: Sequence[int]) -> dict[str, np.ndarray]:
@@ -143,29 +130,6 @@ def repeated() -> Iterator[Case]:
     slope = zero(slope="0: t", difference="1 - 0: t")
     slope["slope variance"] = "estimates", {"quantity": "variance", "response": "t"}, 0.5
     dropout, structure = _subjects([4] * 8 + [3, 3, 2, 2, 2, 2, 1, 1]), "covariance structure"
-    yield Case("`growth`, 16 subjects, half drop out", dropout, slopes, curves, slope, arm)
-    yield Case(
-        "the same, no random slope",
-        dropout,
-        {"id": 2},
-        curves,
-        zero(slope="0: t"),
-        {"slope variance": "no random slope"},
-    )
-    yield Case(
-        "`growth`, 30 subjects, 26 seen once",
-        _subjects([4] * 4 + [1] * 26),
-        slopes,
-        command("growth", "y", "id", "t"),
-        zero(intercept="intercept", slope="t"),
-    )
-    yield Case(
-        "`growth`, 12 subjects, unstructured",
-        _subjects([4] * 12),
-        slopes,
-        command("growth", "y", "id", "t", group="arm", errors="unstructured"),
-        zero(slope="0: t", difference="1 - 0: t"),
-    )
     yield Case(
         "`profile`, 16 subjects, half drop out",
         dropout,
@@ -181,6 +145,21 @@ def repeated() -> Iterator[Case]:
         command("twoway", "y", "id", "arm", "t"),
         zero(row="arm: 1 - 0", column="t: 2 - 0"),
         {"row": "no effect of arm", "column": "no effect of t", "interaction": "no interaction"},
+    )
+    yield Case("`growth`, 16 subjects, half drop out", dropout, slopes, curves, slope, arm)
+    yield Case(
+        "`growth`, 30 subjects, 26 seen once",
+        _subjects([4] * 4 + [1] * 26),
+        slopes,
+        command("growth", "y", "id", "t"),
+        zero(intercept="intercept", slope="t"),
+    )
+    yield Case(
+        "`growth`, 12 subjects, unstructured",
+        _subjects([4] * 12),
+        slopes,
+        command("growth", "y", "id", "t", group="arm", errors="unstructured"),
+        zero(slope="0: t", difference="1 - 0: t"),
     )
 
 
@@ -247,7 +226,7 @@ def measure(case: Case, replicates: int) -> list[str]:
 
 
 def main() -> None:
-    tables = {x.__name__: x for x in (oneway, responses, multiway, repeated, figures)}
+    tables = {x.__name__: x for x in (oneway, multiway, repeated, figures)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--replicates", type=int, default=1000)

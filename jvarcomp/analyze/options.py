@@ -40,7 +40,7 @@ class Options:
     method: "ml" or "reml".
     seed: fixes the random numbers of simulated p-values and intervals.
     draws: for each simulated p-value. By default drawing stops once it is precise enough, or at
-        9,999. With unbalanced data, giving it runs the bootstraps. 0 runs no bootstrap.
+        9,999. Giving it also bootstraps the tests that have no closed form. 0 runs no bootstrap.
     verify: check the fit against a numerical optimum and the first-order conditions.
     confidence_level: of the intervals. Sequential tests use one minus this level.
     encoding, decimal, dates, sheet: how to read a file that is ambiguous.

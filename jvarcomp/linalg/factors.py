@@ -5,7 +5,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jvarcomp.core.arrays import scan, stop_gradient, xp
-from jvarcomp.core.lanes import MAX_SIZE, tuned
+from jvarcomp.core.lanes import tuned
 from jvarcomp.core.numpy_batch import Batch
 from jvarcomp.linalg import unrolled
 from jvarcomp.linalg.elementary import log1p, log_product
@@ -14,7 +14,8 @@ from jvarcomp.linalg.products import diagonal, total
 
 def _substitute(factor: Array, right: Array) -> Array:
     """Forward substitution on NumPy, which has none of its own."""
-    if isinstance(factor, Batch) or isinstance(right, Batch) or len(factor) <= MAX_SIZE:
+    # Importing SciPy's takes as long as a whole small report.
+    if isinstance(factor, Batch) or isinstance(right, Batch) or len(factor) <= 24:
         rows = right[:0]
         for i in range(len(factor)):
             row = (right[i : i + 1] - factor[i : i + 1, :i] @ rows) / factor[i, i]

@@ -9,6 +9,8 @@ from scipy import optimize, stats
 
 import jvarcomp as jv
 from jvarcomp.analyze import InputError, oneway
+from jvarcomp.analyze.options import Options
+from jvarcomp.core.arrays import on_numpy
 
 pytestmark = pytest.mark.xdist_group("oneway front end")
 
@@ -59,6 +61,12 @@ def test_the_example_reaches_the_dense_optimum_in_float64(trees):
 
 def test_ranks_are_tested_until_one_stands(trees):
     assert list(trees.tests.pvalue > 0.05) == [False, False, True]
+    assert list(trees.tests.law) == ["simulated", "conditional", "conditional"]
+    with on_numpy():
+        test, draws = trees.model.rank_test(2, 4), int(trees.tests.draws[2])
+        own = jv.pvalue(test, trees.stats, key=Options().key(), law="conditional", draws=draws)
+    assert trees.tests.pvalue[2] == pytest.approx(own.pvalue)
+    assert trees.tests.pvalue[2] < trees.tests.pvalue_simulated[2]
     whole, text = trees.to_dict(), str(trees)
     assert (whole["rank"], whole["rank_chosen"], whole["status"]) == (3, 2, "boundary")
     assert "<=0.0001" in text and "only 3 of 4 directions" in text and "Rank chosen: 2" in text

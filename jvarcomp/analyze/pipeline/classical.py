@@ -76,12 +76,17 @@ class Classical(Design):
         """The fit of an incomplete table, as a general mixed model's."""
         return MixedForm.of(self.fitted, self.options)
 
+    def of_cells(self, model: Any) -> Incomplete:
+        """Another model of the same incomplete table."""
+        assert self.pattern is not None
+        return Incomplete(model, self.pattern.observed, drop_aliased=True)
+
     def variant(self, model: Any) -> MixedForm:
         """`general`, for another model of the same cells."""
         if model == self.model:
             return self.general
         # The general tests need only the restricted fit.
-        other, stats = self._of_cells(model.replace(method="reml")), self.fitted.stats
+        other, stats = self.of_cells(model.replace(method="reml")), self.fitted.stats
         if (fit := other.fit(stats)).status not in (Status.INTERIOR, Status.BOUNDARY):
             raise Refusal("its larger model could not be fitted to these cells")
         return MixedForm.of(Fitted(other, stats, fit), self.options)
@@ -89,7 +94,7 @@ class Classical(Design):
     def reduction_test(self, name: str, test: HypothesisTest) -> Outcome | Skipped:
         """The general F test of the means that the complete model's `test` leaves out."""
         return self.variant(test.model).reduction_test(
-            name, General(self._of_cells(test.null)).model
+            name, General(self.of_cells(test.null)).model
         )
 
     def hypothesis(
@@ -161,10 +166,6 @@ class Classical(Design):
     @abc.abstractmethod
     def test(self, fitted: Fitted) -> Inference:
         """The tests, and what they lead to."""
-
-    def _of_cells(self, model: Any) -> Incomplete:
-        assert self.pattern is not None
-        return Incomplete(model, self.pattern.observed, drop_aliased=True)
 
     def _reported(self, strata: Strata) -> Strata:
         def components(*squares: np.ndarray) -> list[np.ndarray]:

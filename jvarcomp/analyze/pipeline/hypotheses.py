@@ -12,8 +12,9 @@ from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.report.description import Outcome, Section, Skipped
 from jvarcomp.core.arrays import on_jax, on_numpy
 from jvarcomp.core.checks import Refusal
-from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
-from jvarcomp.laws import FLaw
+from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
+from jvarcomp.laws import FLaw, Law
+from jvarcomp.mixed import Mixed
 from jvarcomp.models.incomplete import Incomplete
 from jvarcomp.montecarlo.null import PValue, pvalue, sequential_pvalue
 
@@ -23,8 +24,8 @@ _MOST_DRAWS = {200: 9_999, 1_000: 999, 20_000: 199}
 _MOST_FOR_A_SERIES = 2_500
 """The most numbers for which a report simulates a whole series of tests by default."""
 
-_REPAYS_COMPILING = 2 * 10**7
-"""Draws times numbers."""
+_REPAYS_COMPILING, _COST_OF_SEARCH = 500_000, 100
+"""The draws from which compiled code is quicker, and how many of them one refit counts for."""
 
 CURE = "Set draws (--draws) to run it."
 
@@ -52,6 +53,7 @@ def run_test(
 ) -> Outcome | Skipped:
     """Test by the best law that the options allow, and by those of `beside` that the test has.
 
+    A rank test's conditional law comes first, with its usual one beside it.
     If `build` refuses, the test is skipped with its message as the reason.
     """
     try:
@@ -65,10 +67,12 @@ def run_test(
     if not allowed or (note and allowed[0] == "chi-square"):
         return Skipped(name, note)
     chosen = [law for index, law in enumerate(allowed) if not index or law in beside]
+    if _prefers_conditional(test) and can_simulate(stats, options):
+        chosen.insert(0, "conditional")
     best, *rest = found = [_pvalue(test, stats, law, options) for law in chosen]
     if np.isnan(best.statistic):
         return Skipped(name, "The data are too nearly collinear for it.")
-    law = laws[best.law]
+    law = laws.get(best.law)
     return Outcome(
         name,
         float(best.statistic),
@@ -147,6 +151,11 @@ def f_table(ratios: Mapping[str, tuple[float, float, float, bool]]) -> list[Sect
     return [Section("f_ratios", "The same tests as F ratios", frame, note)] if rows else []
 
 
+def _prefers_conditional(test: HypothesisTest) -> bool:
+    """It has more power, once a test of rank grants some effects."""
+    return isinstance(test.conditional_law(), Conditional)
+
+
 def _numbers(stats: Any) -> int:
     return sum(np.size(x) for x in jax.tree.leaves(stats))
 
@@ -170,8 +179,9 @@ def _pvalue(test: HypothesisTest, stats: Any, law: str, options: Options) -> PVa
         return error <= min(0.01, tail / 10, abs(tail - level) / 3)
 
     if options.draws:
-        is_long = isinstance(test.laws()[law], Bootstrap | Simulated)
-        is_long &= options.draws * _numbers(stats) >= _REPAYS_COMPILING
+        searches = isinstance(test.model, Incomplete | Mixed) and law == "bootstrap"
+        is_long = options.draws * (_COST_OF_SEARCH if searches else 1) >= _REPAYS_COMPILING
+        is_long &= not isinstance(test.laws().get(law), Law)
         with on_jax() if is_long else on_numpy():
             found = pvalue(test, stats, key=options.key(), law=law, draws=options.draws)
         return jax.device_get(found)

@@ -69,7 +69,9 @@ def _tests(outcomes: list[Outcome]) -> pd.DataFrame:
     columns = {name: [getattr(x, name) for x in outcomes] for name in _TEST_COLUMNS}
     columns["floor"] = [x.law in x.floors for x in outcomes]
     for law in dict.fromkeys(law for x in outcomes for law in x.beside):
-        columns[f"pvalue_{law}"] = [x.beside.get(law, np.nan) for x in outcomes]
+        columns[f"pvalue_{law}"] = [
+            ({x.law: x.pvalue} | dict(x.beside)).get(law, np.nan) for x in outcomes
+        ]
     if any(x.term for x in outcomes):
         columns["term"] = [x.term for x in outcomes]
     if any(x.df for x in outcomes):

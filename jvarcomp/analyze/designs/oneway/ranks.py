@@ -147,12 +147,12 @@ def _on_laws(tests: list[Any]) -> str:
         return ""
     if tests[0].law != "simulated":
         return "The balanced law is approximate: it is that of complete groups of the mean size."
-    exact = "is exact"
+    said = "The simulated law is exact"
     if len(tests) > 1:
-        exact += " for rank 0. For a higher rank it takes the true roots to be large"
-    return f"The simulated law {exact}." + " The limit law needs many groups." * bool(
-        tests[0].beside
-    )
+        said += " for rank 0. For a higher rank it takes the true roots to be large"
+    if tests[-1].law == "conditional":
+        said += ", and the conditional law, which has more power, takes them as observed"
+    return f"{said}." + " The limit law needs many groups." * ("limit" in tests[0].beside)
 
 
 def relations(fitted: Fitted, responses: list[str]) -> Section:

@@ -113,9 +113,13 @@ class RelationshipDesign(Classical):
         said = f"Relations chosen: {chosen}, as {why} rejected at {options.test_level:.3g}."
         if chosen < model.relations:
             said += " The data contradict the model fitted here, so treat its slopes with care."
+        if any(isinstance(x, Outcome) and x.law == "conditional" for x in tests):
+            said += " The conditional law allows for how close together the points are."
+        else:
+            said += " The p-values are conservative if the points are close together."
         return Inference(
             tests=tests,
-            conclusion=f"{said} The p-values are conservative if the points are close together.",
+            conclusion=said,
             sections=[] if model.errors == "known" else f_ratios(made, stats),
             extras={"relations_chosen": chosen},
         )

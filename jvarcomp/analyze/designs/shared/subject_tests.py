@@ -13,6 +13,7 @@ from jvarcomp.analyze.pipeline.hypotheses import CURE
 from jvarcomp.analyze.pipeline.mixed_form import Contrasts
 from jvarcomp.analyze.report.description import Inference, Outcome, Skipped
 from jvarcomp.core import checks
+from jvarcomp.core.contract import Status
 
 MOST_UNSTRUCTURED = 6
 """With values missing, the largest unstructured covariance that a default report fits."""
@@ -78,15 +79,16 @@ def of_structure(design: Classical, visits: Visits, form: str | None) -> Outcome
 
 def _corrected_ratio(design: Classical, visits: Visits, name: str) -> Outcome | Skipped:
     """The structure's likelihood ratio, with Bartlett's correction for the complete subjects."""
-    model, stats, _ = design.fitted
-    law = design.model.structure_test("relaxed").laws()["exact"]
+    (_, stats, fit), test = design.fitted, design.model.structure_test("relaxed")
+    law = test.laws()["exact"]
     complete = int(np.isfinite(visits.values).all((1, 2)).sum())
     if complete <= (spent := law.scale - law.bartlett_factor) + visits.values[0].size:
         return Skipped(name, f"Too few subjects are complete for its approximate law. {CURE}")
-    test = model.structure_test()
-    if np.isnan(statistic := float(test.statistic(stats))):
+    free = design.of_cells(test.model.replace(method=design.model.method)).fit(stats)
+    if free.status != Status.INTERIOR:
         return Skipped(name, "An unstructured covariance could not be fitted to these cells.")
-    tail = special.chdtrc(test.df, statistic * (1 - spent / complete))
+    statistic = max(2 * float(free.loglik - fit.loglik), 0)
+    tail = special.chdtrc(law.df, statistic * (1 - spent / complete))
     return Outcome(name, statistic, float(tail), "bartlett")
 
 
