@@ -64,7 +64,7 @@ def refits(work: str, model: Any, params: Any, formula: str, draws: int, target:
 def million() -> Row:
     setup, (model, params) = clock(lambda: oneway(sizes(10**6)))
     data = model.sample(KEY, params)
-    best, compiling, fits = race({"ours": lambda: model.fit(model.reduce(data))}, 3)
+    best, _, fits = race({"ours": lambda: model.fit(model.reduce(data))}, 3)
     peers = {}
     if has_r():
         result = run_r(
@@ -78,7 +78,7 @@ def million() -> Row:
         agree(fits["ours"].loglik, result["loglik"], 1e-9)
         peers["lme4"] = result["seconds"]
     work, note = "one fit, a million one-way rows", f"building the model takes {setup:.2f} s"
-    return Row(work, best["ours"], peers, {"lme4": 1}, compiling["ours"], note)
+    return Row(work, best["ours"], peers, {"lme4": 5}, note=note)
 
 
 def whole(counts: np.ndarray) -> Any:
@@ -118,8 +118,8 @@ def lopsided() -> Row:
 
 def run() -> Iterator[Row]:
     unequal = oneway(np.random.default_rng(0).integers(2, 11, 30))
-    yield refits("30 unequal groups", *unequal, "y ~ (1 | s)", 20_000, 100)
-    yield refits("growth of 50 subjects with dropout", *growth(), "y ~ g * t + (t | s)", 4000, 30)
+    yield refits("30 unequal groups", *unequal, "y ~ (1 | s)", 50_000, 1000)
+    yield refits("growth of 50 subjects with dropout", *growth(), "y ~ g * t + (t | s)", 8000, 200)
     yield million()
     yield growth_with_rows()
     yield lopsided()

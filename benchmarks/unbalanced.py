@@ -19,12 +19,13 @@ from benchmarks.harness import has_r, run_r
 TOLERANCE = 1e-6
 
 LME4 = """frame <- as.data.frame(columns)
-for (name in setdiff(names(frame), "t")) frame[[name]] <- factor(frame[[name]])
+if (is.null(frame$w)) frame$w <- 1
+for (name in setdiff(names(frame), c("t", "x", "w"))) frame[[name]] <- factor(frame[[name]])
 control <- lmerControl(check.nobs.vs.nRE = "ignore", calc.derivs = FALSE)
 result <- sapply(seq_len(nrow(samples)), function(i) tryCatch({
   frame$y <- samples[i, ]
   fit <- suppressWarnings(suppressMessages(
-    lmer(as.formula(formula), frame, REML = i %% 2 == 0, control = control)))
+    lmer(as.formula(formula), frame, REML = i %% 2 == 0, weights = w, control = control)))
   as.numeric(logLik(fit))
 }, error = function(e) -1e300))"""
 
@@ -87,6 +88,29 @@ def multiway(
     return Pattern(name, model, formula, columns, [(x, np.ones((len(x), 1))) for x in codes])
 
 
+def general(
+    name: str, rng: np.random.Generator, rows: int, *random: Any, **options: Any
+) -> Pattern:
+    """Covariates `t` and `x`. Each of `random` has a factor, its levels, and its columns."""
+    t, x = rng.normal(size=rows), rng.exponential(size=rows)
+    columns = {"t": t + options.get("offset", 0), "x": x}
+    if options.get("weighted"):
+        columns["w"] = rng.uniform(0.1, 5, rows)
+    terms, truth, spelt = [], [], []
+    for factor, levels, slopes in random:
+        level = columns.setdefault(factor, rng.integers(0, levels, rows))
+        design, centred = (
+            np.stack([known.get(x, np.ones(rows)) for x in slopes], 1)
+            for known in (columns, {"t": t, "x": x})
+        )
+        terms.append(jv.Term(f"{factor}{slopes}", level, design))
+        truth.append((level, centred))
+        spelt.append(f"({' + '.join('0' * ('1' not in slopes) + slopes)} | {factor})")
+    fixed = np.c_[np.ones(rows), columns["t"], x]
+    model = jv.Mixed(fixed, terms, weights=columns.get("w"), method="reml")
+    return Pattern(name, model, " + ".join(["y ~ t + x", *spelt]), columns, truth)
+
+
 def patterns(rng: np.random.Generator) -> Iterator[Pattern]:
     yield oneway("one-way, 30 groups", rng.integers(1, 10, 30))
     yield oneway("one-way, 4 groups", (1, 2, 9, 4))
@@ -100,6 +124,14 @@ def patterns(rng: np.random.Generator) -> Iterator[Pattern]:
     yield multiway("crossed, sparse", rng, {"a": 25, "b": 12, "r": 2}, 0.12, "a", "b", "1")
     yield multiway("nested", rng, {"a": 6, "b": 4, "c": 3}, 0.55, "a", "a:b", "c")
     yield multiway("crossed, interaction", rng, {"a": 6, "b": 4, "r": 3}, 0.5, "a", "b", "a:b", "1")
+    yield general("covariates, weights", rng, 40, ("a", 7, "1"), weighted=True)
+    yield general("slopes", rng, 70, ("a", 12, "1t"))
+    yield general("slopes at an offset", rng, 70, ("a", 8, "1t"), offset=300)
+    yield general("two slopes", rng, 120, ("a", 14, "1tx"))
+    yield general("uncorrelated slopes", rng, 60, ("a", 9, "1"), ("a", 9, "t"))
+    yield general(
+        "crossed slopes, weights", rng, 110, ("a", 12, "1t"), ("b", 6, "1x"), weighted=True
+    )
 
 
 def draw(rng: np.random.Generator, pattern: Pattern) -> np.ndarray:
@@ -122,7 +154,8 @@ def compare(rng: np.random.Generator, pattern: Pattern, count: int) -> tuple[dic
         [draw(rng, pattern) for _ in range(count)],
         [pattern.model.as_ml(), pattern.model],
     )
-    fits = [models[i % 2].fit(jv.IncompleteStats(x)) for i, x in enumerate(samples)]
+    reduce = pattern.model.reduce if isinstance(pattern.model, jv.Mixed) else jv.IncompleteStats
+    fits = [models[i % 2].fit(reduce(x)) for i, x in enumerate(samples)]
     theirs = run_r(LME4, samples=samples, columns=pattern.columns, formula=pattern.formula)
     gaps = np.array([float(fit.loglik) for fit in fits]) - theirs
     failed = np.equal(theirs, -1e300)

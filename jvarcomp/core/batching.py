@@ -9,28 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jvarcomp.core.arrays import engine_settings, uses_numpy
-from jvarcomp.core.platforms import fusion_barrier, on_cpu
+from jvarcomp.core.arrays import engine_settings
+from jvarcomp.core.batch_last import batch_last
+from jvarcomp.core.platforms import on_cpu, stage as stage
 from jvarcomp.core.sharding import by_shard, varying_as
-
-
-def stage(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep `function` from being fused with its neighbours on a CPU.
-
-    XLA recomputes a cheap producer for each use of it, which multiplies the cost of a chain
-    of matrix operations. A call that may not be inlined stores its arguments and results.
-    """
-    jitted = jax.jit(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if uses_numpy():
-            return function(*arguments)
-        results, tree = jax.tree.flatten(jitted(*arguments))
-        results[0] = fusion_barrier(results[0])
-        return jax.tree.unflatten(tree, results)
-
-    return call
 
 
 def with_batch_rule(
@@ -122,12 +104,15 @@ def _gated(single: Callable[..., Any], moving: set[int], *arrays: Array) -> Any:
     return jax.tree.map(lambda x: jnp.where(failed, lax.stop_gradient(x), x), single(*gated))
 
 
-def containing_nan(function: Callable[..., Any], width: int | None = None) -> Callable[..., Any]:
+def containing_nan(
+    function: Callable[..., Any], width: int | None = None, searches: bool = False
+) -> Callable[..., Any]:
     """The same function of pytrees, but a result that holds NaN has a derivative of zero.
 
     Given a `width`, under `vmap` on a CPU it works through that many problems at a time. A block
     stays in cache from the first step to the last, and in an iteration a slow problem holds up
-    only its neighbours. `function` must not close over tracers.
+    only its neighbours. `function` must not close over tracers. If it `searches`, every step
+    keeps the batch last, and not only its kernels.
     """
 
     def call(*arguments: Any) -> Any:
@@ -138,7 +123,7 @@ def containing_nan(function: Callable[..., Any], width: int | None = None) -> Ca
             whole = jax.vmap(single, tuple(0 if m else None for m in mapped))
             if width is None:
                 return whole(*arrays)
-            blocks = functools.partial(_in_blocks, single, width, count, mapped)
+            blocks = functools.partial(_in_blocks, single, width, searches, count, mapped)
             return on_cpu(blocks, engine_settings()(whole), *arrays)
 
         return with_batch_rule(single, batch, functools.partial(_gated, single))(*leaves)
@@ -147,13 +132,21 @@ def containing_nan(function: Callable[..., Any], width: int | None = None) -> Ca
 
 
 def _in_blocks(
-    single: Callable[..., Any], width: int, count: int, mapped: list[bool], *arrays: Array
+    single: Callable[..., Any],
+    width: int,
+    searches: bool,
+    count: int,
+    mapped: list[bool],
+    *arrays: Array,
 ) -> Any:
     # A stage, since XLA vectorises nothing that it fuses into the transposition back.
-    on_block = stage(jax.vmap(single, tuple(-1 if m else None for m in mapped), -1))
+    axes = tuple(-1 if m else None for m in mapped)
+    on_block = stage(
+        batch_last(single, mapped) if searches and count else jax.vmap(single, axes, -1)
+    )
     # With very little to each problem, XLA's threads gain more on the whole than the cache would.
     entries = sum(x.size // count for x, m in zip(arrays, mapped, strict=True) if m) if count else 0
-    if count <= (2**15 if entries <= 12 and width > 128 else 2 * width):
+    if count <= (2**15 if entries <= 12 and width > 128 and not searches else 2 * width):
         block = (jnp.moveaxis(x, 0, -1) if m else x for x, m in zip(arrays, mapped, strict=True))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), on_block(*block))
 

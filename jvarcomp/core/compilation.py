@@ -120,8 +120,18 @@ def in_blocks(method: F) -> F:
     return cast(F, call)
 
 
-def compiled_in_blocks(method: F) -> F:
-    return compiled(in_blocks(method))
+def searching(method: F) -> F:
+    """`in_blocks`, for a method that iterates. Its blocks are narrow, and stay on lanes."""
+
+    @functools.wraps(method)
+    def call(self: Any, stats: Any) -> Any:
+        entries = max(1, sum(np.size(x) for x in jax.tree.leaves(stats)))
+        if uses_numpy() or entries > _BLOCK_ENTRIES:
+            return contained(method)(self, stats)
+        width = 2 ** int(np.clip(np.log2(2 * _BLOCK_ENTRIES / entries), 4, 8))
+        return containing_nan(method, width, searches=True)(self, stats)
+
+    return cast(F, call)
 
 
 def as_arrays(tree: Any) -> Any:

@@ -1,5 +1,6 @@
 """Choices for the CPU that are made as a program is lowered, so other platforms never see them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
+
+from jvarcomp.core.arrays import uses_numpy
 
 _barrier = Primitive("cpu_fusion_barrier")
 _barrier.def_impl(lambda x: x)
@@ -34,6 +37,25 @@ mlir.register_lowering(_barrier, _lower_barrier, cacheable=False)
 def fusion_barrier(result: Any) -> Any:
     """The identity. On a CPU, the jitted call that made `result` is not inlined."""
     return _barrier.bind(result)
+
+
+def stage(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep `function` from being fused with its neighbours on a CPU.
+
+    XLA recomputes a cheap producer for each use of it, which multiplies the cost of a chain
+    of matrix operations. A call that may not be inlined stores its arguments and results.
+    """
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if uses_numpy():
+            return function(*arguments)
+        results, tree = jax.tree.flatten(jitted(*arguments))
+        results[0] = fusion_barrier(results[0])
+        return jax.tree.unflatten(tree, results)
+
+    return call
 
 
 _choice = Primitive("on_cpu")

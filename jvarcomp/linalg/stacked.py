@@ -7,12 +7,22 @@ import numpy as np
 from jvarcomp.core.arrays import Array, segment_sum, uses_numpy, xp
 from jvarcomp.core.lanes import MAX_SIZE
 from jvarcomp.linalg.elementary import log
+from jvarcomp.linalg.factors import cholesky, solve_factored
 from jvarcomp.linalg.products import dense_product
+
+# So few are summed sooner than a sparse matrix is built.
+_FEW_VALUES = 3000
 
 
 def pool(values: Array, codes: Any, count: int) -> Array:
     """The sums of the values that share each code."""
-    return values.sum(0)[None] if count == 1 else segment_sum(values, codes, count)
+    if count == 1:
+        return values.sum(0)[None]
+    if type(values) is type(codes) is np.ndarray and values.size <= _FEW_VALUES:
+        sums = np.zeros((count, *values.shape[1:]), values.dtype)
+        np.add.at(sums, codes, values)
+        return sums
+    return segment_sum(values, codes, count)
 
 
 def pick(values: Array, codes: Any) -> Array:
@@ -29,6 +39,8 @@ def product(left: Array, right: Array) -> Array:
     inner = left.shape[-1]
     if inner == 1:
         return left * right
+    if type(left) is type(right) is np.ndarray:
+        return left @ right
     if uses_numpy() or not 0 < inner <= MAX_SIZE // 2:
         return dense_product(left, right)
     # XLA would spend longer transposing such stacks than multiplying them.
@@ -67,6 +79,16 @@ def factorise(stack: Array) -> tuple[Array, Array]:
     root = xp.linalg.cholesky(stack)
     # An upper triangle is inverted with no exchange of rows, which would depend on the units.
     return root, xp.linalg.inv(root.mT).mT
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """`matrix^-1 right` for one matrix and a vector, or NaN if the matrix is not definite."""
+    if type(matrix) is type(right) is np.ndarray:
+        from scipy.linalg import lapack
+
+        *_, solution, failed = lapack.get_lapack_funcs("posv", (matrix,))(matrix, right)
+        return solution * np.nan if failed else solution
+    return solve_factored(cholesky(matrix), right[:, None])[:, 0]
 
 
 def invert_definite(stack: Array, seen: Any = None) -> tuple[Array, Array]:

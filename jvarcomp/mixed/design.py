@@ -12,7 +12,7 @@ import numpy as np
 
 from jvarcomp.core import checks
 from jvarcomp.core.arrays import Array, stop_gradient, xp
-from jvarcomp.core.compilation import compiled, compiled_in_blocks, contained
+from jvarcomp.core.compilation import compiled, contained, searching
 from jvarcomp.core.contract import Fit
 from jvarcomp.linalg import block_diagonal, square_root, stacked
 from jvarcomp.linalg.stacked import pick, product
@@ -63,7 +63,8 @@ class Design(Columns):
         """The same under REML."""
         return self.replace(restricted=self.free)
 
-    @compiled_in_blocks
+    @compiled
+    @searching
     def fit(self, data: Data) -> Fit:
         problem = Problem(self, *data)
         likelihood = problem.likelihood

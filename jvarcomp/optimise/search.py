@@ -17,7 +17,6 @@ from jvarcomp.linalg import (
     cholesky,
     diagonal,
     matmul,
-    solve_factored,
     stacked,
     total,
 )
@@ -117,7 +116,7 @@ def maximise(
         null = xp.where(finished, end.step.null, end.point.roots == 0)
         # Among equals, one that converged is better.
         value = end.point.local.value + xp.where(end.converged, end.step.gain / 2 + eps**0.5, 0)
-        collapsed = ~end.converged & ~(_share(matrices, first) > eps**0.5)
+        collapsed = ~end.converged & ~(_share(end.step.matrices, first) > eps**0.5)
         value = xp.where(collapsed | xp.isnan(value), -np.inf, value)
         found = (matrices, value, null, end.converged, end.point.local.expected)
         better = (index == 0) | (~end.step.known & (value > state[2]))
@@ -260,7 +259,7 @@ def _propose(
         observed = xp.where(identity, observed + bend, observed)
     both, score = moving[:, None] & moving[None], xp.where(moving, score, 0)
     scoring, newton = (
-        solve_factored(cholesky(xp.where(both, x, identity.astype(x.dtype))), score[:, None])[:, 0]
+        stacked.solve_definite(xp.where(both, x, identity.astype(x.dtype)), score)
         for x in (expected, observed)
     )
     dropped = total(xp.where(out, roots * slopes, 0))

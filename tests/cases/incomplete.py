@@ -109,5 +109,5 @@ CASES = [
     case("oneway", ONEWAY, jv.OneWayParams(np.arange(3.0), covariance(1, 3, 2), covariance(2, 3))),
     case("growth", GROWTH, truth(growth, GROWTH), thorough=True),
     case("twoway", TWOWAY, two_way.truth(TWOWAY)),
-    case("multiway", CROSSED, multiway.truth(CROSSED), np.nonzero(holes(CROSSED)), thorough=True),
+    case("multiway", CROSSED, multiway.truth(CROSSED), np.nonzero(holes(CROSSED))),
 ]

@@ -261,3 +261,10 @@ def test_one_eigendecomposition_serves_a_model_and_its_hypotheses(monkeypatch):
     null = model.replace(terms=[model.terms[0].replace(rank=0)], fixed=model.fixed[:, :1])
     plain = null.replace(terms=[])
     assert_allclose(null.fit(null.reduce(data)).loglik, plain.fit(plain.reduce(data)).loglik)
+
+
+@pytest.mark.parametrize("name", ["one", "slopes", "animal"])
+def test_collinear_responses_are_degenerate(name):
+    model, _, data = setup(name)
+    model = model.replace(responses=2, observed=None)
+    assert model.fit(model.reduce(np.c_[data, 2 * data])).status == jv.Status.DEGENERATE

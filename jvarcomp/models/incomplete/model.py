@@ -57,7 +57,7 @@ class Incomplete(Model):
     >>> data = np.array([[1, 3, 2], [6, 5, np.nan], [9, np.nan, np.nan]])[..., None]
     >>> model = jv.Incomplete(jv.OneWay(3, 3), ~np.isnan(data))
     >>> print(f"{model.fit(model.reduce(data)).params.error_cov[0, 0]:.3f}")
-    0.843
+    0.838
     """
 
     model: Any = leaf()
@@ -151,9 +151,12 @@ class Incomplete(Model):
         """Raw data, with NaN in any cells that are not observed."""
         (values,) = self.sample_stats(key, params)
         if self._positions is not None:
-            values = put(
-                xp.full(math.prod(self.shape), np.nan, values.dtype), self._positions, values
-            )
+            with suited_to(self._positions):
+                sources = put(
+                    np.full(math.prod(self.shape), -1), self._positions, np.arange(len(values))
+                )
+                seen, sources = sources >= 0, sources.clip(0)
+            values = xp.where(seen, pick(values, sources), np.nan)
         return values.reshape(self.shape)
 
     @direct

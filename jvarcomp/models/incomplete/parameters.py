@@ -94,10 +94,9 @@ class Translation:
     def _build(self, centre: Array) -> dict[str, Array]:
         free, built, start = centre[np.argsort(self._order)], {}, 0
         for name, domain in self._means.items():
-            built[name], start = (
-                domain.build(free[start : start + domain.size]),
-                start + domain.size,
-            )
+            # JAX cannot reshape an empty slice of a sharded batch.
+            own = free[start : start + domain.size] if domain.size else xp.zeros(0, centre.dtype)
+            built[name], start = domain.build(own), start + domain.size
         return built
 
 

@@ -12,7 +12,7 @@ from jvarcomp.core.batching import containing_nan
 from jvarcomp.core.compilation import (
     compiled,
     contained,
-    in_blocks,
+    searching,
     shared,
     shared_sampler,
 )
@@ -120,7 +120,7 @@ class MultiWay(MultiWayDesign):
         return summaries.pointwise_loglik(self.layout, self.spectral(params), centred)
 
     @shared
-    @in_blocks
+    @searching
     def fit(self, stats: MultiWayStats) -> Fit:
         """The maximum of `loglik` given `MultiWayStats`.
 
