@@ -90,6 +90,8 @@ class Columns(Pytree):
         orthonormal: whether the restricted likelihood is the density of orthonormal contrasts,
             and not lme4's.
         latent: how many of the first coefficients stand for missing values.
+        floor: with one term of one row a level, a multiple of its covariance that every row has
+            besides what its slope gives. It is counted with the errors, which may then vanish.
     """
 
     responses: int
@@ -105,6 +107,7 @@ class Columns(Pytree):
     kinds: Any = leaf(default=None)
     orthonormal: bool = False
     latent: int = 0
+    floor: Any = leaf(default=None)
 
     _options = frozenset({"bounds", "restricted"})
 

@@ -18,7 +18,7 @@ from jvarcomp.linalg import block_diagonal, square_root, stacked
 from jvarcomp.linalg.stacked import pick, product
 from jvarcomp.mixed import starts
 from jvarcomp.mixed.columns import Basis, Columns
-from jvarcomp.mixed.likelihood import kron, stack, unstack
+from jvarcomp.mixed.likelihood import floored, kron, stack, unstack
 from jvarcomp.mixed.problem import Problem
 from jvarcomp.mixed.units import Units
 from jvarcomp.optimise import search
@@ -76,7 +76,7 @@ class Design(Columns):
             (problem.coefficients(profile.coefficients), problem.leave(covs)),
             profile.value + problem.offset,
             summit.ranks,
-            valid=summit.proper & problem.is_valid(covs[-1]),
+            valid=summit.proper & problem.is_valid(covs),
             interior=(summit.ranks == self.bounds).all(),
             converged=summit.converged,
         )
@@ -84,7 +84,7 @@ class Design(Columns):
     @compiled
     @contained
     def loglik(self, centre: Array, covs: Sequence[Array], data: Data) -> Array:
-        problem = Problem(self, *data, centre, self.restricted, covs[-1])
+        problem = Problem(self, *data, centre, self.restricted, covs)
         return problem.likelihood.profile(problem.enter(covs)).value + problem.offset
 
     @compiled
@@ -99,6 +99,7 @@ class Design(Columns):
     def draw(self, key: Array, centre: Array, covs: Sequence[Array]) -> Array:
         """(rows, responses), whether or not they are observed."""
         plan, dtype, size = self.plan, centre.dtype, self.responses
+        covs = floored(covs, self.floor)
         if self.shape is not None:
             covs = [*covs[:-1], covs[-1] * xp.asarray(self.shape, dtype)]
         shapes = [*zip(plan.counts, plan.sizes, strict=True), (self.patterns.rows, size)]
@@ -159,7 +160,7 @@ class Design(Columns):
         `relatives` may have, for each term, the relationships of some individuals to its levels
         and to themselves. The effects are then theirs.
         """
-        problem = Problem(self, *data, centre, np.arange(len(centre)) < self.latent, covs[-1])
+        problem = Problem(self, *data, centre, np.arange(len(centre)) < self.latent, covs)
         return problem.effects(problem.likelihood.predict(problem.enter(covs), relatives, False))
 
     @compiled
@@ -167,13 +168,13 @@ class Design(Columns):
         self, covs: Sequence[Array], data: Data, relatives: Any
     ) -> list[Array]:
         """For each term, that of each level's error, with the coefficients estimated."""
-        problem = Problem(self, *data, errors=covs[-1])
+        problem = Problem(self, *data, covs=covs)
         return problem.leave(problem.likelihood.predict(problem.enter(covs), relatives, True))
 
     @compiled
     def mean_covariance(self, covs: Sequence[Array], data: Data) -> Array:
         """The covariance of the estimated coefficients."""
-        problem = Problem(self, *data, errors=covs[-1])
+        problem = Problem(self, *data, covs=covs)
         back = problem.coefficient_map
         return product(
             product(back, problem.likelihood.profile(problem.enter(covs)).covariance), back.T
@@ -182,7 +183,7 @@ class Design(Columns):
     @compiled
     def expand(self, covs: Sequence[Array], data: Data, whiten: Any, inflation: Any) -> Expansion:
         """Each of the last two is None for no, and anything else for yes."""
-        problem = Problem(self, *data, errors=covs[-1])
+        problem = Problem(self, *data, covs=covs)
         likelihood, standard = problem.likelihood, problem.enter(covs)
         along = [symmetric_units(len(x), x.dtype) for x in covs]
         if whiten is None:

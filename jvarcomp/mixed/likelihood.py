@@ -46,6 +46,7 @@ class Likelihood(Surface):
             are integrated out. The others are zero.
         shape: the matrix of which the errors' covariance is a multiple, or None if it is free.
         live: for each matrix, whether its rank may be positive.
+        floor: that of `Columns`, in standard units.
     """
 
     rows: int
@@ -56,12 +57,17 @@ class Likelihood(Surface):
     restricted: Array = leaf()
     shape: Any = leaf()
     live: Array = leaf()
+    floor: Any = leaf()
+
+    @property
+    def errors_may_vanish(self) -> bool:
+        return self.floor is not None
 
     def loglik(self, matrices: Stacks) -> Array:
         return self.profile(unstack(matrices)).value
 
     def scales(self, matrices: Stacks) -> Stacks:
-        *covs, errors = unstack(matrices)
+        *covs, errors = floored(unstack(matrices), self.floor)
         noise, scales = self.spread(errors), []
         for cov, count in zip(covs, self.plan.counts, strict=True):
             scales.append(cov + repeated(noise, len(cov) // len(noise)) * (count / self.rows))
@@ -75,11 +81,11 @@ class Likelihood(Surface):
         return errors if self.shape is None else errors * self.shape[(None,) * (errors.ndim - 2)]
 
     def profile(self, covs: Sequence[Array]) -> Profile:
-        return self._profile(self._sweep([x[None] for x in covs]))
+        return self._profile(self._sweep([x[None] for x in floored(covs, self.floor)]))
 
     def predict(self, covs: Sequence[Array], relatives: Any, errors: bool) -> list[Array]:
         """Each term's effects, or else their errors' covariances, with the coefficients fitted."""
-        sweep = self._sweep([x[None] for x in covs])
+        sweep = self._sweep([x[None] for x in floored(covs, self.floor)])
         profile = self._profile(sweep)
         given = _with_data(profile.covariance), _residual(profile.coefficients)
         return sweep.predictions(*given, relatives or [None] * len(self.plan.sizes), errors)
@@ -88,6 +94,7 @@ class Likelihood(Surface):
         self, covs: Sequence[Array], along: Sequence[Array], second: bool = False
     ) -> Derivatives:
         """The derivatives along these directions of each covariance, (directions, size, size)."""
+        covs = floored(covs, self.floor)
         jets = [xp.concatenate([x[None], y]) for x, y in zip(covs, along, strict=True)]
         sweep = self._sweep(jets)
         profile, count = self._profile(sweep), len(self.fitted)
@@ -119,7 +126,8 @@ class Likelihood(Surface):
             profile.value, score[order], xp.where(absorbed, np.nan, expected), average - expected
         )
         products = squares[order][:, :-1, order, :-1].swapaxes(1, 2) if second else None
-        return Derivatives(local, profile, first[order], products)
+        found = Derivatives(local, profile, first[order], products)
+        return found if self.floor is None else _with_floor(found, along, self.floor)
 
     def _sweep(self, jets: list[Array]) -> Sweep:
         return Sweep(self.plan, self.errors, self.shifts, [*jets[:-1], self.spread(jets[-1])])
@@ -133,6 +141,32 @@ class Likelihood(Surface):
         part = xp.where(self.restricted[:, None], inverse, 0)
         covariances = (summed(x[None], x[None]) for x in (inverse, part))
         return Profile(value, (inverse * half[:, None]).sum(0), *covariances)
+
+
+def floored(covs: Sequence[Array], floor: Any) -> Sequence[Array]:
+    """The covariances, with a `floor` of the only term's moved into the errors'."""
+    return (
+        covs if floor is None else [covs[0], covs[1] + xp.asarray(floor, covs[0].dtype) * covs[0]]
+    )
+
+
+def _with_floor(found: Derivatives, along: Sequence[Array], floor: Array) -> Derivatives:
+    """The chain rule for `floored`: each of the term's directions also moves the errors."""
+    term, errors = (x[:, *triangle(x.shape[1])] for x in along)
+    top, bottom = np.split(np.eye(2 * len(term), dtype=term.dtype), 2)
+    chain = xp.concatenate(
+        [top + floor * product(product(term, xp.linalg.inv(errors)), bottom), bottom]
+    )
+
+    def turn(array: Array) -> Array:
+        return product(chain, array.reshape(len(chain), -1)).reshape(array.shape)
+
+    def both(array: Any) -> Any:
+        return None if array is None else turn(turn(array).swapaxes(0, 1)).swapaxes(0, 1)
+
+    value, score, expected, observed = found.local
+    local = Local(value, turn(score), both(expected), both(observed))
+    return Derivatives(local, found.profile, turn(found.first), both(found.second))
 
 
 def factorise(matrix: Array, kept: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jvarcomp.linalg.stacked import pick, pool, product
 from jvarcomp.mixed.columns import Basis, Columns
 from jvarcomp.mixed.elimination import Errors, OneVariance, Responses
 from jvarcomp.mixed.fronts import Products, summed
-from jvarcomp.mixed.likelihood import Likelihood, factorise, kron
+from jvarcomp.mixed.likelihood import Likelihood, factorise, floored, kron
 
 
 class Problem:
@@ -25,7 +25,7 @@ class Problem:
     Args:
         values, observed: (rows, responses). `observed` may be None, for the design's pattern.
         centre, fitted: flat coefficients, and which of them to estimate. By default, all.
-        errors: the errors' covariance if it is given, which then sets the units.
+        covs: the covariances if they are given. The errors' then sets the units.
 
     Attributes:
         offset: what the change of units adds to the log-likelihood.
@@ -43,8 +43,9 @@ class Problem:
         observed: Any,
         centre: Any = None,
         fitted: Any = None,
-        errors: Any = None,
+        covs: Any = None,
     ) -> None:
+        errors = covs and floored(covs, design.floor)[-1]
         self.design, self._dtype, patterns = design, values.dtype, design.patterns
         self._eps = float(np.finfo(values.dtype).eps)
         fitted = design.free if fitted is None else fitted
@@ -81,8 +82,10 @@ class Problem:
             shape = shape * self._error_unit
         errors = self._errors(columns, within, observed is None)
         live = xp.asarray(design.bounds) > 0
+        floor = design.floor
+        floor = None if floor is None else self._cast(floor) * self._bases[0].back[0, 0] ** 2
         self.likelihood = Likelihood(
-            patterns.rows, plan, errors, shifts, fitted, restricted, shape, live
+            patterns.rows, plan, errors, shifts, fitted, restricted, shape, live, floor
         )
 
     def coefficients(self, standard: Array) -> Array:
@@ -105,8 +108,9 @@ class Problem:
         """Each term's predicted effects, in its own units."""
         return [product(x, self._maps(i)[1].T) for i, x in enumerate(effects)]
 
-    def is_valid(self, errors: Array) -> Array:
+    def is_valid(self, covs: Sequence[Array]) -> Array:
         """Whether the designs have full rank, and the errors are more than rounding error."""
+        errors = floored(covs, self.likelihood.floor)[-1]
         root, _ = stacked.factorise(self.likelihood.spread(errors)[None])
         cancelled = 64 * self._eps * self._mean_squares(self.left)
         varies = stacked.diagonals(root)[0] ** 2 > self._rounding / self._units**2 + cancelled

@@ -191,18 +191,22 @@ class Rotated:
         with on_numpy():
             turned = self.rotation.forward(fixed.reshape(len(levels), fixed[0].size))
         fixed, kinds, free = columns(turned.reshape(len(rows), *fixed.shape[1:]), size)
+        # If the term reaches every row, the errors may be singular, as a heritability of one is.
+        least = spectrum.roots[0] / 2
+        self._floor = least if not len(others) and least > 1e-8 * spectrum.roots.mean() else 0
         self.design = Design(
             size,
             plan,
             Patterns.of(len(rows), size, None),
             fixed,
-            (np.append(np.sqrt(spectrum.roots), 0 * others)[:, None],),
+            (np.append(np.sqrt(spectrum.roots - self._floor), 0 * others)[:, None],),
             None if model.weights is None else np.full(len(rows), typical),
             np.array([x.rank for x in space.components.values()], np.int32),
             free,
             np.arange(len(free)) < len(holes),
             kinds=kinds,
             latent=len(holes),
+            floor=np.array(self._floor * typical) if self._floor else None,
         )
 
     def restricting(self) -> Self:
@@ -218,7 +222,7 @@ class Rotated:
         across, others = np.empty((len(matrix), len(levels))), np.ones(len(matrix), bool)
         across[levels], others[levels] = vectors * roots / lengths[:, None], False
         across[others] = (matrix[np.ix_(others, levels)] * lengths) @ vectors
-        across /= np.sqrt(np.where(roots > 0, roots, np.inf))
+        across /= np.sqrt(np.where(roots > 0, roots - self._floor, np.inf))
         return ((across, matrix.diagonal()),)
 
     def fit(self, data: Data) -> Fit:

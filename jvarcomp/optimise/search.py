@@ -103,7 +103,8 @@ def maximise(
     The result is differentiable in the surface's leaves.
     """
     frozen, starts = stop_gradient((surface, starts))
-    layout, dtype = coordinates(tuple(x.shape[1:3] for x in starts)), starts[0].dtype
+    layout = coordinates(tuple(x.shape[1:3] for x in starts), surface.errors_may_vanish)
+    dtype = starts[0].dtype
     eps, first = float(np.finfo(dtype).eps), tuple(x[0] for x in starts)
     beyond = layout.index >= xp.asarray(bounds)[layout.owner]
 
@@ -116,7 +117,7 @@ def maximise(
         null = xp.where(finished, end.step.null, end.point.roots == 0)
         # Among equals, one that converged is better.
         value = end.point.local.value + xp.where(end.converged, end.step.gain / 2 + eps**0.5, 0)
-        collapsed = ~end.converged & ~(_share(end.step.matrices, first) > eps**0.5)
+        collapsed = ~end.converged & ~(_share(frozen, end, first) > eps**0.5)
         value = xp.where(collapsed | xp.isnan(value), -np.inf, value)
         found = (matrices, value, null, end.converged, end.point.local.expected)
         better = (index == 0) | (~end.step.known & (value > state[2]))
@@ -184,7 +185,7 @@ def _climb(
 
     def going(state: _Climb) -> Array:
         sound = xp.isfinite(state.point.local.value + state.step.gain) & (state.length > 1e-15)
-        sound = sound & (_share(state.step.matrices, first) > eps**1.5)
+        sound = sound & (_share(surface, state, first) > eps**1.5)
         ended = state.converged | state.step.known | (state.turns >= steps)
         return (state.turns == 0) | (sound & ~ended)
 
@@ -303,8 +304,10 @@ def _is_near(point: _Point, step: _Step) -> Array:
     return small & (step.exact | (step.gain < eps**0.5))
 
 
-def _share(matrices: Stacks, first: Stacks) -> Array:
+def _share(surface: Surface, state: _Climb, first: Stacks) -> Array:
     """The least part of its first variance that a variable of the last matrix keeps as its own."""
+    vanishes = surface.errors_may_vanish
+    matrices = surface.scales(state.point.matrices) if vanishes else state.step.matrices
     pivots = stacked.diagonals(stacked.factorise(matrices[-1][-1:])[0]) ** 2
     return (pivots / stacked.diagonals(first[-1][-1:])).min()
 

@@ -11,7 +11,7 @@ from jvarcomp.core.pytree import Pytree
 from jvarcomp.linalg.stacked import product
 
 Stacks = tuple[Array, ...]
-"""Semidefinite matrices, in stacks (count, size, size). The very last must be definite."""
+"""Semidefinite matrices, in stacks (count, size, size). The very last is the errors'."""
 
 
 class Local(NamedTuple):
@@ -25,6 +25,11 @@ class Local(NamedTuple):
 
 class Surface(Pytree):
     """A log-likelihood of `Stacks`, with its data as leaves."""
+
+    @property
+    def errors_may_vanish(self) -> bool:
+        """Whether the last matrix may be singular, so long as its scale is not."""
+        return False
 
     def loglik(self, matrices: Stacks) -> Array:
         raise NotImplementedError
@@ -52,13 +57,13 @@ class Coordinates:
         halves: what turns an entry's score into an entry of the gradient.
     """
 
-    def __init__(self, shapes: Sequence[tuple[int, ...]]) -> None:
+    def __init__(self, shapes: Sequence[tuple[int, ...]], all_vanish: bool = False) -> None:
         sizes = np.repeat([size for _, size in shapes], [count for count, _ in shapes])
         self.shapes, self.has_matrices = shapes, bool(sizes.max() > 1)
         self.owner = np.repeat(np.arange(len(sizes)), sizes)
         self.index = np.concatenate([np.arange(size) for size in sizes])
         self.members = np.arange(len(sizes))[:, None] == self.owner
-        self.may_vanish = self.owner < len(sizes) - 1
+        self.may_vanish = (self.owner < len(sizes) - 1) | all_vanish
         self._together = self.owner[:, None] == self.owner
         self.rows, self.columns = np.nonzero(np.tril(self._together))
         self.halves = np.where(self.rows == self.columns, 1, 0.5)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, optimize
 
 import jvarcomp as jv
 from jvarcomp.core.arrays import on_numpy, vmap
@@ -28,6 +28,9 @@ def related(model, individuals, rank):
 MODELS = {
     "animal": related(build([("a", 21, 1)], 45, weighted=True, missing=0.1), 25, 11),
     "animal-traits": related(build([("a", lambda _: np.arange(40), 1, 1)], 40, 2, 2), 43, 43),
+    "animal-definite": related(
+        build([("a", lambda _: np.arange(30), 1)], 30, 1, 2, True, 0.1), 32, None
+    ),
     "animal-holes": related(build([("a", 30, 1)], 50, 2, 2, True, 0.2), 33, 20),
     "animal-slopes": related(build([("a", 12, 2)], 50), 14, 9),
     "animal-others": related(
@@ -202,7 +205,7 @@ def test_units_offsets_and_the_order_of_rows_change_nothing(name):
     assert_allclose(errors, before.params.components["residual"], 1e-7)
 
 
-@pytest.mark.parametrize("name", ["animal-holes", "animal-others", "both"])
+@pytest.mark.parametrize("name", ["animal-holes", "animal-definite", "animal-others"])
 def test_samples_have_the_dense_law(name):
     model, params, data = setup(name)
     seen, _, design, cov = observed_part(model, params.components, data)
@@ -268,3 +271,23 @@ def test_collinear_responses_are_degenerate(name):
     model, _, data = setup(name)
     model = model.replace(responses=2, observed=None)
     assert model.fit(model.reduce(np.c_[data, 2 * data])).status == jv.Status.DEGENERATE
+
+
+@pytest.mark.parametrize("responses", [1, 2])
+def test_a_heritability_of_one_is_a_boundary_like_any_other(responses):
+    model = related(build([("a", lambda _: np.arange(25), 1)], 25, 1, responses), 25, None)
+    root, rng, ranks = np.linalg.cholesky(model.terms[0].relationship), np.random.default_rng(0), []
+
+    def loss(vector, data):
+        factors = vector[responses:].reshape(2, responses, responses)
+        components = dict(zip(model.names, factors @ factors.mT, strict=True))
+        return -dense(model, jv.MixedParams(vector[None, :responses], components), data)
+
+    for data in root @ rng.normal(size=(4, 25, responses)):
+        fit = model.fit(model.reduce(data))
+        start = np.append(np.zeros(responses), [np.eye(responses), 3 * np.eye(responses)])
+        assert fit.status <= jv.Status.BOUNDARY
+        assert fit.loglik > -optimize.minimize(loss, start, (data,)).fun - 1e-8
+        assert_allclose(fit.loglik, dense(model, fit.params, data), 1e-11)
+        ranks.append(fit.rank[-1])
+    assert min(ranks) < responses
