@@ -157,6 +157,16 @@ def test_many_responses_get_an_exact_test_and_say_what_was_left_out():
     logs = [np.linalg.slogdet(np.cov(x.T))[1] for x in (values, within)]
     assert_allclose(result.tests.statistic, [159 * (logs[0] - logs[1])])
     assert list(result.tests.law) == ["exact"] and "--draws" in result.skipped["ranks from 1"]
+    with pytest.raises(InputError, match="the limit is 20 responses, and there are 101"):
+        analyze.oneway(frame.assign(g=groups)[1:], list(frame), "g")
+
+
+def test_a_long_unbalanced_table_keeps_its_rank_tests():
+    rng = np.random.default_rng(0)
+    groups = rng.integers(50, size=11_000)
+    values = rng.normal(size=(11_000, 2)) + rng.normal(size=(50, 1))[groups]
+    result = analyze.oneway({"y": values[:, 0], "z": values[:, 1], "g": groups}, ["y", "z"], "g")
+    assert list(result.tests.law) == ["balanced"] * 2 and result.to_dict()["rank_chosen"] == 1
 
 
 def test_a_fault_of_ours_is_not_blamed_on_the_input(monkeypatch):

@@ -153,7 +153,7 @@ class ProfileDesign(Classical):
 
     def test(self, fitted: Fitted) -> Inference:
         model, form, tests = self.model, self.form, []
-        is_small = can_simulate(fitted.stats, self.options)
+        is_small = can_simulate(fitted.model, fitted.stats, self.options)
         if model.rank_bound:
             tests.append(
                 subject_tests.run(

@@ -37,6 +37,8 @@ from jvarcomp.inference.fixed_effects import EXACT, SATTERTHWAITE
 from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.models.twoway import TwoWay, TwoWayStats
 
+_FEW_COMPLETE = 20
+
 
 class Cells(NamedTuple):
     """The subjects sorted by row: `values` is (subjects, columns), and `rows` has their codes.
@@ -256,6 +258,11 @@ class TwoWayDesign(Classical):
                 f"With only {counted(whole.sum(), 'complete subject')}, the likelihood grows "
                 "without limit towards a singular covariance, and this fit is a local maximum. "
                 "Treat it with care, or use the profile model, whose covariance is simpler."
+            )
+        elif whole.sum() < _FEW_COMPLETE and not self.options.draws:
+            notes.append(
+                "With few complete subjects the F tests reject too often: with 8 of 16, a 5% test "
+                "rejects 6% to 10% of the time. Set draws (--draws) for a bootstrap."
             )
         return notes
 

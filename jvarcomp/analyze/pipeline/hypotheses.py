@@ -21,8 +21,8 @@ from jvarcomp.montecarlo.null import PValue, pvalue, sequential_pvalue
 _MOST_DRAWS = {200: 9_999, 1_000: 999, 20_000: 199}
 """The most draws that a test takes by default, if the statistics hold up to so many numbers."""
 
-_MOST_FOR_A_SERIES = 2_500
-"""The most numbers for which a report simulates a whole series of tests by default."""
+_MOST_FOR_A_SERIES, _MOST_FOR_REFITS = 2_500, 50
+"""The most numbers for which a report simulates a series of tests, and one that refits."""
 
 _REPAYS_COMPILING, _COST_OF_SEARCH = 500_000, 100
 """The draws from which compiled code is quicker, and how many of them one refit counts for."""
@@ -30,18 +30,20 @@ _REPAYS_COMPILING, _COST_OF_SEARCH = 500_000, 100
 CURE = "Set draws (--draws) to run it."
 
 
-def default_draws(stats: Any) -> int:
+def default_draws(model: Any, stats: Any) -> int:
     """The most draws for a p-value unless the user says: fewer where each is more work."""
-    return next((draws for most, draws in _MOST_DRAWS.items() if _numbers(stats) <= most), 0)
+    numbers = _numbers(model, stats)
+    return next((draws for most, draws in _MOST_DRAWS.items() if numbers <= most), 0)
 
 
-def is_large(stats: Any, options: Options) -> bool:
-    """Whether draws are so slow that a report should not simulate a long series of tests."""
-    return not options.draws and _numbers(stats) > _MOST_FOR_A_SERIES
+def is_large(model: Any, stats: Any, options: Options) -> bool:
+    """Whether a report should leave out a long series of tests, as too slow."""
+    most = _MOST_FOR_REFITS if isinstance(model, Incomplete) else _MOST_FOR_A_SERIES
+    return not options.draws and _numbers(model, stats) > most
 
 
-def can_simulate(stats: Any, options: Options) -> bool:
-    return bool(options.draws or default_draws(stats))
+def can_simulate(model: Any, stats: Any, options: Options) -> bool:
+    return bool(options.draws or default_draws(model, stats))
 
 
 def run_test(
@@ -67,7 +69,7 @@ def run_test(
     if not allowed or (note and allowed[0] == "chi-square"):
         return Skipped(name, note)
     chosen = [law for index, law in enumerate(allowed) if not index or law in beside]
-    if _prefers_conditional(test) and can_simulate(stats, options):
+    if _prefers_conditional(test) and can_simulate(test.model, stats, options):
         chosen.insert(0, "conditional")
     best, *rest = found = [_pvalue(test, stats, law, options) for law in chosen]
     if np.isnan(best.statistic):
@@ -156,7 +158,10 @@ def _prefers_conditional(test: HypothesisTest) -> bool:
     return isinstance(test.conditional_law(), Conditional)
 
 
-def _numbers(stats: Any) -> int:
+def _numbers(model: Any, stats: Any) -> int:
+    """How many a draw has. The laws that stand in for incomplete data draw two scatter matrices."""
+    if isinstance(model, Incomplete):
+        return 2 * getattr(model.model, "responses", 1) ** 2
     return sum(np.size(x) for x in jax.tree.leaves(stats))
 
 
@@ -166,7 +171,7 @@ def _excuse(law: Any, model: Any, stats: Any, options: Options) -> str:
         return "No bootstrap was run, as draws is 0."
     if isinstance(law, Bootstrap) and options.draws is None and isinstance(model, Incomplete):
         return f"A bootstrap that refits incomplete data is slow. {CURE}"
-    if isinstance(law, Bootstrap | Simulated) and not can_simulate(stats, options):
+    if isinstance(law, Bootstrap | Simulated) and not can_simulate(model, stats, options):
         return f"A simulation of data this large would be slow. {CURE}"
     return ""
 
@@ -186,5 +191,5 @@ def _pvalue(test: HypothesisTest, stats: Any, law: str, options: Options) -> PVa
             found = pvalue(test, stats, key=options.key(), law=law, draws=options.draws)
         return jax.device_get(found)
     # Too few draws could not reject, whatever the data.
-    most = max(default_draws(stats), math.ceil(round(10 / level, 6)) - 1)
+    most = max(default_draws(test.model, stats), math.ceil(round(10 / level, 6)) - 1)
     return sequential_pvalue(test, stats, options.key(), enough, law=law, draws=most)

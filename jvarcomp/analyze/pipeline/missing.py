@@ -10,6 +10,9 @@ from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.core.contract import Model
 from jvarcomp.models.incomplete import Incomplete, PatternError
 
+MOST_RESPONSES = 20
+"""A search's time and memory grow as the fourth power of their number."""
+
 
 class Pattern(NamedTuple):
     """The cells that are `observed`, as `Incomplete` takes them, and the user's names for things.
@@ -29,6 +32,11 @@ class Pattern(NamedTuple):
 
 def incomplete(model: Model, pattern: Pattern) -> Incomplete:
     """The model of the observed cells, or an `InputError` that names what they cannot support."""
+    if (count := getattr(model, "responses", 1)) > MOST_RESPONSES:
+        raise InputError(
+            f"With unbalanced or missing data the limit is {MOST_RESPONSES} responses, and there "
+            f"are {count:,}. Use fewer or, to fit them one at a time, use `each`."
+        )
     with explained(pattern):
         return Incomplete(model, pattern.observed, pattern.drop_aliased)
 

@@ -74,4 +74,9 @@ class General:
 
 def _shared(fixed: np.ndarray) -> np.ndarray:
     """A design (rows, responses, coefficients) as (rows, columns), if it is plainly one."""
-    return fixed[:, 0] if fixed.shape[1] == 1 or not fixed.shape[2] else fixed
+    size = fixed.shape[1]
+    first = fixed[:, 0, ::size]
+    is_shared = np.count_nonzero(fixed) == size * np.count_nonzero(first) and all(
+        np.array_equal(fixed[:, i, i::size], first) for i in range(size)
+    )
+    return first if is_shared else fixed

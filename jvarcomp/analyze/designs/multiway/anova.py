@@ -130,7 +130,7 @@ def _rank_test(
         return first
     title = f"{name} has rank {rank}"
     needs_refits = first.law != "exact" or not isinstance(fitted.model, MultiWay)
-    if (needs_refits and not options.draws) or is_large(fitted.stats, options):
+    if (needs_refits and not options.draws) or is_large(fitted.model, fitted.stats, options):
         return Skipped(title, f"Its simulation is slow. {CURE}")
     return run_test(
         title, functools.partial(fitted.model.rank_test, term, rank), fitted.stats, options

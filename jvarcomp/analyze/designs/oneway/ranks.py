@@ -93,11 +93,11 @@ def choose(design: Classical, replicates: float, group: str) -> Inference:
         return Inference(tests=[found], extras={"rank_chosen": chosen})
 
     def test(rank: int) -> Outcome | Skipped:
-        if rank and is_large(stats, options):
+        if rank and is_large(model, stats, options):
             return Skipped(
                 f"ranks from {rank}", f"With so many responses a series of tests is slow. {CURE}"
             )
-        if whole is model and whole.errors == "free" and not can_simulate(stats, options):
+        if whole is model and whole.errors == "free" and not can_simulate(model, stats, options):
             return _by_wilks(fitted, name(0))
         build = functools.partial(rank_test, model, replicates, rank, most)
         return run_test(name(rank), build, stats, options, beside)
