@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import first
 from .errors import LIMITS, InputError, quote
-from .frames import spell
+from .spelling import spell
 from .table import Factor, Table
 
 

@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 
 from .arrays import TEXT, distinct, first, matches, normalize, strings, to_numpy, trim
 from .errors import BadCell, listing, quote
-from .frames import spell
 from .numbers import MISSING, SPREADSHEET_ERROR, not_a_number
+from .spelling import spell
 
 _COLOUR = r"\x1b\[[\d;]*m"  # left in text copied from a terminal, and invisible there
 _SUMMARIES = strings(["total", "subtotal", "grand total", "sum", "mean", "average", "sd"])

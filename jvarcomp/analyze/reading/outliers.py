@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import first
 from .errors import counted, option
-from .frames import spell
+from .spelling import spell
 
 _NINES = [10**digits - last for digits in range(1, 10) for last in (1, 2, 3)]
 _CODES = [*_NINES, 77, 88, 777, 888, 7777, 8888, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99]

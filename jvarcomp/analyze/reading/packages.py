@@ -11,9 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from .arrays import strings
+from .dataframes import read_frame
 from .errors import LIMITS, InputError, check_shape, check_size
-from .frames import read_frame, spell
 from .grid import Grid
+from .spelling import spell
 
 _SIGNATURES = {
     rb"\$FL[23]": "read_sav",

@@ -11,11 +11,11 @@ from jvarcomp.mixed.related import MAX_RELATED
 
 from .arrays import PADDING, is_blank, trim, whole
 from .errors import InputError, counted, listing, quote
-from .frames import spell
 from .grid import Grid, name_key
 from .labels import as_text
 from .pedigrees import additive_relationships
 from .sources import read_grid
+from .spelling import spell
 from .table import Table
 
 _SIRES = {"sire", "father", "pat", "sire_id", "sireid", "father_id", "male parent"}

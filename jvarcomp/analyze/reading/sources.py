@@ -19,11 +19,12 @@ import pyarrow as pa
 from . import stacking
 from .blocks import with_blocks
 from .body import data_rows, filled_rows
+from .dataframes import read_frame, read_parquet
 from .delimited import read_delimited
 from .errors import InputError, check_size, listing, option, quote
-from .frames import read_frame, read_parquet, spell
 from .grid import Grid
 from .packages import package_format, read_package
+from .spelling import spell
 from .table import Table, decimal_marks
 
 _EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 
 from .arrays import TEXT, matches, to_numpy, trim, whole
 from .errors import InputError, quote
-from .frames import spell
 from .grid import Grid
 from .labels import as_text
 from .numbers import SAMPLE, decimals, mostly_numbers, numbers_or_nan
+from .spelling import spell
 
 _STATISTICS: dict[str, Callable[[np.ndarray], float]] = {
     "sum": np.sum,
@@ -56,6 +56,7 @@ _CAPTION = rf"{_ALONE}|{_LEADING}[ :_-].*|.*[ _-]{_LEADING}"
 _LIKE_DATA = {"median", "minimum", "maximum", "range"}  # a real row often equals one of these
 _MOST_COLUMNS = 12
 _MOST_FAILURES = 100
+_PAGE = 256
 
 
 def names_a_statistic(text: str) -> bool:
@@ -72,12 +73,16 @@ class Sheet:
         self.measured = [index for index in self.used if mostly_numbers(grid.column(index))]
         self.text = functools.cache(lambda index: trim(as_text(whole(grid.column(index)))))
         self.numbers = functools.cache(lambda index: numbers_or_nan(grid.column(index), mark))
+        # Converting one cell costs as much as a page of them, and a long column far more.
+        self._page = functools.cache(
+            lambda index, start: numbers_or_nan(grid.column(index)[start : start + _PAGE], mark)
+        )
 
     def cell(self, row: int, index: int) -> str:
         return spell(self.grid.column(index)[row].as_py(), self._mark).strip()
 
     def number(self, row: int, index: int) -> float:
-        return float(numbers_or_nan(self.grid.column(index)[row : row + 1], self._mark)[0])
+        return float(self._page(index, row - row % _PAGE)[row % _PAGE])
 
     def places(self, row: int, index: int) -> int:
         """How many decimals a cell was written with."""

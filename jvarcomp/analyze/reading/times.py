@@ -11,8 +11,8 @@ import pyarrow as pa
 from .arrays import all_match, first, matches, to_numpy
 from .dates import parse_dates
 from .errors import BadCell, option, quote
-from .frames import spell
 from .numbers import number_parts
+from .spelling import spell
 
 BASELINE = r"(?i:base[- ]?line|basal|bl)"
 _CLOCK = r"(?i)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?"

@@ -12,11 +12,11 @@ import python_calamine as calamine
 
 from .arrays import strings
 from .errors import InputError, check_shape, check_size, listing, option, quote
-from .frames import spell
 from .grid import Grid, name_key
 from .header import HEAD_ROWS, find_header, no_table, read_header
 from .labels import MERGED
 from .numbers import UNCOMPUTED
+from .spelling import spell
 
 _CELL = rb"""<(?:\w+:)?c\s(?=[^>]*\br=["']([A-Z]+)(\d+))([^>]*)(?<!/)>"""
 _FORMULA = rb"\s*(<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*<[^>]*>))?"

@@ -12,8 +12,8 @@ import pandas as pd
 from jvarcomp.analyze.options import Options, names
 from jvarcomp.analyze.reading import InputError, Table, read_table
 from jvarcomp.analyze.reading.errors import counted, listing, option, quote
-from jvarcomp.analyze.reading.frames import spell
 from jvarcomp.analyze.reading.grid import ROW_NAMES, name_key
+from jvarcomp.analyze.reading.spelling import spell
 
 _SHOWN = 5
 _GIVE_ID = f"Name the column of the samples' ids, as in {option('id', 'sample')}."

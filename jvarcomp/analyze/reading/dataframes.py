@@ -1,6 +1,5 @@
 """Sources whose columns have types: data frames, dicts of columns and Parquet files."""
 
-import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import pyarrow as pa
 from .arrays import TEXT, strings, whole
 from .errors import InputError, check_shape, check_size, quote
 from .grid import Grid
+from .spelling import spell
 
 _PLAIN_NUMBERS = {np.dtype(f"{kind}{size}") for kind in "iuf" for size in (2, 4, 8)}
 
@@ -77,28 +77,6 @@ def read_parquet(data: bytes) -> Grid:
 
     header = [*names, *(spell(index["name"]) for index in ranges)]
     return Grid(header, about.num_rows, column, _position, factors=factors)
-
-
-def spell(value: Any, decimal: str | None = None) -> str:
-    """One value as text that reads back as the same value."""
-    if isinstance(value, str):
-        return value
-    if value is None or value is pd.NA or value is pd.NaT:
-        return ""
-    if isinstance(value, float | np.floating):
-        text = "" if np.isnan(value) else repr(float(value))
-        return text.removesuffix(".0").replace(".", decimal or ".")
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(value, datetime.timedelta):
-        seconds = value.total_seconds()
-        for unit, length in ("days", 86400), ("h", 3600), ("min", 60):
-            if seconds % length == 0 or abs(seconds) >= 86400:
-                return f"{spell(seconds / length, decimal)} {unit}"
-        return f"{np.format_float_positional(seconds, trim='-').replace('.', decimal or '.')} s"
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    return str(value)
 
 
 def _position(row: int) -> str:
