@@ -125,6 +125,8 @@ class Many(Mixed):
 class _Variances:
     """The search's `Surface` for a whole batch."""
 
+    errors_may_vanish = False
+
     def __init__(self, design: Reduction, reduced: Reduced, restricted: bool) -> None:
         self._design, self._reduced, self._restricted = design, reduced, restricted
         count, size = len(reduced.rows), len(design.members)
