@@ -143,8 +143,8 @@ def dropout(draws: int = 10_000) -> Row:
 def footprint(rows: int) -> tuple[float, int]:
     """In a new process: the seconds to build and fit, and the peak bytes that this adds."""
     jax.config.update("jax_enable_x64", True)
-    one_fit(table("", 100, True, a=10))
-    case = table("", rows, True, a=rows // 10)
+    small, case = (table("", n, True, a=n // 10) for n in (1000, rows))
+    small.model().fit(small.model().reduce(small.draw()))
     y, before = case.draw(), peak_memory()
 
     def work() -> Any:

@@ -84,10 +84,11 @@ def factorise(stack: Array) -> tuple[Array, Array]:
 def solve_definite(matrix: Array, right: Array) -> Array:
     """`matrix^-1 right` for one matrix and a vector, or NaN if the matrix is not definite."""
     if type(matrix) is type(right) is np.ndarray:
-        from scipy.linalg import lapack
-
-        *_, solution, failed = lapack.get_lapack_funcs("posv", (matrix,))(matrix, right)
-        return solution * np.nan if failed else solution
+        try:
+            np.linalg.cholesky(matrix)
+            return np.linalg.solve(matrix, right)
+        except np.linalg.LinAlgError:
+            return right * np.nan
     return solve_factored(cholesky(matrix), right[:, None])[:, 0]
 
 

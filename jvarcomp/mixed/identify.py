@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jvarcomp.mixed.levels import PatternError, classify
 
@@ -93,8 +92,9 @@ def check_entries(seen: Observations) -> None:
     if len(names) == 1 or (seen.spherical and not seen.terms[0].rank):
         return
     row = seen.terms[0].level[row] if seen.spherical else row
-    together = sparse.csr_array((np.ones(len(row)), (row, entry)))
-    for pair in np.argwhere((together.T @ together).toarray() == 0):
+    together = np.zeros((row.max() + 1, len(names)), np.float32)
+    together[row, entry] = 1
+    for pair in np.argwhere(together.T @ together == 0):
         raise PatternError(
             f"{names[pair[0]]} and {names[pair[1]]} are never observed together, so their "
             "covariance cannot be estimated: drop one of them",

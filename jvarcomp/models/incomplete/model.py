@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import Array, is_traced, put, suited_to, xp
+from jvarcomp.core.arrays import Array, is_traced, on_numpy, put, suited_to, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, direct
 from jvarcomp.core.contract import Fit, Model, Status
@@ -90,7 +90,8 @@ class Incomplete(Model):
         # A model that is too small to fit even when complete still has a likelihood.
         if self.observed is None or is_traced(self.model) or self.shortfall:
             return
-        error = self._arrangement.unidentified(described)
+        with on_numpy():
+            error = self._arrangement.unidentified(described)
         if error and (error.kind != "component" or not self._design.bases[-1].independent.all()):
             raise error
         if len(aliased := np.sort(order[~self._design.bases[0].independent])):
