@@ -43,7 +43,8 @@ _left_singular = either(_by_lapack, with_lanes(_by_lapack, _by_rotations))
 
 def _sweep(columns: list[Array]) -> list[Array]:
     columns = list(columns)
-    for i, j in itertools.combinations(range(len(columns)), 2):
+    # In rounds of disjoint pairs, which converge a little sooner than row by row.
+    for i, j in sorted(itertools.combinations(range(len(columns)), 2), key=lambda x: x[0] ^ x[1]):
         columns[i], columns[j] = _rotate(columns[i], columns[j])
     return columns
 
