@@ -128,7 +128,9 @@ def parameter(p):
 def accepts(now, then):
     """Whether every call that suited the parameters `then` means the same to those of `now`."""
     positional = [p for p in then if not p.startswith("*")]
-    if now[: len(positional)] != positional:
+    # A parameter that was required may have gained a default.
+    kept = [x if "=" in p else x.partition("=")[0] for x, p in zip(now, positional, strict=False)]
+    if kept != positional:
         return False
     rest, old = ({p.removeprefix("*, ") for p in x[len(positional) :]} for x in (now, then))
     return old <= rest and all("=" in p or p.startswith("*") for p in rest - old)

@@ -3,7 +3,6 @@
 `python -m benchmarks.calibration.conditional` prints the tables of docs/calibration.md.
 """
 
-import argparse
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -68,13 +67,9 @@ def rate(test: Any, params: Any, law: str | None, draws: int) -> float:
     return 100 * float(jv.power(key, test, params, draws, law=law, sample=sample))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=50_000, help="data sets in a cell")
-    draws = parser.parse_args().draws
-    jax.config.update("jax_enable_x64", True)
-    print("| design | null rank | size, roots 0.5 | largest size | power, roots 0.3 |")
-    print("|---|---|---|---|---|")
+def raw(draws: int = 50_000) -> Iterator[str]:
+    yield "| design | null rank | size, roots 0.5 | largest size | power, roots 0.3 |"
+    yield "|---|---|---|---|---|"
     for name, test, rank, truth in designs():
         index = np.arange(test.model.responses)
         null = [np.where(index < rank, first * fall**index, 0) for first, fall in PATTERNS]
@@ -83,8 +78,20 @@ def main() -> None:
             " / ".join(f"{rate(test, truth(x), law, draws):.1f}" for law in (None, "conditional"))
             for x in (0.5 * (index < rank), 0.3 * (index <= rank))
         )
-        print(f"| {name} | {rank} | {size} | {largest:.1f} | {power} |", flush=True)
+        yield f"| {name} | {rank} | {size} | {largest:.1f} | {power} |"
+
+
+def peaks(draws: int = 250_000) -> Iterator[str]:
+    """The size where it is greatest, from statistics, which allow more draws."""
+    yield "| responses | null rank | largest size |\n|---|---|---|"
+    for size, rank in (4, 2), (6, 3), (8, 4), (10, 3), (10, 5), (12, 6):
+        test, key = jv.OneWay(60, 3, size).rank_test(rank), jax.random.key(1)
+        truths = (_one_way(x * (np.arange(size) < rank)) for x in (0.6, 0.9))
+        rates = (float(jv.power(key, test, x, draws, law="conditional")) for x in truths)
+        yield f"| {size} | {rank} | {100 * max(rates):.2f} |"
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    for table in raw, peaks:
+        print(*table(), "", sep="\n", flush=True)

@@ -108,8 +108,8 @@ class Pytree:
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
             leaves, static = _contents(cls, self._carrying)
-            values = (getattr(self, name) for name in static)
-            constants = (_Constant(x) if isinstance(x, np.ndarray) else x for x in values)
+            values = [getattr(self, name) for name in static]
+            constants = [_Constant(x) if isinstance(x, np.ndarray) else x for x in values]
             return [getattr(self, name) for name in leaves], (self._carrying, *constants)
 
         def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:

@@ -5,16 +5,19 @@ from collections import Counter
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jvarcomp.core.arrays import xp
+from jvarcomp.core.arrays import uses_numpy, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.laws.base import Law, require_count, require_positive
 from jvarcomp.laws.chi_square import BoxExpansion, ChiSquare
 from jvarcomp.laws.contours import Contours, Term, tabulate
+from jvarcomp.sampling.quantiles import log_odds
 
 
 def gamma_terms(sign: int, dimension: int, df: float, weight: float = 1) -> tuple[Term, ...]:
@@ -116,8 +119,27 @@ class GammaRatio(Law):
             laws["bartlett"] = ChiSquare(self.df, self.scale / factor)
         return laws | {"chi-square": ChiSquare(self.df)}
 
+    def quantile(self, probability: ArrayLike) -> Array:
+        """The smallest t >= 0 with cdf(t) >= probability; NaN outside [0, 1]."""
+        if len(self._net_terms) != 2 or not _is_critical(probability):
+            return super().quantile(probability)
+        (power, shape, weight), (_, whole, _) = self._net_terms
+        if power != 1:
+            return super().quantile(probability)
+        return self.scale * weight * np.log1p(_beta_odds(whole - shape, shape, probability))
+
     def _form(self) -> Contours:
         return tabulate(self._net_terms, self.df, float(self.scale))
+
+
+def _is_critical(probability: Any) -> bool:
+    """Whether this is one upper quantile on NumPy, which a study needs for each of its designs."""
+    return uses_numpy() and isinstance(probability, float) and 0.5 < probability < 1
+
+
+def _beta_odds(a: float, b: float, probability: Any) -> Any:
+    """The odds of a beta law's upper quantile, in a hundredth of the time that `tabulate` takes."""
+    return np.exp(-log_odds(b, a, np.array([1 - probability]))[0])
 
 
 def wilks(dimension: int, error_df: float, hypothesis_df: float, scale: float) -> GammaRatio:
@@ -147,6 +169,13 @@ class FLaw(Law):
 
     def __post_init__(self) -> None:
         require_positive(numerator_df=self.numerator_df, denominator_df=self.denominator_df)
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        """The smallest t >= 0 with cdf(t) >= probability; NaN outside [0, 1]."""
+        if not _is_critical(probability):
+            return super().quantile(probability)
+        above, below = self.numerator_df, self.denominator_df
+        return below / above * _beta_odds(above / 2, below / 2, probability)
 
     def _form(self) -> _VarianceRatio:
         # Wilks's law in one dimension; JAX's incomplete beta loses digits in large samples.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.core.arrays import is_traced
+from jvarcomp.core.arrays import is_traced, suited_to
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
 from jvarcomp.core.programs import is_staging
@@ -134,7 +134,8 @@ def critical_values(
     if isinstance(law, Bootstrap):
         return [-level * (1 + 1e-6)] * 3
     if not isinstance(law, Simulated):
-        return [law.quantile(1 - level)] * 3
+        with suited_to(law):  # Compiling the law would take longer than all that it saves.
+            return [law.quantile(1 - level)] * 3
     # A quantile with few draws beyond it is biased, which no standard error would show.
     draws = max(draws, math.ceil(50 / level))
     spread = math.sqrt(level * (1 - level) / draws)

@@ -80,11 +80,11 @@ def log_chi_square(df: float) -> np.ndarray:
 def log_ratio(numerator_df: float, denominator_df: float) -> np.ndarray:
     """Coefficients for the logarithm of one chi-square variate over another."""
     a, b = numerator_df / 2, denominator_df / 2
-    return _fit(lambda tail: _log_odds(a, b, tail), lambda tail: -_log_odds(b, a, tail))
+    return _fit(lambda tail: log_odds(a, b, tail), lambda tail: -log_odds(b, a, tail))
 
 
 @np.errstate(all="ignore")
-def _log_odds(a: float, b: float, tail: np.ndarray) -> np.ndarray:
+def log_odds(a: float, b: float, tail: np.ndarray) -> np.ndarray:
     """The lower quantiles of the logit of a beta variate."""
     from scipy.special import betainc, betaincc, betainccinv, betaincinv, expit
 

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from jvarcomp.core.arrays import on_numpy
 from jvarcomp.laws import ChiSquare, FLaw, GammaRatio, gamma_terms, wilks
 
 
@@ -179,3 +180,11 @@ def test_laws_are_listed_best_first(relaxed):
 def test_inadmissible_parameters(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize(("above", "below"), [(1, 1), (3, 17.5), (2000, 1e8), (1e6, 4)])
+def test_a_critical_value_on_numpy_inverts_the_tail(above, below):
+    for law in FLaw(above, below), wilks(1, below, above, 7.0):
+        with on_numpy():
+            tails = [law.sf(law.quantile(1 - level)) for level in (0.4, 0.05, 1e-6)]
+        assert_allclose(tails, [0.4, 0.05, 1e-6], rtol=1e-8)

@@ -1,5 +1,6 @@
 """Tests of a multi-way layout's terms, each against the stratum that is its error."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,9 +55,9 @@ def compare(model: MultiWayDesign, term: str) -> Comparison:
         amounts = np.linalg.solve(basis.T.astype(float), wanted).round()
         parts = [(x, pool(row)) for x, row in zip(amounts, basis, strict=True) if x]
     # What the error would subtract is added to the numerator, so that both stay positive.
-    sides, counts = np.zeros((2, len(df))), [0, 0]
+    sides, counts, whole = np.zeros((2, len(df))), [0, 0], design.weights(model, "ml")
     for amount, members in [(-1, tested), *parts]:
-        degrees = int(design.weights(model, "ml") @ members)
+        degrees = int(whole @ members)
         sides[int(amount > 0)] += abs(amount) * members / degrees
         counts[int(amount > 0)] += degrees
     return Comparison(sides, tuple(counts), exact)
@@ -67,17 +68,29 @@ class _TermTest(HypothesisTest):
 
     term: str
 
+    @functools.cached_property
+    def _comparison(self) -> Comparison:
+        return compare(self.model, self.term)
+
     @number
     def _sides(self) -> np.ndarray:
-        return compare(self.model, self.term).sides
+        return self._comparison.sides
 
     @number
     def _df(self) -> tuple[float, ...]:
-        return tuple(map(float, compare(self.model, self.term).df))
+        return tuple(map(float, self._comparison.df))
 
     @structure
     def _is_exact(self) -> bool:
-        return compare(self.model, self.term).exact
+        return self._comparison.exact
+
+    def _require_error(self) -> None:
+        checks.require_fit(self.model)
+        if (df := self._comparison.df[1]) < (size := self.model.responses):
+            raise Refusal(
+                f"a test of {self.term} in {size} responses needs as many degrees of freedom "
+                f"for its error, and has {df}: use fewer responses or more levels"
+            )
 
     def _mean_squares(self, stats: MultiWayStats) -> Array:
         """The term's, and its error's."""
@@ -96,7 +109,7 @@ class MeanSquareTest(_TermTest):
     def __post_init__(self) -> None:
         if self.term in self.model.omit or dict(self.model.ranks).get(self.term) == 0:
             raise Refusal(f"there is nothing to test: the model holds {self.term} at zero")
-        _require_error(self.model, self.term)
+        self._require_error()
 
     @property
     def name(self) -> str:
@@ -111,13 +124,13 @@ class MeanSquareTest(_TermTest):
     @property
     def df(self) -> tuple[int, ...] | None:
         """The degrees of freedom of the term and of its error, if the test is exact."""
-        _, df, exact = compare(self.model, self.term)
+        _, df, exact = self._comparison
         return df if exact else None
 
     @property
     def error(self) -> tuple[str, ...]:
         """The lines of `anova` in the denominator."""
-        used = compare(self.model, self.term).sides[1]
+        used = self._comparison.sides[1]
         return tuple(x.name for x, w in zip(self.model.layout.sources, used, strict=True) if w)
 
     @shared
@@ -137,7 +150,7 @@ class MeanSquareTest(_TermTest):
 
     def laws(self) -> dict[str, Any]:
         """The null laws by name, best first, as the class lists them."""
-        _, (df, error_df), exact = compare(self.model, self.term)
+        _, (df, error_df), exact = self._comparison
         if not exact:
             return {"bootstrap": Bootstrap()}
         if self.model.responses == 1:
@@ -160,8 +173,8 @@ class TermRankTest(_TermTest):
     def __post_init__(self) -> None:
         if self._bound == 0:
             raise Refusal("there is nothing to test: the alternative rank must be at least 1")
-        _require_error(self.model, self.term)
-        most = min(self._bound, compare(self.model, self.term).df[0]) - 1
+        self._require_error()
+        most = min(self._bound, self._comparison.df[0]) - 1
         why = f"it must be below the alternative rank and the degrees of freedom of {self.term}"
         self._set(null_rank=checks.count("the null rank", self.null_rank, 0, most, why))
 
@@ -237,12 +250,3 @@ class TermRankTest(_TermTest):
     def _from_roots(self, roots: Array) -> Array:
         freed, (df, error_df) = roots[: self._bound - self.null_rank], self._df
         return strata.rank_statistic(freed * (error_df / df), df, error_df)
-
-
-def _require_error(model: MultiWayDesign, term: str) -> None:
-    checks.require_fit(model)
-    if (df := compare(model, term).df[1]) < model.responses:
-        raise Refusal(
-            f"a test of {term} in {model.responses} responses needs as many degrees of freedom "
-            f"for its error, and has {df}: use fewer responses or more levels"
-        )
