@@ -1,11 +1,13 @@
 """Cholesky factors, and what is solved with them."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jvarcomp.core.arrays import scan, stop_gradient, xp
-from jvarcomp.core.lanes import tuned
+from jvarcomp.core.lanes import MAX_SIZE, tuned
 from jvarcomp.core.numpy_batch import Batch
 from jvarcomp.linalg import unrolled
 from jvarcomp.linalg.elementary import log1p, log_product
@@ -26,7 +28,18 @@ def _substitute(factor: Array, right: Array) -> Array:
     return get_blas_funcs("trsm", (factor, right))(1.0, factor, right, lower=True)
 
 
-_cholesky = tuned(lambda matrix: xp.linalg.cholesky(matrix), unrolled.cholesky)
+def _factorise(matrix: Any) -> Any:
+    """On NumPy. LAPACK would refuse a whole batch for one member that is not definite."""
+    if not (isinstance(matrix, Batch) and matrix.ndim == 2 and len(matrix) <= MAX_SIZE):
+        return xp.linalg.cholesky(matrix)
+    factor = np.zeros_like(matrix.values)
+    for i in range(len(factor)):
+        column = matrix.values[i:, i] - (factor[i:, :i] * factor[i, :i]).sum(1)
+        factor[i:, i] = column / np.sqrt(column[0])
+    return Batch(np.where(np.isnan(factor[-1:, -1:]), np.nan, factor))
+
+
+_cholesky = tuned(lambda matrix: xp.linalg.cholesky(matrix), unrolled.cholesky, _factorise)
 _solve_lower = tuned(
     lambda factor, right: lax.linalg.triangular_solve(factor, right, left_side=True, lower=True),
     unrolled.solve_lower,

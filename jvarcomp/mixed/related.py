@@ -36,6 +36,12 @@ class Spectrum(NamedTuple):
     roots: np.ndarray
     vectors: np.ndarray
 
+    @property
+    def floor(self) -> float:
+        """A positive number below all the roots, or zero if the matrix is singular."""
+        least = float(self.roots[0] / 2)
+        return least if least > 1e-8 * self.roots.mean() else 0.0
+
 
 class Relatives:
     """A checked relationship `matrix`, which remembers its latest eigendecomposition."""
@@ -192,8 +198,7 @@ class Rotated:
             turned = self.rotation.forward(fixed.reshape(len(levels), fixed[0].size))
         fixed, kinds, free = columns(turned.reshape(len(rows), *fixed.shape[1:]), size)
         # If the term reaches every row, the errors may be singular, as a heritability of one is.
-        least = spectrum.roots[0] / 2
-        self._floor = least if not len(others) and least > 1e-8 * spectrum.roots.mean() else 0
+        self._floor = 0 if len(others) else spectrum.floor
         self.design = Design(
             size,
             plan,

@@ -48,7 +48,8 @@ def assert_equals_mixed(row, frame, formula, values, **options):
         if test["name"].endswith("variance"):
             expected[f"pvalue: {test['term']}"] = test["pvalue"]
     expected |= {f"variance: {name}": x.iloc[0, 0] for name, x in one.components.items()}
-    estimates = one.estimates.replace({"heritability": "share of donor"})
+    related = next(iter(options.get("related", "-")))
+    estimates = one.estimates.replace({"heritability": f"share of {related}"})
     kind = "share of" if "related" in options else "share"
     for x in estimates[estimates.quantity.str.startswith(kind)].itertuples():
         term = x.term or x.quantity.removeprefix("share of ")
@@ -107,6 +108,18 @@ def test_relatives_equal_mixed_on_one_eigendecomposition(formula, monkeypatch):
     options = {"related": related, "weights": "w"}
     for index, row in each(frame, formula, values, **options).table.iterrows():
         assert_equals_mixed(row, frame, formula, values[:, index], **options)
+
+
+def test_a_heritability_of_one_equals_mixed():
+    frame, values = study(4)
+    markers = np.random.default_rng(2).normal(size=(60, 90))
+    values += markers @ np.random.default_rng(3).normal(size=(90, 4)) * [0, 0.2, 9, 9]
+    formula = "~ age + (1 | sample)"
+    related = {"sample": pd.DataFrame(markers @ markers.T, *[frame["sample"].tolist()] * 2)}
+    table = each(frame, formula, values, related=related).table
+    assert table["share: sample"].max() == 1
+    for index, row in table.iterrows():
+        assert_equals_mixed(row, frame, formula, values[:, index], related=related)
 
 
 def test_extreme_responses_equal_mixed():

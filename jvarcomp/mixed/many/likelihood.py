@@ -23,7 +23,8 @@ class Point:
     def __init__(
         self, design: Reduction, reduced: Reduced, variances: np.ndarray, restricted: bool
     ) -> None:
-        self._members, self._lead, self._variances = design.members, design.lead, variances
+        self._members, self._lead, self._flooring = design.members, design.lead, design.flooring
+        self._variances = variances = variances @ design.flooring
         self._crossed = crossed = design.members.shape[1]
         roots, between, noise = reduced.roots, reduced.between, variances[:, -1:]
         weights = 1 / (noise + variances[:, design.lead, None] * roots)
@@ -51,11 +52,10 @@ class Point:
         once = self._weighted * self._leverages[:, None]
         twice = once * self._leverages[:, None]
         self._once, self._twice = once @ self._between.mT, twice @ self._between.mT
-        # The last row turns the common factor into the errors' variance.
-        self._change = change = units[:, None] * np.eye(units.shape[1])
-        change[:, -1] = -self._variances
-        change[:, -1, -1] = 1
-        change[:, -1] *= units[:, -1:] / self._variances[:, -1:]
+        # A change in the errors' variance is one in the common factor, less one in each term.
+        self._change = change = units[:, :, None] * self._flooring
+        change[:, :, -1] /= self._variances[:, -1:]
+        change[:, :, :-1] -= change[:, :, -1:] * self._variances[:, None, :-1]
 
         traces, products = self._traces()
         first, second = self._forms(self._residual)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -13,11 +13,12 @@ from jvarcomp.core.arrays import Array
 from jvarcomp.core.contract import Fit
 from jvarcomp.core.numpy_batch import Batch
 from jvarcomp.mixed.design import Expansion
+from jvarcomp.mixed.many import starts
 from jvarcomp.mixed.many.likelihood import Point
 from jvarcomp.mixed.many.reduction import Reduced, Reduction, dense_width
 from jvarcomp.mixed.model import Mixed, MixedParams, MixedStats
 from jvarcomp.optimise import search
-from jvarcomp.optimise.surface import Local, Stacks
+from jvarcomp.optimise.surface import Local, Stacks, Surface
 
 # Past this many dense columns, eliminating nested terms one by one is as fast.
 _MOST_COLUMNS = 128
@@ -56,17 +57,18 @@ class Many(Mixed):
 
     def is_accurate(self, fit: Fit) -> np.ndarray:
         """For each of a batch's fits, whether it is as accurate as `Mixed`'s own would be."""
-        *terms, errors = (fit.params.components[name][:, 0, 0] for name in self.names)
-        return self.reduction.sizes @ terms < _MOST_RATIO * errors
+        variances = np.hstack([fit.params.components[name][:, 0] for name in self.names])
+        variances = variances @ self.reduction.flooring
+        return variances[:, :-1] @ self.reduction.sizes < _MOST_RATIO * variances[:, -1]
 
     def fit(self, stats: MixedStats) -> Fit:
         if not (isinstance(stats.values, Batch) and self.is_suited):
             return super().fit(stats)
         design, reduced = self.reduction, self._reduce(stats)
-        surface: Any = _Variances(design, reduced, self.method == "reml")
-        starts = _batch(design.starts(reduced))[..., None, None]
+        surface = _Variances(design, reduced, self.method == "reml")
+        points = _batch(starts.choose(design, reduced, self.method == "reml"))[..., None, None]
         bounds = np.ones(len(self.names), np.int32)
-        summit = search.maximise(surface, (starts,), bounds, steps=_MOST_STEPS)
+        summit = search.maximise(surface, (points,), bounds, steps=_MOST_STEPS)
         variances = _plain(summit.matrices[0])[:, :, 0, 0]
         point = Point(design, reduced, variances, self.method == "reml")
         components = _batch(variances * reduced.unit[:, None] ** 2)[:, None, None]
@@ -122,34 +124,38 @@ class Many(Mixed):
         return point.value - point.spare * unit + reduced.log_weight / 2 + volume
 
 
-class _Variances:
-    """The search's `Surface` for a whole batch."""
+class _Variances(Surface):
+    """The likelihoods of a whole batch."""
 
-    errors_may_vanish = False
+    design: Reduction
+    reduced: Reduced
+    restricted: bool
 
-    def __init__(self, design: Reduction, reduced: Reduced, restricted: bool) -> None:
-        self._design, self._reduced, self._restricted = design, reduced, restricted
-        count, size = len(reduced.rows), len(design.members)
-        self._at = np.full((count, size), np.nan)
-        self._local = Local(*(np.full((count, *[size] * n), np.nan) for n in (0, 1, 2, 2)))
+    @property
+    def errors_may_vanish(self) -> bool:
+        return self.design.floor > 0
 
     def scales(self, matrices: Stacks) -> Stacks:
-        return (_batch(self._design.scales(_plain(matrices[0])[:, :, 0, 0]))[:, None, None],)
+        return (_batch(self.design.scales(_plain(matrices[0])[:, :, 0, 0]))[:, None, None],)
 
     def expand(self, matrices: Stacks, bases: Stacks) -> Local:
         variances, roots = (_plain(x[0])[:, :, 0, 0] for x in (matrices, bases))
+        (place, local), width = self._latest, self.design.width
         # A search that has ended asks again for the same point, while the slowest go on.
-        moved = np.flatnonzero((variances != self._at).any(1) & ~np.isnan(variances[:, -1]))
-        for start in range(0, len(moved), self._design.width):
-            own = moved[start : start + self._design.width]
-            point = Point(self._design, self._reduced.take(own), variances[own], self._restricted)
-            for whole, part in zip(self._local, point.local(roots[own] ** 2), strict=True):
+        moved = np.flatnonzero((variances != place).any(1) & ~np.isnan(variances[:, -1]))
+        for own in (moved[i : i + width] for i in range(0, len(moved), width)):
+            point = Point(self.design, self.reduced.take(own), variances[own], self.restricted)
+            for whole, part in zip(local, point.local(roots[own] ** 2), strict=True):
                 whole[own] = part
-        self._at = variances
-        return Local(*map(_batch, self._local))
+        place[:] = variances
+        return Local(*map(_batch, local))
 
-    def is_highest(self, matrices: Stacks) -> Array:
-        return np.False_
+    @functools.cached_property
+    def _latest(self) -> tuple[np.ndarray, Local]:
+        """Each member's last variances, and the likelihood there."""
+        count, size = len(self.reduced.rows), len(self.design.members)
+        place, *local = (np.full((count, *[size] * n), np.nan) for n in (1, 0, 1, 2, 2))
+        return place, Local(*local)
 
 
 def _batch(array: np.ndarray) -> Array:

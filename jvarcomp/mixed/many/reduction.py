@@ -37,6 +37,11 @@ class Reduced(NamedTuple):
     unit: np.ndarray
     log_weight: np.ndarray
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether all the responses have the same rows, and so the same design."""
+        return not self.roots.strides[0]
+
     def take(self, members: Any) -> "Reduced":
         return Reduced(*(x[members] for x in self))
 
@@ -48,6 +53,8 @@ class Reduction:
         lead: the place of the leading term: the one with relatives, or with most levels.
         members: (terms and residual, crossed levels), which of the dense columns are whose.
         sizes: for each term, what a unit of its variance adds to a level's sum.
+        floor, flooring: the part of a related term that is counted with the errors, so that
+            their own variance may be zero; and the matrix that adds it to them.
         back: maps the coefficients of the orthonormal fixed columns to the model's.
     """
 
@@ -67,14 +74,17 @@ class Reduction:
         self._columns = np.vstack([*crossed, self._basis.T])
         self.sizes = np.array([(x * x).sum() / x.shape[0] for x in terms])
 
-        self._turn = None
+        self._turn, self.floor = None, 0.0
         self._design = self._reduce_design(np.ones((1, rows)))
         if relatives := (lead := model.terms[self.lead]).relatives:
             counts, between, within, lengths = self._design
             spectrum = relatives.spectrum(np.unique(lead.levels), np.sqrt(counts[0]))
-            roots, self._turn = spectrum.roots, spectrum.vectors
+            self.floor = spectrum.floor if len(terms) == 1 and counts.size == rows else 0.0
+            roots, self._turn = spectrum.roots - self.floor, spectrum.vectors
             self._design = roots[None], between @ self._turn, within, lengths
             self.sizes[self.lead] = roots.mean()
+        self.flooring = np.eye(len(terms) + 1)
+        self.flooring[self.lead, -1] = self.floor
 
     @property
     def entries(self) -> int:
@@ -99,23 +109,8 @@ class Reduction:
 
     def scales(self, variances: np.ndarray) -> np.ndarray:
         """What each of the `variances` (responses, terms and residual) is measured against."""
+        variances = variances @ self.flooring
         return variances + variances[:, -1:] * np.append(1 / self.sizes, 0)
-
-    def starts(self, reduced: Reduced) -> np.ndarray:
-        """(responses, 2, terms and residual): one start overstates the terms, and one has none."""
-        crossed, own = self.members.shape[1], reduced.between[:, -1]
-        sums = (reduced.within[:, -1] + (reduced.between @ own[..., None])[..., 0])[:, :crossed]
-        sizes = (reduced.within.diagonal(0, 1, 2) + (reduced.between**2).sum(2))[:, :crossed]
-        squares = (sums**2 / np.where(sizes > 0, sizes, 1)) @ self.members.T
-        squares[:, self.lead] = np.vecdot(own, own)
-        weights = sizes @ self.members.T
-        weights[:, self.lead] = reduced.roots.sum(1)
-        left, spare = reduced.within[:, -1, -1], reduced.rows - (reduced.roots > 0).sum(1)
-        total = (left + squares[:, self.lead]) / reduced.rows
-        starts = np.zeros((len(own), 2, len(self.members)))
-        starts[:, 0], starts[:, 1, -1] = squares / weights, total
-        starts[:, 0, -1] = np.where(spare > 0, left / spare + 1e-15 * total, total / 4)
-        return starts
 
     def reduce(self, values: np.ndarray, observed: np.ndarray | None = None) -> Reduced:
         """`values` (responses, rows), with zeros where they are not `observed`.

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from jvarcomp.analyze.designs.each import output as files
 from jvarcomp.analyze.designs.each.responses import Responses, read_responses
@@ -24,6 +25,8 @@ from jvarcomp.core.arrays import on_numpy
 from jvarcomp.inference.fixed_effects import METHODS
 from jvarcomp.montecarlo import machines, threads
 from jvarcomp.montecarlo.progress import progress
+
+_ROUND, _SHORTEST = 8, 256
 
 
 @analysis(method="reml")
@@ -85,8 +88,10 @@ def each(
 def _tabulate(rows: Rows, responses: Responses, samples: np.ndarray) -> pd.DataFrame:
     count, width = len(responses.names), rows.width
     numbers = np.empty((count, len(rows.columns)), order="F")
-    # Equal chunks, which do not depend on the number of cores.
-    width = -(-count // -(-count // width))
+    # Equal chunks in whole rounds. Lest the rounding errors vary, the cores do not decide them.
+    chunks = -(-count // width)
+    chunks = max(chunks, min(-(-chunks // _ROUND) * _ROUND, count // _SHORTEST))
+    width = -(-count // chunks)
 
     def work(start: int, advance: Callable[[int], object]) -> None:
         with jax.enable_x64(True), on_numpy():
@@ -98,9 +103,10 @@ def _tabulate(rows: Rows, responses: Responses, samples: np.ndarray) -> pd.DataF
     for index, name in enumerate(rows.columns):
         if name.startswith("qvalue: "):
             numbers[:, index] = _q_values(numbers[:, index - 1])
-    frame = pd.DataFrame(numbers, responses.names.rename("response"), rows.columns, copy=False)
-    frame["status"] = np.array(STATUSES, object)[numbers[:, 0].astype(int)]
-    frame["rows"] = frame["rows"].astype(int)
+    names = responses.names.rename("response")
+    frame = pd.DataFrame(numbers[:, 1:-1], names, rows.columns[1:-1], copy=False)
+    frame.insert(0, "status", pd.Index(STATUSES).take(numbers[:, 0].astype(int)).array)
+    frame["rows"] = numbers[:, -1].astype(int)
     return frame
 
 
@@ -117,9 +123,12 @@ def _on_all_cores(work: Callable[..., None], starts: range, advance: Callable[[i
         for start in waiting:
             work(start, report)
 
+    workers = min(machines.cores(), len(starts))
     try:
-        for future in [threads.submit(worker) for _ in range(min(machines.cores(), len(starts)))]:
-            threads.result(future)
+        # Idle threads of BLAS spin, and would take the cores from ours.
+        with threadpool_limits(1 if workers > 1 else None, "blas"):
+            for future in [threads.submit(worker) for _ in range(workers)]:
+                threads.result(future)
     finally:
         is_over = True
 

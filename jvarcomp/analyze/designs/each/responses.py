@@ -178,7 +178,8 @@ def _from_table(
             found = _by_id(table, other, source, str(id), ids, options)
     except InputError as error:
         raise InputError(f"In the responses: {error}{f' {_GIVE_ID}' * (id is None)}") from None
-    for note in other.notes:
+    # The report counts the missing values by response.
+    for note in (x for x in other.notes if "had missing values" not in x):
         table.note(f"In the responses: {note}")
     return found
 

@@ -42,7 +42,7 @@ STATUSES = (
 _OF_COEFFICIENTS = "estimate", "error", "df", "pvalue", "qvalue"
 
 # A chunk must be long enough to pay for each call of NumPy, and no longer.
-_CHUNK_ENTRIES, _LONGEST_CHUNK = 2**22, 2**12
+_CHUNK_ENTRIES, _LONGEST_CHUNK = 2**22, 2500
 # So many responses with the same holes repay a model of their own.
 _COMMON, _KEPT_DESIGNS = 64, 8
 
