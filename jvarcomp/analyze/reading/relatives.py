@@ -49,7 +49,7 @@ def read_relationships(source: Any) -> Relationships:
                 return _square(rows, columns, source.to_numpy(float, na_value=np.nan))
             except (TypeError, ValueError):  # The slow way names the cell.
                 source = source.reset_index(names="individual's name")
-    grid = read_grid(source, [*_SIRES, *_DAMS])
+    grid = read_grid(source, ())
     for error in grid.uneven.values():
         raise error
     width = max((i + 1 for i, name in enumerate(grid.header) if name), default=0)

@@ -94,6 +94,8 @@ def mixed(
     if df is not None:
         checks.choice("df", df := str(df).lower(), METHODS)
     rank = None if rank is None else checks.count("rank", rank, 1)
+    if rank and not parsed.random:
+        raise InputError("There is no random term whose rank could be bounded. Leave out rank.")
     table = options.read(data, [], hints=columns(parsed, weights))
     weights = read_weights(table, aligned(weights, data))
     matrices = build(parsed, table, None if weights is None else ~np.isnan(weights))
