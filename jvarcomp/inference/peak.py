@@ -49,11 +49,14 @@ class Peak:
         """Another model's fit to the same values."""
         return self._call(model.fit, self.stats)
 
-    @functools.cached_property
+    @property
     def restricted(self) -> "Peak":
         """The peak of the restricted likelihood."""
-        if self.model.method == "reml":
-            return self
+        # Were it to keep itself, a batch's arrays would wait for the garbage collector.
+        return self if self.model.method == "reml" else self._twin
+
+    @functools.cached_property
+    def _twin(self) -> "Peak":
         model = self.model.replace(method="reml")
         return Peak(model, self.stats, self.refit(model), self.balance)
 
@@ -126,6 +129,7 @@ class Peak:
             return (vmap(function) if np.ndim(self.fit.loglik) else function)(*arguments)
 
 
+@functools.cache
 def _symmetric_basis(size: int) -> np.ndarray:
     rows, columns = np.tril_indices(size)
     basis, index = np.zeros((len(rows), size, size)), np.arange(len(rows))

@@ -11,7 +11,7 @@ these that the design allows is used:
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,6 +82,18 @@ class RankTest(HypothesisTest):
         return self.model.replace(terms=tuple(terms))
 
 
+def _once(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A cache that goes with its owner at once. One of a bound method would make a cycle."""
+
+    @functools.wraps(method)
+    def call(self: "TermTests", *arguments: Any) -> Any:
+        if (key := (method.__name__, *arguments)) not in self._known:
+            self._known[key] = method(self, *arguments)
+        return self._known[key]
+
+    return call
+
+
 class TermTests:
     """The tests of one design, with this mask (rows, responses) of `observed` values.
 
@@ -98,9 +110,7 @@ class TermTests:
         weights = np.ones(len(seen)) if model.weights is None else np.asarray(model.weights)
         self._roots = np.sqrt(weights[self._rows, None])
         self._terms = {term.name: term for term in model.terms if term.rank != 0}
-        self._reduced = functools.cache(self._reduce)
-        self._spectrum = functools.cache(self._find_spectrum)
-        self._null_draws = functools.cache(self._simulate)
+        self._known: dict[tuple[Any, ...], Any] = {}
 
     def best(self, peak: Peak, term: str, slopes: Sequence[int] = ()) -> VarianceTest:
         """Test the whole of a `term`, or these columns of its design."""
@@ -216,7 +226,8 @@ class TermTests:
             return None
         return span(self._basis, list(self._effects.values()))
 
-    def _reduce(self, term: str, slopes: tuple[int, ...]) -> Span | None:
+    @_once
+    def _reduced(self, term: str, slopes: tuple[int, ...]) -> Span | None:
         """All that Wald's test absorbs, or None if that would waste too much of the data."""
         own, others = self._effects[term], [x for y, x in self._effects.items() if y != term]
         kept = own._replace(design=np.delete(own.design, slopes, 1))
@@ -230,10 +241,12 @@ class TermTests:
         )
         return reduced if is_suited and error_df >= self._model.responses else None
 
-    def _simulate(self, term: str, error_df: float) -> np.ndarray:
+    @_once
+    def _null_draws(self, term: str, error_df: float) -> np.ndarray:
         return _draw_ratios(self._spectrum(term), error_df, self._draws, self._seed)
 
-    def _find_spectrum(self, term: str) -> Any:
+    @_once
+    def _spectrum(self, term: str) -> Any:
         """What the term's variance adds to each independent residual's, unless it is too large."""
         own = self._effects[term]
         if own.size > _MOST_LEVELS:

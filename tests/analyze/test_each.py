@@ -1,5 +1,7 @@
 """`each` against `mixed`, one response at a time, and the ways in and out."""
 
+import collections
+import gc
 import json
 import pickle
 
@@ -139,6 +141,21 @@ def test_rows_do_not_depend_on_chunks_or_neighbours(monkeypatch):
     monkeypatch.setattr(rows, "_LONGEST_CHUNK", 40)
     backwards = each(frame[::-1], CROSSED, values[::-1, ::-1]).table[::-1]
     pd.testing.assert_frame_equal(backwards.set_axis(whole.index), whole, rtol=1e-6)
+
+
+def test_no_batch_or_design_waits_for_the_garbage_collector(monkeypatch):
+    frame, values = study(40)
+    values[np.arange(20), np.arange(20)] = np.nan
+    monkeypatch.setattr(rows, "_KEPT_DESIGNS", 2)
+    gc.collect(), gc.disable()
+    try:
+        each(frame, "~ dose + (1 | plot)", values, intervals=True)
+        left = collections.Counter(type(x).__name__ for x in gc.get_objects())
+        gc.collect()
+        left -= collections.Counter(type(x).__name__ for x in gc.get_objects())
+    finally:
+        gc.enable()
+    assert left["Peak"] == 0 and max(left[x] for x in ("TermTests", "Many", "Mixed")) <= 3
 
 
 def test_a_bad_response_gets_a_status_and_no_q_value():

@@ -1,12 +1,13 @@
 """A chunk of responses to their rows of the table, by the fastest route that gives `mixed`'s.
 
 Responses that share their observed rows are one batch of one model. Those with holes of their
-own are one batch too, unless a test of theirs needs more than the fit and least squares.
+own are one batch too, unless their rows may be balanced and so have exact tests.
 """
 
 import functools
 import itertools
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -195,8 +196,7 @@ class _Design:
         if len(left := np.flatnonzero(np.isnan(found[:, 0]))):
             found[left[is_exact := self._is_fitted_exactly(values[left])], 0] = Status.DEGENERATE
             advance(np.count_nonzero(is_exact))
-        left, width = np.flatnonzero(np.isnan(found[:, 0])), self._general_width
-        for own in (left[i : i + width] for i in range(0, len(left), width)):
+        for own in _pieces(np.flatnonzero(np.isnan(found[:, 0])), self._general_width):
             part = found[own]
             self._fill(part, self._general, MixedStats(values[own, :, None]), advance)
             advance(np.count_nonzero(failed := np.isnan(part[:, 0])))
@@ -207,27 +207,31 @@ class _Design:
     def rows_with_holes(self, values: np.ndarray, advance: Advance) -> np.ndarray:
         """Those of values with NaN. A response that needs a model of its own gets no status."""
         table, seen = self._table, ~np.isnan(values)
-        found, values = table.blank(len(values)), np.where(seen, values, 0)
-        width = max(1, self.width // 4)
-        for start in range(0, len(values), width):
-            pvalues = self._wald(values[start : start + width], seen[start : start + width])
-            is_tested = ~np.isnan(pvalues).any(1)
-            if not len(own := start + np.flatnonzero(is_tested)):
+        found, balance = table.blank(len(values)), _Unbalanced(self._model)
+        stats = MixedStats(np.where(seen, values, 0)[..., None], seen[..., None].astype(float))
+        counts = [self._model.reduction.counts(i, seen) for i in range(len(self._terms))]
+        is_even = [((x == 0) | (x == x.max(1, keepdims=True))).all(1) for x in counts]
+        places = [table.places[f"pvalue: {x}"] for x in table.terms.values()]
+        for own in _pieces(np.flatnonzero(~np.all(is_even, 0)), max(1, self.width // 4)):
+            peak, kept = _sound_peak(self._model, jax.tree.map(itemgetter(own), stats), balance)
+            if not len(own := own[kept]):
                 continue
-            stats = MixedStats(values[own, :, None], seen[own, :, None].astype(float))
-            peak, kept = _sound_peak(self._model, stats, _Unbalanced(self._model))
-            if not kept.any():
-                continue
-            part = self._estimates(peak, seen[own[kept]])
-            part[:, [table.places[f"pvalue: {x}"] for x in table.terms.values()]] = pvalues[
-                is_tested
-            ][kept]
+            part = self._estimates(peak, seen[own])
+            part[:, places] = self._wald(peak.stats, [(x[own] > 0).sum(1) for x in counts])
             if table.df is None:
                 dfs = FixedEffects(peak, KENWARD_ROGER).t_tests(self._contrasts, None).df
                 part[is_whole(dfs).any(1)] = np.nan  # The design may have an exact test.
-            found[own[kept]] = part
-            table.laws.add("exact")
-            advance(np.count_nonzero(~np.isnan(part[:, 0])))
+            is_fitted, is_open = ~np.isnan(part[:, 0]), np.isnan(part[:, places])
+            advance(np.count_nonzero(is_fitted & ~is_open.any(1)))
+            for index in np.flatnonzero(is_fitted & is_open.any(1)):
+                one = _take(peak, index)
+                tests = TermTests(self._model, one.stats.observed > 0, seed=table.options.seed)
+                for term in np.flatnonzero(is_open[index]):
+                    test = tests.best(one, self._terms[term].name)
+                    part[index, places[term]] = test.pvalue
+                    table.laws.add(test.law)
+                advance(1)
+            found[own] = part
         return found
 
     @functools.cached_property
@@ -320,29 +324,32 @@ class _Design:
         parts = [*map(average_variance, self._roots, components), components[-1]]
         return share(parts[index], *parts)
 
-    def _wald(self, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """Each term's p-values (responses, terms), or NaN where another test might be chosen."""
-        design = self._model.reduction
-        reduced, rows = design.reduce(values, seen), seen.sum(1)
-        effects = self._effects
+    def _wald(self, stats: MixedStats, levels: list[np.ndarray]) -> np.ndarray:
+        """(responses, terms): each p-value that `TermTests` would take from Wald's test, or NaN."""
+        design, found = self._model.reduction, []
+        reduced = design.reduce(stats.values[..., 0], stats.observed[..., 0])
         rank, error = design.absorb(reduced)
-        found, is_even = [], np.ones(len(values), bool)
-        for index, own in enumerate(effects):
-            counts = design.counts(index, seen)
-            is_even &= ((counts == 0) | (counts == counts.max(1, keepdims=True))).all(1)
+        for index, own in enumerate(self._effects):
             lesser, left = design.absorb(reduced, index)
-            df, error_df, levels = rank - lesser, rows - rank, (counts > 0).sum(1)
+            df, error_df = rank - lesser, reduced.rows - rank
             pvalues = special.fdtrc(df, error_df, (left / error - 1).clip(0) * error_df / df)
-            is_suited = suits_wald(df, error_df, levels, rows, all(map(own.is_within, effects)))
+            is_innermost = all(map(own.is_within, self._effects))
+            is_suited = suits_wald(df, error_df, levels[index], reduced.rows, is_innermost)
             found.append(np.where(is_suited, pvalues, np.nan))
-        return np.where(is_even[:, None], np.nan, np.column_stack(found))
+        return np.column_stack(found)
 
 
 class _Unbalanced(Balance):
     """For a batch whose members have different rows, and no exact tests."""
 
+    mean_squares = None
+
     def is_exact(self, contrasts: np.ndarray) -> np.ndarray:
         return np.zeros(len(contrasts), bool)
+
+
+def _pieces(members: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    return (members[i : i + width] for i in range(0, len(members), width))
 
 
 def _screen(values: np.ndarray) -> np.ndarray:
@@ -375,9 +382,9 @@ def _sound_peak(model: Mixed, stats: MixedStats, balance: Balance) -> tuple[Peak
 def _take(peak: Peak, members: Any) -> Peak:
     """One or several of a batch's peaks, with what has been computed for them."""
     known = {x: vars(peak)[x] for x in ("stats", "fit", "expansion") if x in vars(peak)}
-    known = jax.tree.map(lambda x: x[members], known)
+    known = jax.tree.map(itemgetter(members), known)
     taken = Peak(peak.model, known["stats"], known["fit"], peak.balance)
     vars(taken).update(known)
     if peak.restricted is not peak:
-        taken.restricted = _take(peak.restricted, members)
+        vars(taken)["_twin"] = _take(peak.restricted, members)
     return taken
