@@ -4,6 +4,7 @@ Each time is taken in a new process, with no compiled code on disk. A report in 
 `summary`, `anova` and `ranova`, for the nearest model that lme4 has.
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -126,6 +127,8 @@ def many_responses(folder: Path) -> Iterator[Row]:
 
 
 def run() -> Iterator[Row]:
+    # An installation has its bytecode, and a checkout may not.
+    compileall.compile_dir(str(resources.files("jvarcomp")), quiet=2)
     with tempfile.TemporaryDirectory() as folder:
         for case in CASES:
             example = Path(str(resources.files("jvarcomp"))) / "examples" / f"{case.example}.csv"

@@ -161,6 +161,14 @@ def test_many_responses_get_an_exact_test_and_say_what_was_left_out():
         analyze.oneway(frame.assign(g=groups)[1:], list(frame), "g")
 
 
+def test_the_conditional_law_chooses_only_where_its_size_holds():
+    rng, groups = np.random.default_rng(0), np.arange(30).repeat(3)
+    values = rng.normal(size=(90, 11)) + 9 * rng.normal(size=(30, 4))[groups] @ rng.random((4, 11))
+    frame = pd.DataFrame(values).add_prefix("y")
+    laws = analyze.oneway(frame.assign(g=groups), list(frame), "g", draws=99).tests.law
+    assert list(laws[:5] == "conditional") == [False, True, True, False, False]
+
+
 def test_a_long_unbalanced_table_keeps_its_rank_tests():
     rng = np.random.default_rng(0)
     groups = rng.integers(50, size=11_000)

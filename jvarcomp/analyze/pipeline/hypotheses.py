@@ -55,7 +55,7 @@ def run_test(
 ) -> Outcome | Skipped:
     """Test by the best law that the options allow, and by those of `beside` that the test has.
 
-    A rank test's conditional law comes first, with its usual one beside it.
+    A rank test's conditional law comes first where its size holds, with its usual one beside it.
     If `build` refuses, the test is skipped with its message as the reason.
     """
     try:
@@ -154,8 +154,11 @@ def f_table(ratios: Mapping[str, tuple[float, float, float, bool]]) -> list[Sect
 
 
 def _prefers_conditional(test: HypothesisTest) -> bool:
-    """It has more power, once a test of rank grants some effects."""
-    return isinstance(test.conditional_law(), Conditional)
+    """It has more power once some effects are granted. Past these bounds its size exceeds 5.5%."""
+    law = test.conditional_law()
+    if not isinstance(law, Conditional):
+        return False
+    return law.granted <= 4 and law.granted * (law.size - law.granted) <= 21
 
 
 def _numbers(model: Any, stats: Any) -> int:

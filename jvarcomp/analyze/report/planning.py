@@ -19,10 +19,17 @@ def plot_calibration(
     level: float = 0.05,
     xlabel: str = "",
 ) -> Any:
-    """A figure of each law's true size against the nominal `level`, also saved if given a `path`.
+    """Plot each law's true size, with bars of two Monte Carlo errors.
 
-    `sizes` is a result of `jvarcomp.calibrate`, or a dict of them for a curve along its keys,
-    such as numbers of groups. The bars are two Monte Carlo errors.
+    Args:
+        sizes: a result of `jvarcomp.calibrate`, or a dict of them for a curve along its keys,
+            such as numbers of groups.
+        path: where to save the figure, if anywhere. Its ending sets the format.
+        level: the nominal level, which is drawn as a line.
+        xlabel: what the keys are.
+
+    Returns:
+        A matplotlib figure.
     """
     curves: dict[str, dict] = {}
     for place, found in _nested(sizes, "calibrate").items():
@@ -40,10 +47,17 @@ def plot_calibration(
 def plot_power(
     powers: Any, path: str | os.PathLike | None = None, *, level: float = 0.05, xlabel: str = ""
 ) -> Any:
-    """A figure of power curves, also saved if given a `path`.
+    """Plot power curves, with bars of two Monte Carlo errors.
 
-    `powers` is a dict of results of `jvarcomp.power` along its keys, a dict of such curves by
-    name, or a result of `jvarcomp.sample_size`. The bars are two Monte Carlo errors.
+    Args:
+        powers: a dict of results of `jvarcomp.power` along its keys, a dict of such curves by
+            name, or a result of `jvarcomp.sample_size`.
+        path: where to save the figure, if anywhere. Its ending sets the format.
+        level: the tests' level, which is drawn as a line.
+        xlabel: what the keys are.
+
+    Returns:
+        A matplotlib figure.
     """
     curves = _nested(getattr(powers, "tried", powers), "power")
 

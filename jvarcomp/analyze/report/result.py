@@ -21,7 +21,7 @@ class Result(Findings):
     Attributes:
         estimates: variances, shares, correlations and derived quantities, with intervals.
         components: each term's covariance matrix, the residual last.
-        fixed: the fixed effects, with standard errors.
+        fixed: the fixed effects, with errors, degrees of freedom, intervals and p-values.
         predicted: each random term's predicted effects.
         tests: each test's statistic, p-value, law and Monte Carlo error.
         skipped: the reason why each other test was impossible.
@@ -31,6 +31,15 @@ class Result(Findings):
         method, status: "ml" or "reml"; "interior", "boundary" or "not converged".
         loglik, aic, bic, parameters: the maximum, the criteria, and the count that they use.
         model, stats, fit: the engine's objects, holding NumPy arrays in float64.
+
+    Example:
+        >>> import jvarcomp as jv
+        >>> result = jv.analyze.oneway("rootstock", "girth15", "rootstock", method="reml")
+        >>> result.fixed[["estimate", "df", "lower", "upper"]].round(2)
+           estimate   df  lower  upper
+        0      4.09  5.0   3.68    4.5
+        >>> result.to_dict()["tests"][0]["law"]
+        'exact'
     """
 
     def __init__(

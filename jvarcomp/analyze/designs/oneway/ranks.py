@@ -150,7 +150,7 @@ def _on_laws(tests: list[Any]) -> str:
     said = "The simulated law is exact"
     if len(tests) > 1:
         said += " for rank 0. For a higher rank it takes the true roots to be large"
-    if tests[-1].law == "conditional":
+    if any(x.law == "conditional" for x in tests):
         said += ", and the conditional law, which has more power, takes them as observed"
     return f"{said}." + " The limit law needs many groups." * ("limit" in tests[0].beside)
 
