@@ -161,9 +161,11 @@ def _fit(lower: _Inverse, upper: _Inverse) -> np.ndarray:
 @functools.cache
 def _grids(terms: int) -> tuple[np.ndarray, ...]:
     """The nodes, the powers there and at the checks, and the map that interpolates the checks."""
-    nodes, most = chebyshev.chebpts1(terms), len(_CHECKS) - 1
-    series = chebyshev.chebvander
-    to_nodes = np.linalg.solve(series(_CHECKS, most).T, series(nodes, most).T).T
+    nodes, series = chebyshev.chebpts1(terms), chebyshev.chebvander
+    # The barycentric formula, as no node is one of the checks.
+    to_nodes = (-1) ** np.arange(len(_CHECKS)) / (nodes[:, None] - _CHECKS)
+    to_nodes[:, [0, -1]] /= 2
+    to_nodes /= to_nodes.sum(1, keepdims=True)
     back = series(_CHECKS, terms - 1) @ np.linalg.solve(series(nodes, terms - 1), to_nodes)
     return nodes, *(np.vander(x, terms, increasing=True) for x in (nodes, _CHECKS)), back
 
