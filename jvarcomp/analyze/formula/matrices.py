@@ -117,7 +117,7 @@ def build(formula: Formula, table: Table, usable: np.ndarray | None = None) -> M
     """
     for note in formula.notes:
         table.note(note)
-    variables = Variables(table)
+    variables = Variables(table, responses=formula.responses)
     responses = _responses(formula, variables)
     values = {node: variables(node) for node in (*formula.fixed.variables, *_slopes(formula))}
     factors = dict.fromkeys(node for bar in formula.random for node in bar.grouping)

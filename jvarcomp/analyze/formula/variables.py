@@ -8,7 +8,7 @@ import difflib
 import functools
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,9 +51,12 @@ class Memory(NamedTuple):
 class Variables:
     """Evaluates nodes on every row of a table. A missing value stays missing."""
 
-    def __init__(self, table: Table, memory: Memory | None = None) -> None:
+    def __init__(
+        self, table: Table, memory: Memory | None = None, responses: Sequence[Node] = ()
+    ) -> None:
         self.table, self.memory = table, memory or Memory({}, set(), {})
-        self._numbers = functools.cache(table.numbers)
+        measured = {x.value for node in responses for x in node.walk()}
+        self._numbers = functools.cache(lambda name: table.numbers(name, name not in measured))
         self._labels = functools.cache(functools.partial(table.labels, missing=True))
 
     def __call__(self, node: Node) -> Numbers | Categories:
@@ -68,6 +71,8 @@ class Variables:
     def numbers(self, node: Node) -> np.ndarray:
         """One number a row, or one for all. True and false are 1 and 0."""
         if node.kind == "name" and not self._is_constant(node):
+            if node in self.memory.learnt and not self.table.is_numeric(node.value):
+                return self._times(node)
             self.memory.numeric.setdefault(node.value, True)
             return self._numbers(node.value)
         value = self._value(node)
@@ -187,7 +192,26 @@ class Variables:
         return self._value(x)
 
     def _as_numeric(self, node: Node, x: Node) -> Any:
+        is_column = x.kind == "name" and not self._is_constant(x)
+        if is_column and x not in self.memory.learnt and not self.table.is_numeric(x.value):
+            try:
+                return self.numbers(x)  # true and false, or a categorical of numbers
+            except InputError:
+                labels = self._labels(x.value)
+                self.memory.numeric[x.value] = False
+                times = self.table.times_of(labels)
+                self.memory.learnt[x] = dict(zip(labels.levels, times, strict=True))
         return self.numbers(x)
+
+    def _times(self, node: Node) -> np.ndarray:
+        """Dates or durations as the fitted table counted them: new data has another origin."""
+        labels, times = self._labels(node.value), self.memory.learnt[node]
+        if new := [level for level in labels.levels if level not in times]:
+            raise node.error(
+                f"the fitted table has no time {listing(new)}. Give new times as numbers, counted "
+                "as the report's notes say."
+            )
+        return np.array([*map(times.get, labels.levels), np.nan])[labels.codes]
 
     def _elementary(self, node: Node, x: Node) -> Any:
         return self._compute(node, getattr(np, node.value), self.numbers(x))

@@ -6,12 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .arrays import distinct, first, is_blank, to_numpy, trim, whole
+from .arrays import distinct, first, is_blank, strings, to_numpy, trim, whole
 from .errors import counted, quote
 from .grid import Grid
 from .labels import MERGED
 
 _MOST_OUTER = 8
+_DITTOS = ['"', "''", "\u201d", "\u3003", "ditto", "Ditto"]
 
 
 def with_blocks(grid: Grid) -> Grid:
@@ -19,19 +20,30 @@ def with_blocks(grid: Grid) -> Grid:
 
     def labelled(index: int) -> pa.Array | None:
         blank = is_blank(grid.column(index))
-        if not blank.any():
-            return None
-        column = whole(grid.column(index))
-        if not _in_blocks(grid, index):
-            blank = to_numpy(pc.equal(column, MERGED))
-        if blank.any():
-            grid.note(
-                f"In column {quote(grid.header[index])}, {counted(blank.sum(), 'empty cell')} took "
-                f"the label above (the first is on {grid.place(first(blank))})."
-            )
-        return column.take(_block_starts(blank))
+        if blank.any() and _in_blocks(grid, index):
+            return filled(index, blank, "empty cell")
+        if blank.any() and (merged := _is_in(grid, index, [MERGED])).any():
+            return filled(index, merged, "empty cell")
+        dittos = _is_in(grid, index, _DITTOS)
+        return filled(index, dittos, "ditto mark") if dittos.any() and not dittos[0] else None
 
-    return grid if grid.typed else dataclasses.replace(grid, labelled=labelled)
+    def covariate(index: int) -> pa.Array | None:
+        # Where the first column is written on every row, a gap is a value that nobody measured.
+        gaps = is_blank(grid.column(index)) & ~_is_in(grid, index, [MERGED])
+        return None if (gaps & ~is_blank(grid.column(0))).any() else labelled(index)
+
+    def filled(index: int, gaps: np.ndarray, noun: str) -> pa.Array:
+        grid.note(
+            f"In column {quote(grid.header[index])}, {counted(gaps.sum(), noun)} took "
+            f"the label above (the first is on {grid.place(first(gaps))})."
+        )
+        return whole(grid.column(index)).take(_block_starts(gaps))
+
+    return grid if grid.typed else dataclasses.replace(grid, labelled=labelled, covariate=covariate)
+
+
+def _is_in(grid: Grid, index: int, marks: list[str]) -> np.ndarray:
+    return to_numpy(pc.is_in(grid.column(index), strings(marks)))
 
 
 def _block_starts(blank: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ from .arrays import is_blank, matches, strings
 from .errors import InputError, counted, quote
 from .grid import Grid, name_key
 from .numbers import MISSING, SAMPLE, SPREADSHEET_ERROR, UNCOMPUTED
-from .summaries import Sheet, named_summaries, names_a_statistic
+from .subtotals import unnamed_subtotals
+from .summaries import Sheet, leading_summary, named_summaries, names_a_statistic
 
 _FOOT_ROWS = 30
 _MOST_ROWS = 200_000  # nobody writes by hand under a longer table
@@ -20,7 +21,7 @@ _PROSE = rf"{_MARKED}|.*\pL: .*|.*https?://.*|\S+(\s+\S+){{2,}}"
 _READING = rf"[<>\u2264\u2265~]?\s*[-+]?[.,]?\d[\d.,]*(?![\d.,/^]).*|{SPREADSHEET_ERROR}|[-+]?inf"
 
 
-def data_rows(grid: Grid, used: Sequence[int], mark: str) -> Grid:
+def data_rows(grid: Grid, used: Sequence[int], mark: str, missing: Sequence[str]) -> Grid:
     """The grid less its other rows, each kind with a note. The columns `used` are the evidence."""
     data = _filled(grid)
 
@@ -31,12 +32,15 @@ def data_rows(grid: Grid, used: Sequence[int], mark: str) -> Grid:
             text = f", {quote(rows[row])}" if rows[row] else ""
             grid.note(f"Skipped {counted(len(rows), noun)} (the first is {grid.place(row)}{text}).")
 
-    sheet = Sheet(grid, used or range(len(grid.header)), mark)
+    sheet = Sheet(grid, used or range(len(grid.header)), mark, missing)
     if not grid.typed:
         skip(_repeated_headers(sheet, data), "repeated header")
         skip(_comments(sheet), "comment")
     skip(_units(sheet, data), "unit row")
     skip(named_summaries(sheet, data), "summary row")
+    if grid.rows <= _MOST_ROWS and data.any():
+        skip(unnamed_subtotals(sheet, data), "subtotal")
+        skip(leading_summary(sheet, data), "summary row")
     if grid.rows <= _MOST_ROWS or grid.uneven:
         summaries, remarks = _foot(sheet, data)
         skip(summaries, "summary row")

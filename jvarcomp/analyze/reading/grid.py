@@ -1,7 +1,9 @@
 """What a source hands over: a header and raw columns."""
 
 import dataclasses
+import fnmatch
 import functools
+import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 
@@ -25,6 +27,8 @@ class Grid:
     typed: bool = True  # false for a sheet, in which an empty cell may be a matter of layout
     # A column as it reads when it holds labels, if that differs: None where it does not.
     labelled: Callable[[int], pa.Array | None] = lambda index: None
+    # The same for a predictor's numbers, which may be written once a block as a label is.
+    covariate: Callable[[int], pa.Array | None] = lambda index: None
     # Columns of numbers all at once, where a source can do so quickly.
     matrix: Callable[[Sequence[int]], np.ndarray | None] = lambda indices: None
     factors: Collection[int] = ()  # columns that the source declares categorical
@@ -51,6 +55,11 @@ class Grid:
         """The columns that have any of these names, from left to right."""
         return sorted({i for name in names for i in self.positions.get(name_key(name), ())})
 
+    def matching(self, pattern: str) -> list[int]:
+        """The columns whose names fit a pattern such as `Trial*`, from left to right."""
+        fits = re.compile(fnmatch.translate(name_key(pattern))).match
+        return sorted(i for key, found in self.positions.items() if fits(key) for i in found)
+
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
@@ -63,6 +72,7 @@ class Grid:
             column=lambda index: self.column(index).take(rows),
             place=lambda row: self.place(int(rows[row])),
             labelled=lambda i: None if (x := self.labelled(i)) is None else x.take(rows),
+            covariate=lambda i: None if (x := self.covariate(i)) is None else x.take(rows),
             matrix=lambda indices: None if (x := self.matrix(indices)) is None else x[rows],
             origin=(self.origin[0][rows], self.origin[1]) if self.origin else (rows, self.rows),
             uneven={

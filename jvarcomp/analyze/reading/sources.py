@@ -59,8 +59,8 @@ def read_table(
 
     Args:
         source: The table. A file's format is told from its content, not from its name.
-        columns: The names that will be asked for. They help to find the header and the sheet,
-            and are the evidence on which rows are told from summaries and footnotes.
+        columns: The names or patterns that will be asked for. They help to find the header and
+            the sheet, and are the evidence on which rows are told from summaries and footnotes.
         encoding: The encoding of a text file that has no byte-order mark.
         decimal: The decimal mark, "." or ",". The other one then separates thousands.
         sheet: A workbook's sheet, by name or by number from 1.
@@ -83,7 +83,9 @@ def read_table(
         return Table(filled_rows(grid), wanted, decimal, dates, _texts(missing), _texts(order))
     levels = stacking.choose(grid, stack, wanted)
     mark = decimal or ("," if decimal_marks(grid) == {","} else ".")
-    grid = with_blocks(data_rows(grid, sorted({*grid.find(wanted), *levels}), mark))
+    patterns = [x for x in wanted if re.search(r"[*?[]", x) and not grid.find([x])]
+    used = {*grid.find(wanted), *levels, *(i for x in patterns for i in grid.matching(x))}
+    grid = with_blocks(data_rows(grid, sorted(used), mark, _texts(missing)))
     if levels:
         grid = stacking.stacked(grid, levels, into or stacking.INTO)
     return Table(grid, wanted, decimal, dates, _texts(missing), _texts(order))

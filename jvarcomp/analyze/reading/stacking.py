@@ -1,13 +1,12 @@
 """Columns that are levels of a factor, stacked into one column of values."""
 
 import dataclasses
-import fnmatch
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from .arrays import is_blank, strings, whole
+from .arrays import all_match, is_blank, strings, whole
 from .errors import InputError, check_size, counted, listing, option, quote, stacking_advice
 from .grid import ROW_NAMES, Grid, name_key
 from .labels import as_text
@@ -23,9 +22,8 @@ def choose(grid: Grid, patterns: Sequence[str], wanted: Sequence[str]) -> list[i
     for pattern in patterns:
         found = grid.find([pattern]) or [
             index
-            for index, name in enumerate(grid.header)
-            if index not in taken and _may_be_level(name)
-            if fnmatch.fnmatchcase(name_key(name), name_key(pattern))
+            for index in grid.matching(pattern)
+            if index not in taken and _may_be_level(grid.header[index])
         ]
         if not found:
             names = listing([name for name in grid.header if name])
@@ -80,8 +78,9 @@ def stacked(grid: Grid, columns: Sequence[int], into: Sequence[str]) -> Grid:
         labelled=lambda i: long.labelled(others[i]) if i < width else None,
         matrix=lambda indices: None,
         factors={i for i, index in enumerate(others) if index in grid.factors}
-        | set(range(width + 1, width + len(into))),
+        | {width + i for i in range(1, len(into)) if not _are_numbers(new[i].dictionary)},
         tiers=(),
+        covariate=lambda i: long.covariate(others[i]) if i < width else None,
     )
 
 
@@ -98,6 +97,11 @@ def advice(grid: Grid, wanted: Sequence[str]) -> str:
     if len(spare) < 2 or not 0 < len(absent) <= 2 + bool(grid.tiers):
         return ""
     return " " + stacking_advice(["*"] if grid.tiers or len(spare) > 6 else spare, absent)
+
+
+def _are_numbers(headings: pa.Array) -> bool:
+    """If so they are a covariate in a formula, as they would be in a long table."""
+    return all_match(headings, r"-?\d+(\.\d+)?")
 
 
 def _may_be_level(name: str) -> bool:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from .arrays import TEXT, matches, to_numpy, trim, whole
+from .arrays import TEXT, matches, strings, to_numpy, trim, whole
 from .errors import InputError, quote
 from .grid import Grid
 from .labels import as_text
@@ -66,8 +66,9 @@ def names_a_statistic(text: str) -> bool:
 class Sheet:
     """The columns in use and those that stand before them, as evidence about rows."""
 
-    def __init__(self, grid: Grid, used: Sequence[int], mark: str) -> None:
+    def __init__(self, grid: Grid, used: Sequence[int], mark: str, missing: Sequence[str]) -> None:
         self.grid, self.used, self._mark = grid, list(used[:_MOST_COLUMNS]), mark
+        self._codes = numbers_or_nan(strings(missing), mark) if missing else np.empty(0)
         self.complete = len(used) <= _MOST_COLUMNS
         self.columns = sorted({*range(min(used[-1], _MOST_COLUMNS)), *self.used})
         self.measured = [index for index in self.used if mostly_numbers(grid.column(index))]
@@ -100,10 +101,21 @@ class Sheet:
         values, written = self.numbers(index)[scope], self.numbers(index)[row]
         if not len(values := values[~np.isnan(values)]):
             return False
-        with warnings.catch_warnings(action="ignore"):  # one value has no spread
-            exact = _STATISTICS[statistic](values)
+        samples = [values]
+        # Whoever summed the column may or may not have left out its codes for missing values.
+        if len(self._codes) and len(known := values[~np.isin(values, self._codes)]):
+            samples.append(known)
         slack = 0.5 * 10.0 ** -self.places(row, index) + 1e-9 * abs(written)
-        return bool(abs(exact - written) <= slack)
+        with warnings.catch_warnings(action="ignore"):  # one value has no spread
+            return any(abs(_STATISTICS[statistic](x) - written) <= slack for x in samples)
+
+    def agreeing(self, row: int, scope: np.ndarray, statistics: Sequence[str]) -> list[int]:
+        """The columns in which a row has one of these statistics, if all its others are labels."""
+        given = self.given(row)
+        hits = [i for i in given if any(self.equals(row, i, scope, x) for x in statistics)]
+        # A label is a number that all the rows summarised share with this one.
+        labels = [i for i in given if (self.numbers(i)[scope] == self.numbers(i)[row]).all()]
+        return hits if {*hits, *labels} == set(given) else []
 
     def outlying(self, row: int, scope: np.ndarray) -> bool:
         """Whether one of a row's numbers is further from those in `scope` than their range."""
@@ -157,6 +169,17 @@ def named_summaries(sheet: Sheet, data: np.ndarray) -> dict[int, str]:
     # The name Max over a row of top marks proves nothing, unless it stands among summaries.
     if len(proven) == 1 and all(set(_meanings(caption)) <= _LIKE_DATA for _, caption in proven):
         proven = {key: rows for key, rows in proven.items() if len(rows) > 2}
+    # A lone N or Total that is like the data may count some rows above it by chance.
+    if len(proven) == 1 and len(rows := next(iter(proven.values()))) == 1:
+        row, caption = rows[0], next(iter(proven))[1]
+        if "count" in _meanings(caption) and not sheet.outlying(row, rest):
+            if _data_follows(sheet, row, rest):
+                proven = {}
+            elif _meanings(caption) == ("count",):
+                raise InputError(
+                    f"{quote(caption)} on {sheet.grid.place(row)} may be data, or the count of the "
+                    "rows above it. Delete the row if it is a count; if it is data, rename it."
+                )
     for key in groups.keys() - proven.keys():
         row = groups[key][np.argmin(verdicts[key])]
         last = not rest[row:].any()
@@ -168,6 +191,29 @@ def named_summaries(sheet: Sheet, data: np.ndarray) -> dict[int, str]:
                 "agree with the rows above it. Delete the row or, if it is data, rename it."
             )
     return {int(row): caption for (_, caption), rows in proven.items() for row in rows}
+
+
+def _data_follows(sheet: Sheet, row: int, rest: np.ndarray) -> bool:
+    """Whether a row below is like the data, as a citation with its year is not."""
+    rows = np.flatnonzero(rest)
+    above, below = rows[rows < row], rows[rows > row][:_PAGE]
+    return any(sheet.given(other) and not sheet.outlying(other, above) for other in below)
+
+
+def leading_summary(sheet: Sheet, data: np.ndarray) -> dict[int, str]:
+    """The first row, if its label is its own and its numbers summarise all the rest."""
+    rows = np.flatnonzero(data)
+    row, below = int(rows[0]), rows[1:]
+    for index in sheet.columns if len(below) > 2 else ():
+        caption = sheet.cell(row, index)
+        if caption and np.isnan(sheet.number(row, index)):
+            if caption == sheet.cell(below[0], index) or sheet.rows_with(index, caption).sum() > 1:
+                break
+            meanings = [x for x in _meanings(caption) if x not in {*_LIKE_DATA, "count"}]
+            if sheet.agreeing(row, below, meanings) or sheet.unnamed_summary(row, below):
+                return {row: caption}
+            break
+    return {}
 
 
 def _candidates(sheet: Sheet, data: np.ndarray) -> dict[tuple[int, str], np.ndarray]:
@@ -211,7 +257,7 @@ def _judge(
             end = int(np.searchsorted(rows, row))
             start = starts[np.searchsorted(starts, end) - 1] if end else 0
             scopes = _scopes(sheet, row, index, caption, rows[start:end], rows[:end])
-            agree.append(any(_agrees(sheet, row, scope, caption) for scope in scopes))
+            agree.append(any(sheet.agreeing(row, scope, _meanings(caption)) for scope in scopes))
             if len(agree) - 2 * sum(agree) > 8:
                 break
         yield (index, caption), agree
@@ -229,17 +275,3 @@ def _scopes(
     for index in sheet.columns:
         for label in {named, "" if index == column else sheet.cell(row, index)} - {""}:
             yield above[sheet.rows_with(index, label)[above]]
-
-
-def _agrees(sheet: Sheet, row: int, scope: np.ndarray, caption: str) -> bool:
-    if not len(scope):
-        return False
-    given = sheet.given(row)
-    hits = [
-        index
-        for index in given
-        if any(sheet.equals(row, index, scope, name) for name in _meanings(caption))
-    ]
-    # The others must be labels: numbers that all the rows summarised share with this one.
-    labels = [i for i in given if (sheet.numbers(i)[scope] == sheet.numbers(i)[row]).all()]
-    return bool(hits) and {*hits, *labels} == set(given)

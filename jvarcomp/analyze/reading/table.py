@@ -25,7 +25,7 @@ from .numbers import (
     parse_numbers,
 )
 from .ordering import given_order, natural_order, order_keys
-from .outliers import suspects
+from .outliers import some_suspects, suspects
 from .times import Times, durations, read_times
 
 _MOST_SAMPLED = 200
@@ -115,11 +115,16 @@ class Table:
             values = values.filter(~matches(trim(values), "(?i)|NA"))
         return index not in self._grid.factors and mostly_numbers(values)
 
-    def numbers(self, column: str) -> np.ndarray:
-        """The column in float64, with NaN where a value is missing."""
-        name = self.name(column)
+    def numbers(self, column: str, covariate: bool = False) -> np.ndarray:
+        """The column in float64, with NaN where a value is missing.
+
+        A `covariate` may be written once a block, as a label may. A response is never filled in.
+        """
+        name, index = self.name(column), self._position(column)
+        cells = self._grid.covariate(index) if covariate else None
         with self._placing(name):
-            values = self._finite(self._to_numbers(self._grid.column(self._position(column))))
+            cells = self._grid.column(index) if cells is None else cells
+            values = self._finite(self._to_numbers(cells))
         if (missing := np.isnan(values)).any():
             self.note(
                 f"Column {quote(name)} has {counted(missing.sum(), 'missing value')} "
@@ -129,8 +134,14 @@ class Table:
             self.note(f"Column {quote(name)} has {suspect}")
         return np.require(values, requirements="W")
 
-    def matrix(self, columns: Sequence[str]) -> np.ndarray:
-        """Many columns of numbers as (rows, columns), quickly and with one note."""
+    def matrix(
+        self, columns: Sequence[str], across: bool = False, rows: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Many columns of numbers as (rows, columns), quickly and with few notes.
+
+        With `across`, each row holds one variable, and its values are judged against each other.
+        Otherwise only the values on `rows`, by default all, are judged.
+        """
         indices = [self._position(column) for column in columns]
         try:
             values = self._grid.matrix(indices)
@@ -148,6 +159,15 @@ class Table:
                 f"{counted(missing.any(0).sum(), 'column')} had missing values (the first is in "
                 f"{quote(columns[column])}, on {self.place(row)})."
             )
+        if across:
+            for row, text in some_suspects(values, lambda i: f"column {quote(columns[i])}"):
+                self.note(f"The row on {self.place(row)} has {text}")
+        else:
+            judged = values
+            if rows is not None and not (used := np.isin(np.arange(len(self)), rows)).all():
+                judged = np.where(used[:, None], values, np.nan)
+            for index, text in some_suspects(judged.T, self.place):
+                self.note(f"Column {quote(columns[index])} has {text}")
         return np.require(values, requirements="W")
 
     def texts(self, column: str) -> list[str]:
@@ -209,6 +229,13 @@ class Table:
                 raise
         self.note(f"The times in column {quote(name)} are its codes, not their value labels.")
         return self._times_of(name, self._grid.column(index))
+
+    def times_of(self, factor: Factor) -> np.ndarray:
+        """The time that each level of a column's labels names."""
+        kind = self._labelled(self._position(factor.name)).type
+        where = f"in column {quote(factor.name)}"
+        with self._placing(factor.name, factor.codes):
+            return self._times(strings(factor.levels), factor.name, where, kind)
 
     def unit(self, name: str) -> str | None:
         """What the times read under this name count, such as "minutes", unless plain numbers."""
@@ -333,8 +360,7 @@ class Table:
         with self._placing(name):
             codes, labels = code_labels(values, self._absent(missing=False))
         with self._placing(name, codes):
-            kind = getattr(values.type, "value_type", values.type)
-            times = self._times(labels, name, f"in column {quote(name)}", kind)
+            times = self._times(labels, name, f"in column {quote(name)}", values.type)
         # Of several spellings of one time, the same one is shown whatever the order of rows.
         order = natural_order(labels, times)
         unique, start = np.unique(times[order], return_index=True)
@@ -343,6 +369,7 @@ class Table:
 
     def _times(self, labels: pa.Array, name: str, where: str, kind: pa.DataType) -> np.ndarray:
         """The time that each label names. Those of a `kind` other than text were spelled here."""
+        kind = getattr(kind, "value_type", kind)
         decimal = self._decimal if kind == TEXT else "."
         try:
             times = durations(labels, "days") if pa.types.is_duration(kind) else None

@@ -81,6 +81,12 @@ def test_what_stands_under_the_table_is_skipped(foot):
         "lab,y|A,4.1|A,4.3|A total,8.4|B,5.0|B,5.3|B total,10.3|C,4.6|C,4.5|C total,9.1|Total,27.8",
         "lab,y|A,4.1|,4.3|Mean,4.2|B,5.0|,5.3|Mean,5.15|C,4.6|,4.5|Mean,4.55",
         "lab,i,y|1,1,4.1|1,2,4.3|1,sum,8.4|2,1,5.0|2,2,5.3|2,sum,10.3|3,1,4.6|3,2,4.5|3,sum,9.1",
+        "lab,y|A,4.1|A,4.3|A Ergebnis,8.40|B,5.0|B,5.3|B Ergebnis,10.30|C,4.6|C,4.5|C Erg.,9.10",
+        "lab,i,y|A,1,4.1|A,2,4.3|A,,4.20|B,1,5.0|B,2,5.3|B,,5.15|C,1,4.6|C,2,4.5|C,,4.55",
+        "lab,y|A,4.1|A,4.3|ka,4.20|kh,.14|B,5.0|B,5.3|ka,5.15|kh,.21|C,4.6|C,4.5|ka,4.55|kh,.07",
+        "lab,y|Total,27.8|A,4.1|A,4.3|B,5.0|B,5.3|C,4.6|C,4.5",
+        "lab,y|Every lab,4.633|A,4.1|A,4.3|B,5.0|B,5.3|C,4.6|C,4.5",
+        "lab,y|A,4.1|'',4.3|B,5.0|'',5.3|C,4.6|'',4.5",
         "lab;y|A;4,1|A;4,3|B;5,0|B;5,3|C;4,6|C;4,5|Summe;27,8",
         "lab,y|A,4.1|A,4.3|lab,y|B,5.0|B,5.3|# second day|C,4.6|C,4.5",
         "lab,y|(code),(mg/l)|A,4.1|A,4.3|B,5.0|B,5.3|C,4.6|C,4.5",
@@ -92,6 +98,11 @@ def test_what_stands_under_the_table_is_skipped(foot):
 )
 def test_subtotals_units_and_headers(text):
     check(read(text))
+
+
+@pytest.mark.parametrize("mean", ["4.63", "-10.17"])
+def test_a_mean_with_or_without_the_missing_code(mean):
+    assert len(read(CLEAN + f"C,-99|Mean,{mean}", missing=-99)) == 7
 
 
 def test_a_frame_with_margins():
@@ -107,6 +118,7 @@ def test_a_frame_with_margins():
         "Total,4.9",
         "N,5",
         "N,6|N,4.4",
+        "N,6|O,4.4",
         "Max,5.3",
         "D,4.6",
         "D,46",
@@ -128,6 +140,7 @@ def test_a_real_group_called_total_is_part_of_the_grand_total():
     [
         ("Total,28.8", "'Total' on line 8 looks like a summary"),
         ("Mean,4.9", "looks like a summary"),
+        ("N,6", "may be data, or the count"),
         ("Smith, 1985", "line 8 may be data"),
         ("D,<0.5", "Line 8, column 'y'"),
         ("C,sample was lost", "Line 8, column 'y'"),
@@ -153,6 +166,65 @@ def test_no_row_of_random_tables_is_lost():
         values = rng.normal(rng.choice([0, 3, 50]), 1.5, (rows, width)).round(rng.integers(3))
         frame = pd.DataFrame(values, [f"s{i}" for i in range(rows)]).add_prefix("y")
         assert len(read(frame.to_csv(index=rng.random() < 0.7), list(frame))) == rows
+
+
+def test_no_lone_group_is_taken_for_a_subtotal():
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        sizes = [size for _ in range(rng.integers(2, 4)) for size in (rng.integers(2, 4), 1)]
+        labs = np.repeat(list("ABCDEF"[: len(sizes)]), sizes)
+        frame = pd.DataFrame({"lab": labs, "y": rng.integers(1, 6, len(labs))})
+        assert len(read(frame.to_csv(index=False))) == len(frame)
+
+
+HERD = pd.DataFrame(
+    [(cow, 3 + cow**2, day) for cow in range(5) for day in (0, 2, 7)], columns=["cow", "age", "day"]
+).assign(milk=lambda x: (20 + x.cow % 3 + x.day / 2 + np.sin(np.arange(15) ** 2)).round(1))
+
+
+def mixed(frame, formula="milk ~ day + age + (1 | cow)", **options):
+    return jv.analyze.mixed(io.StringIO(frame.to_csv(index=False)), formula, draws=0, **options)
+
+
+def test_formulas_take_the_usual_layouts():
+    clean = mixed(HERD)
+    blocks = HERD.astype(object)
+    blocks.loc[HERD.day > 0, ["cow", "age"]] = None
+    wide = HERD.pivot(index=["cow", "age"], columns="day", values="milk").reset_index()
+    for result in mixed(blocks), mixed(wide, stack=[0, 2, 7], into=["milk", "day"]):
+        assert result.loglik == pytest.approx(clean.loglik)
+
+
+def test_a_gap_is_filled_neither_in_a_response_nor_beside_a_label():
+    table = read("cow,age,y|a,1,7|,,4|b,2,9|,,5|c,3,6|,,8", ["cow", "age", "y"])
+    assert np.isnan(table.numbers("age")).sum() == 3
+    table = read("cow,age,y|a,1,7|a,,4|b,2,9|b,,5|c,3,6|c,,8", ["cow", "age"])
+    assert np.isnan(table.numbers("age", covariate=True)).sum() == 3
+
+
+@pytest.mark.parametrize(
+    "days", [("Baseline", "48 h", "1 week 0 days"), ("2024-02-27", "2024-02-29", "2024-03-05")]
+)
+def test_as_numeric_reads_times(days):
+    dated = HERD.assign(day=HERD.day.map(dict(zip((0, 2, 7), days, strict=True))))
+    clean, result = mixed(HERD), mixed(dated, "milk ~ as.numeric(day) + age + (1 | cow)")
+    assert result.loglik == pytest.approx(clean.loglik)
+    for new in dated, HERD:  # The last rows alone would have another origin.
+        np.testing.assert_allclose(result.predict(new[-2:]), clean.predict(HERD[-2:]))
+    with pytest.raises(InputError, match="has no time '2025-01-01'"):
+        result.predict(dated.assign(day="2025-01-01"))
+
+
+def test_each_judges_its_responses(tmp_path):
+    frame = HERD.assign(fat=HERD.milk.mask(HERD.index == 4, -999), id=list("abcdefghijklmno"))
+    text = frame[["cow", "milk", "fat"]].to_csv(index=False) + f"Kaikki,{frame.milk.sum():.1f},"
+    notes = jv.analyze.each(io.StringIO(text), "~ (1 | cow)", "*").notes
+    assert "Skipped 1 summary row" in notes[0]
+    assert "'fat' has -999 on 1 row (the first is line 6)" in notes[1]
+    frame.set_index("id")[["milk", "fat"]].T.to_csv(path := tmp_path / "across.csv")
+    notes = jv.analyze.each(frame, "~ (1 | cow)", path, id="id").notes
+    assert "line 3 has -999" in notes[0]
+    assert "column 'e'" in notes[0]
 
 
 def test_blocks_within_blocks():

@@ -124,7 +124,7 @@ def _columns(
             matrix = _Lazy(lambda chunk: source.iloc[:, places[chunk]].to_numpy().T)
             samples = np.append(table.kept, -1)[rows]
             return Responses(source.columns[places], matrix, samples, _codes(options))
-    return Responses(pd.Index(names), table.matrix(names).T if names else None, rows)
+    return Responses(pd.Index(names), table.matrix(names, rows=rows).T if names else None, rows)
 
 
 def _from_array(table: Table, responses: Any, id: str | None, options: Options) -> Responses:
@@ -262,7 +262,9 @@ def _along(
         frame = frame.iloc[:, used]
         other = read_table(frame, plain=True, decimal=options.decimal, missing=options.missing)
         try:
-            matrix = other.with_skipped_rows(other.matrix(list(map(spell, frame.columns))))
+            matrix = other.with_skipped_rows(
+                other.matrix(list(map(spell, frame.columns)), axis == 1)
+            )
         except InputError as error:
             raise InputError(f"In the responses: {error}{f' {_GIVE_ID}' * (axis == 0)}") from None
         return Responses(names, matrix if axis else matrix.T, samples)
@@ -298,7 +300,7 @@ def _by_id(
     samples = _match(table, ids, header)
     used = samples >= 0
     names = pd.Index(other.texts(other.names[0])) if has_names else pd.RangeIndex(len(other))
-    matrix = other.matrix(header[samples[used]].tolist())
+    matrix = other.matrix(header[samples[used]].tolist(), across=True)
     return Responses(names, matrix, np.where(used, np.cumsum(used) - 1, -1))
 
 
