@@ -109,6 +109,9 @@ def _units(sheet: Sheet, data: np.ndarray) -> dict[int, str]:
     row = int(np.argmax(data))
     missing = set(MISSING.to_pylist())
     cells = {i: text for i in sheet.columns if (text := sheet.cell(row, i)) not in missing}
+    if not cells:  # dashes where no column has a unit, or as a rule under the header
+        marks = "".join(sheet.cell(row, index) for index in sheet.columns)
+        return {row: ""} if re.fullmatch("[-\u2013\u2014]+", marks) else {}
     units = [text for index, text in cells.items() if index in sheet.measured]
     if not units or any(re.fullmatch(_READING, text, re.I) for text in cells.values()):
         return {}

@@ -90,6 +90,7 @@ def test_what_stands_under_the_table_is_skipped(foot):
         "lab;y|A;4,1|A;4,3|B;5,0|B;5,3|C;4,6|C;4,5|Summe;27,8",
         "lab,y|A,4.1|A,4.3|lab,y|B,5.0|B,5.3|# second day|C,4.6|C,4.5",
         "lab,y|(code),(mg/l)|A,4.1|A,4.3|B,5.0|B,5.3|C,4.6|C,4.5",
+        "lab,y|,-|A,4.1|A,4.3|B,5.0|B,5.3|C,4.6|C,4.5",
         "lab,y|-,m2|A,4.1|A,4.3|B,5.0|B,5.3|C,4.6|C,4.5",
         "lab,y,z|,mm,kg|1,4.1,1|1,4.3,1|2,5.0,1|2,5.3,1|3,4.6,1|3,4.5,1",
         "lab,y,remark|A,4.1,|A,4.3,mean of two|B,5.0,|B,5.3,|C,4.6,mean|C,4.5,",
