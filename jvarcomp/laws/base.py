@@ -29,7 +29,10 @@ class Form(Protocol):
 
 
 class Law(abc.ABC):
-    """The law of a statistic T >= 0. Methods act elementwise and keep a float dtype."""
+    """The law of a statistic T >= 0, as `sf`, `cdf` and `quantile`.
+
+    Each takes a number or an array, and returns an array of the same shape and float dtype.
+    """
 
     @abc.abstractmethod
     def _form(self) -> Form:
@@ -41,15 +44,15 @@ class Law(abc.ABC):
         return 0.0
 
     def sf(self, t: ArrayLike) -> Array:
-        """P(T >= t), the p-value of an observed t. It is 1 at t = 0."""
+        """P(T >= t), the p-value of each observed `t`, in the shape of `t`. It is 1 at t = 0."""
         return self._apply(_sf, t)
 
     def cdf(self, t: ArrayLike) -> Array:
-        """P(T <= t)."""
+        """P(T <= t) for each value of `t`, in the shape of `t`."""
         return self._apply(_cdf, t)
 
     def quantile(self, probability: ArrayLike) -> Array:
-        """The smallest t >= 0 with cdf(t) >= probability; NaN outside [0, 1]."""
+        """For each `probability`, the smallest t >= 0 whose cdf reaches it; NaN outside [0, 1]."""
         return self._apply(_quantile, probability)
 
     def _apply(self, method: Callable[..., Array], x: ArrayLike) -> Array:

@@ -62,7 +62,12 @@ def _mixture(
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class ChiSquare(Law):
-    """T / scale is chi-square on `df` degrees of freedom."""
+    """T / scale is chi-square on `df` degrees of freedom.
+
+    Args:
+        df: a positive number, not necessarily whole.
+        scale: a positive multiplier, such as a Bartlett correction.
+    """
 
     df: float
     scale: float = 1.0
@@ -80,6 +85,11 @@ class BoxExpansion(Law):
     """Box's second-order law: P(T / scale <= x) = G_df(x) + weight (G_{df+4}(x) - G_df(x)).
 
     G is the chi-square CDF. The expansion can leave [0, 1], so its tails are clipped.
+
+    Args:
+        df: the degrees of freedom of the leading term.
+        weight: the coefficient of the second-order term, of either sign.
+        scale: a positive multiplier, such as a Bartlett correction.
     """
 
     df: float
@@ -98,7 +108,11 @@ class BoxExpansion(Law):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class ChiBarSquare(Law):
-    """Chi-square on j degrees of freedom with probability `weights[j]`; j = 0 is an atom at 0."""
+    """Chi-square on j degrees of freedom with probability `weights[j]`; j = 0 is an atom at 0.
+
+    Args:
+        weights: probabilities that sum to 1, such as (0.5, 0.5) or those of `cone_weights`.
+    """
 
     weights: tuple[float, ...]
 

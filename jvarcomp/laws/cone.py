@@ -53,6 +53,12 @@ def cone_weights(dimension: int) -> tuple[float, ...]:
 
     That law is the sum of the squared positive eigenvalues of (X + X') / 2, where X is a square
     standard normal matrix of this dimension. The weights are the coefficients of a Pfaffian.
+
+    Args:
+        dimension: the matrix's rows, from 1 to `MAX_CONE_DIMENSION`.
+
+    Returns:
+        The probabilities of 0, 1, ..., dimension (dimension + 1) / 2 degrees of freedom.
     """
     require_count(dimension=dimension)
     if not 1 <= dimension <= MAX_CONE_DIMENSION:

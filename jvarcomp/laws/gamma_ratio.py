@@ -23,8 +23,16 @@ from jvarcomp.sampling.quantiles import log_odds
 def gamma_terms(sign: int, dimension: int, df: float, weight: float = 1) -> tuple[Term, ...]:
     """The terms (sign, (df - j) / 2, weight) for j < dimension. Join several with `+`.
 
-    They are the moments of det(W)^weight for a Wishart matrix W of this dimension and `df`,
-    in the numerator (sign +1) or the denominator (sign -1) of a `GammaRatio`.
+    They are the moments of det(W)^weight for a Wishart matrix W.
+
+    Args:
+        sign: +1 for the numerator of a `GammaRatio`, or -1 for its denominator.
+        dimension: the rows of W.
+        df: its degrees of freedom, above dimension - 1.
+        weight: the positive power of its determinant.
+
+    Returns:
+        A tuple of `dimension` terms, for `GammaRatio`.
     """
     if sign not in (1, -1):
         raise Refusal(f"sign must be +1 or -1, got {sign}.")
@@ -47,7 +55,11 @@ class GammaRatio(Law):
 
         E Lambda^h = product of [Gamma(a + b h) / (Gamma(a) b^(b h))]^e
 
-    with each e = +1 or -1, and sum of e b = 0. `gamma_terms` builds the terms.
+    with each e = +1 or -1, and sum of e b = 0.
+
+    Args:
+        terms: the triples (e, a, b), which `gamma_terms` builds.
+        scale: the positive multiplier of -log Lambda.
     """
 
     terms: tuple[Term, ...]
@@ -143,7 +155,17 @@ def _beta_odds(a: float, b: float, probability: Any) -> Any:
 
 
 def wilks(dimension: int, error_df: float, hypothesis_df: float, scale: float) -> GammaRatio:
-    """The law of -scale log(det E / det(E + H)) for independent Wishart matrices E and H."""
+    """The law of -scale log(det E / det(E + H)) for independent Wishart matrices E and H.
+
+    Args:
+        dimension: the rows of each matrix, such as the number of responses.
+        error_df: the degrees of freedom of E, above dimension - 1.
+        hypothesis_df: those of H.
+        scale: a positive multiplier; for a likelihood ratio, the sample's size.
+
+    Returns:
+        The exact law. Its `laws()` has the approximations too.
+    """
     require_positive(dimension=dimension, hypothesis_df=hypothesis_df)
     error = gamma_terms(+1, dimension, error_df)
     return GammaRatio(error + gamma_terms(-1, dimension, error_df + hypothesis_df), scale)
@@ -162,7 +184,12 @@ class _VarianceRatio(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class FLaw(Law):
-    """The F law."""
+    """The law of a ratio of two independent mean squares with the same expectation.
+
+    Args:
+        numerator_df: the upper one's degrees of freedom, positive but not necessarily whole.
+        denominator_df: the lower one's.
+    """
 
     numerator_df: float
     denominator_df: float

@@ -63,6 +63,14 @@ def chi_square_power(critical: ArrayLike, df: float, noncentrality: ArrayLike) -
     """Power when T is noncentral chi-square: the null point is inside the parameter space.
 
     Critical values up to df + 680 are served (a size far below 1e-12); larger ones may give NaN.
+
+    Args:
+        critical: the test's critical value.
+        df: the degrees of freedom of T, a Python number.
+        noncentrality: its mean less `df`, 0 or more.
+
+    Returns:
+        P(T >= critical), in the shape to which the arrays broadcast.
     """
     critical, noncentrality = jnp.broadcast_arrays(*_floats(critical, noncentrality))
     return _with_edges(critical, 1 - _noncentral_cdf(_interior(critical), df, noncentrality))
@@ -70,7 +78,15 @@ def chi_square_power(critical: ArrayLike, df: float, noncentrality: ArrayLike) -
 
 @jax.jit
 def one_sided_power(critical: ArrayLike, shift: ArrayLike) -> Array:
-    """Power when T = max(Z, 0)^2 with Z ~ N(shift, 1): the test that one variance is zero."""
+    """Power when T = max(Z, 0)^2 with Z ~ N(shift, 1): the test that one variance is zero.
+
+    Args:
+        critical: the test's critical value.
+        shift: the true variance, in standard errors of its estimate.
+
+    Returns:
+        P(T >= critical), in the shape to which the arrays broadcast.
+    """
     critical, shift = jnp.broadcast_arrays(*_floats(critical, shift))
     return _with_edges(critical, norm.cdf(shift - jnp.sqrt(_interior(critical))))
 
@@ -82,6 +98,15 @@ def boundary_power(
     """Power when T = X + min(Z, 0)^2: a test of structure while a variance is on its boundary.
 
     X is noncentral chi-square as in `chi_square_power`, independent of Z ~ N(shift, 1).
+
+    Args:
+        critical: the test's critical value.
+        df: the degrees of freedom of X, a Python number.
+        noncentrality: its mean less `df`, 0 or more.
+        shift: the true variance, in standard errors of its estimate.
+
+    Returns:
+        P(T >= critical), in the shape to which the arrays broadcast.
     """
     critical, noncentrality, shift = jnp.broadcast_arrays(*_floats(critical, noncentrality, shift))
     limit = _interior(critical)
