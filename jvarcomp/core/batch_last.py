@@ -26,6 +26,8 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # A larger product is left to the library, a problem at a time.
 _MOST_PRODUCTS = 2**15
 _UNROLLED = 12
+# So few terms cost less to compute again at each use than to store.
+_FUSED = 4
 
 
 class _Lanes(NamedTuple):
@@ -175,26 +177,18 @@ def _dot(equation: Any, count: int, *pair: Any) -> Any:
 def _sum_of_products(left: Array, right: Array) -> Array:
     """Over the first axis of two arrays (terms, stack, rows or columns, lanes)."""
     if len(left) <= _UNROLLED:
-        return _unrolled(left, right)
+        return (_unrolled if len(left) <= _FUSED else _stored)(left, right)
     left, right = (_folded(x) for x in (left, right))
-    sums = _unrolled(*(x.reshape(len(x), -1, *x.shape[3:]) for x in (left, right)))
-    return _total(sums.reshape(*left.shape[1:3], *sums.shape[1:]))
+    sums = _stored(*(x.reshape(len(x), -1, *x.shape[3:]) for x in (left, right)))
+    return sums.reshape(*left.shape[1:3], *sums.shape[1:]).sum(0)
 
 
-@stage
 def _unrolled(left: Array, right: Array) -> Array:
     terms = (x[:, :, None] * y[:, None] for x, y in zip(left, right, strict=True))
     return functools.reduce(jnp.add, terms)
 
 
-def _total(terms: Array) -> Array:
-    """The sum over the first axis, which XLA's own reduction would not vectorise."""
-    while len(terms) > _UNROLLED:
-        terms = _added(_folded(terms))
-    return _added(terms)
-
-
-_added = stage(lambda terms: functools.reduce(jnp.add, jnp.unstack(terms)))
+_stored = stage(_unrolled)
 
 
 def _folded(terms: Array) -> Array:
@@ -202,14 +196,6 @@ def _folded(terms: Array) -> Array:
     parts = min(range(_UNROLLED, _UNROLLED // 2 - 1, -1), key=lambda n: -len(terms) % n)
     padding = [(0, -len(terms) % parts)] + [(0, 0)] * (terms.ndim - 1)
     return jnp.pad(terms, padding).reshape(parts, -1, *terms.shape[1:])
-
-
-def _sum(equation: Any, count: int, array: _Lanes) -> Any:
-    axes, values = equation.params["axes"], array.values
-    if not values.size:
-        return None
-    values = jnp.moveaxis(values, axes, range(len(axes))).reshape(-1, *_shape(equation), count)
-    return functools.reduce(jnp.add, jnp.unstack(values)) if len(values) <= 4 else _total(values)
 
 
 def _while(equation: Any, count: int, *inputs: Any) -> Any:
@@ -239,13 +225,12 @@ def _while(equation: Any, count: int, *inputs: Any) -> Any:
 _RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_ELEMENTWISE, _elementwise),
     **dict.fromkeys(["concatenate", "rev", "split", "stack", "unstack"], _as_it_is),
-    **{f"reduce_{x}": _as_it_is for x in ("and", "max", "min", "or")},
+    **{f"reduce_{x}": _as_it_is for x in ("and", "max", "min", "or", "sum")},
     **dict.fromkeys(["reshape", "squeeze"], _reshape),
     "broadcast_in_dim": _broadcast,
     "dot_general": _dot,
     "gather": _gather,
     "pad": _pad,
-    "reduce_sum": _sum,
     "scatter-add": _scatter_add,
     "slice": _slice,
     "transpose": _transpose,

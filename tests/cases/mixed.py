@@ -69,8 +69,8 @@ def build(spec, rows=60, columns=3, responses=1, weighted=False, missing=0, seed
     return jv.Mixed(fixed, terms, responses, weights, observed=observed, **options)
 
 
-def case(name, model, thorough=False):
-    return Case(f"mixed-{name}", model, truth(model), functools.partial(dense, model), thorough)
+def case(name, model):
+    return Case(f"mixed-{name}", model, truth(model), functools.partial(dense, model))
 
 
-CASES = [case("crossed", build([("a", 9, 1), ("b", 5, 1)], weighted=True, method="reml"), True)]
+CASES = [case("crossed", build([("a", 9, 1), ("b", 5, 1)], weighted=True, method="reml"))]

@@ -49,6 +49,16 @@ def test_a_batch_of_traced_designs_and_masks_has_a_gradient_despite_its_bad_memb
     assert_allclose(gradient @ step, (above - below) / 2, rtol=1e-5)
 
 
+def test_a_compiled_batch_of_crossed_terms_is_its_fits_on_numpy():
+    model = build([("a", 14, 1), ("b", 3, 1)], 36, 2, weighted=True, method="reml")
+    data = RNG.normal(size=(600, 36)) + RNG.normal(size=(600, 14))[:, model.terms[0].levels]
+    data[RNG.random(data.shape) < 0.1] = np.nan
+    fits = jax.jit(jax.vmap(lambda x: model.fit(model.reduce(x))))(data)
+    for i in (0, 300, 599):
+        one = jax.tree.map(lambda x: np.asarray(x)[i], fits)  # noqa: B023
+        assert_allclose(flat(one), flat(model.fit(model.reduce(data[i]))), atol=1e-8)
+
+
 def test_a_test_takes_a_traced_design_and_mask():
     def statistic(times, mask):
         model = curves(times, mask)
