@@ -30,7 +30,7 @@ class _Probe(NamedTuple):
 
 
 def is_whole(df: np.ndarray) -> np.ndarray:
-    return np.abs(df - np.round(df)) < _TOLERANCE * df
+    return np.abs(df - np.round(df)) < _TOLERANCE * np.minimum(df, 1e4)
 
 
 class Balance:

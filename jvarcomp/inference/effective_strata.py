@@ -5,7 +5,7 @@ its information gives its degrees of freedom, and a step of Fisher scoring that 
 boundary gives its mean square. In a balanced design they are the true strata.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,13 @@ import numpy as np
 from jvarcomp.inference.balance import is_whole
 from jvarcomp.inference.intervals import Strata
 from jvarcomp.inference.peak import Block, Peak
-from jvarcomp.mixed import Term
+from jvarcomp.mixed import Mixed, Term
 
 MOST_PARAMETERS = 300
 
 # On fewer, the pivots would overflow.
 _FEWEST_DF = 0.1
+_MOST_HERITABLE = 0.65
 
 
 class _Stratum(NamedTuple):
@@ -37,9 +38,9 @@ def effective_strata(peak: Peak) -> Strata | None:
     They come from the restricted likelihood, whatever the fit's method. There are none past
     `MOST_PARAMETERS` variances and covariances, or if the information is singular.
     """
-    if len(peak.model.entries) > MOST_PARAMETERS:
+    if len(peak.model.entries) > MOST_PARAMETERS or np.isnan(peak.restricted.fit.loglik):
         return None
-    peak = peak.restricted
+    peak = _moderated(peak.restricted)
     blocks, count = peak.blocks, len(peak.coordinates)
     try:
         back = np.linalg.inv(forward := _regrouping(peak))
@@ -62,23 +63,49 @@ def effective_strata(peak: Peak) -> Strata | None:
     return Strata(squares, dfs, solve, approximate=True, pair_dfs=pair_dfs)
 
 
+def _hosts(model: Mixed) -> Iterator[tuple[int, int]]:
+    """Each related intercept's place, and its host's: a term with its levels, or the errors."""
+    plain = {i: x for i, x in enumerate(model.terms) if x.design is None and x.rank != 0}
+    for index, term in plain.items():
+        if term.relationship is not None:
+            twins = (
+                i for i, x in plain.items() if x.relationship is None and _has_same_groups(x, term)
+            )
+            yield index, next(twins, len(model.terms))
+
+
+def _moderated(peak: Peak) -> Peak:
+    """With heritabilities cut down, since near 1 the few closest relatives have all the weight.
+
+    The step of scoring still leads back to the data, wherever it starts.
+    """
+    model, params = peak.model, peak.fit.params
+    for index, host in _hosts(model):
+        components, unit = dict(params.components), model.terms[index].relatives.scale
+        own, other = model.names[index], model.names[host]
+        total = unit * components[own] + sum(components[x] for x in {other, "residual"})
+        root = np.linalg.cholesky(total)
+        shares, vectors = np.linalg.eigh(
+            np.linalg.solve(root, np.linalg.solve(root, unit * components[own]).T)
+        )
+        if shares[-1] > _MOST_HERITABLE:
+            excess = root @ vectors * (shares - _MOST_HERITABLE).clip(0) @ (root @ vectors).T
+            components |= {own: components[own] - excess / unit, other: components[other] + excess}
+            params = params._replace(components=components)
+    if params is peak.fit.params:
+        return peak
+    return Peak(model, peak.stats, peak.fit._replace(params=params), peak.balance)
+
+
 def _regrouping(peak: Peak) -> np.ndarray:
     """A map of the coordinates to those of components that lie one within another.
 
     Nothing lies within a related term, as the nearest relatives differ by part of its variance:
-    half-sibs by three quarters. That part joins the term with the same levels, or else the errors.
+    half-sibs by three quarters. That part joins its host.
     """
-    model, blocks, forward = peak.model, peak.blocks, np.eye(len(peak.coordinates))
-    plain = [x.design is None and x.rank != 0 for x in model.terms]
-    for index, term in enumerate(model.terms):
-        if term.relationship is None or not plain[index]:
-            continue
-        twins = (
-            i
-            for i, x in enumerate(model.terms)
-            if plain[i] and x.relationship is None and _has_same_groups(x, term)
-        )
-        own, host = blocks[index], blocks[other := next(twins, len(model.terms))]
+    blocks, forward = peak.blocks, np.eye(len(peak.coordinates))
+    for index, other in _hosts(peak.model):
+        own, host = blocks[index], blocks[other]
         moved = host.coordinates(own.matrix(np.eye(len(own.directions))))
         forward[host.places, own.places] = _least_multiple(peak, index, other) * moved.T
     return forward

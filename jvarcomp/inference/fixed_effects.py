@@ -74,7 +74,9 @@ class FixedEffects:
         plain = self._is_plain(slopes)
         square, df = variance, np.zeros(variance.shape)
         if not plain.all():
-            square = np.where(plain, variance, _along(contrasts, self._inflated))
+            square = np.where(
+                plain, variance, np.maximum(variance, _along(contrasts, self._inflated))
+            )
             df = _satterthwaite(slopes, peak.expected_covariance)
         if plain.any():
             df = np.where(plain, _satterthwaite(slopes, peak.observed_covariance), df)

@@ -128,6 +128,16 @@ def test_the_units_of_a_singular_matrix_do_not_matter():
     assert_allclose(one.tests.pvalue, plain.tests.pvalue, rtol=0.02)
 
 
+def test_a_heritability_of_one_has_a_sound_interval():
+    values = np.linalg.cholesky(MATRIX) @ np.random.default_rng(0).normal(size=COUNT)
+    table = pd.DataFrame({"animal": NAMES, "y": MATRIX.to_numpy() @ values})
+    result = mixed(table, "y ~ (1 | animal)", related={"animal": PEDIGREE})
+    share = result.estimates.set_index("quantity").loc["heritability"]
+    assert (result.status, share.estimate, share.upper) == ("boundary", 1, 1)
+    assert share.lower > 0.5
+    assert result.fixed.notna().all(axis=None)
+
+
 def test_half_sibs_are_the_one_way_model():
     rng, sire = np.random.default_rng(4), np.repeat(np.arange(12), 7)
     table = pd.DataFrame({"id": range(1, 85), "sire": [f"s{x}" for x in sire], "dam": 0})

@@ -87,7 +87,8 @@ def _boundary(components: Sequence[Component]) -> str:
         for name, _, labels, rank in components
         if rank is not None and rank < len(labels)
     ]
-    others = "other terms" if len(components) > 2 else "errors"
+    is_last = components[-1].rank is not None and components[-1].rank < len(components[-1].labels)
+    others = "other terms" if len(components) > 2 or is_last else "errors"
     return (
         f"The estimate is on the boundary: {' and '.join(facts) or 'some variance is zero'}, as "
         f"the {others} explain the rest of the variation."

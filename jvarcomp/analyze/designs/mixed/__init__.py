@@ -52,7 +52,7 @@ from jvarcomp.inference.peak import Peak
 from jvarcomp.inference.random_terms import TermTests
 from jvarcomp.mixed import Term
 
-_MOST_PANELS, _FEW_LEVELS = 3, 6
+_MOST_PANELS, _FEW_LEVELS, _AMPLE_DF = 3, 6, 100
 
 
 @analysis(method="reml")
@@ -156,8 +156,14 @@ class _Formula(Design):
             means, contrasts = self.margins.means(crossed), self.margins.contrasts(crossed)
             sections.append(Section(f"means: {factor}", f"Marginal means of {factor}", means))
             sections.append(Section(f"contrasts: {factor}", "Their differences", contrasts))
+        strata = effective_strata(peak)
+        if self._related and strata and min(map(np.min, strata.dfs)) < _AMPLE_DF:
+            self.table.note(
+                "With so few families, the intervals for heritabilities and genetic correlations "
+                "are rough: a 95% interval can cover as little as 90% of the time."
+            )
         return Inference(
-            effective_strata(peak),
+            strata,
             general.t_table(effects.t_tests(singly, level), terms, self.responses),
             tests,
             general.fixed_remarks(effects, singly),
