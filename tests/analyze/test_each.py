@@ -216,6 +216,19 @@ def test_every_way_of_giving_responses_agrees(tmp_path):
         pd.testing.assert_frame_equal(table.set_axis(expected.index), expected, rtol=1e-6)
 
 
+def test_numbered_responses_are_not_taken_for_numbered_samples(tmp_path):
+    frame, values = study(130)
+    frame["sample"] = np.arange(1, 61)
+    expected = each(frame[1:], SIMPLE, values[1:]).table["loglik"].to_numpy()
+    across = pd.DataFrame(values.T, np.arange(1, 131), np.arange(1, 61)).iloc[:, 1:]
+    across.to_csv(tmp_path / "across.csv")
+    for responses in across, tmp_path / "across.csv", across.T.assign(remark="seen").reset_index():
+        table = each(frame, SIMPLE, responses, id="sample").table
+        np.testing.assert_allclose(table["loglik"], expected)
+    with pytest.raises(InputError, match="both the rows and the columns"):
+        each(frame, SIMPLE, across[:70], id="sample")
+
+
 def test_unmatched_samples_and_missing_codes_are_left_out():
     frame, values = study()
     wide = pd.DataFrame(values, frame["sample"], NAMES).rename({"s3": "stray"})

@@ -49,8 +49,13 @@ def data_rows(grid: Grid, used: Sequence[int], mark: str, missing: Sequence[str]
 
 
 def filled_rows(grid: Grid) -> Grid:
-    """The grid less its empty rows alone."""
-    return _kept(grid, _filled(grid))
+    """The grid less its empty rows, and lines of the wrong length that are marked as remarks."""
+    data = _filled(grid)
+    for row in grid.uneven:
+        if _is(text := grid.column(0)[row].as_py() or "", rf"{_MARKED}|```|//.*"):
+            data[row] = False
+            grid.note(f"Skipped {quote(text)}, on {grid.place(row)}.")
+    return _kept(grid, data)
 
 
 def _filled(grid: Grid) -> np.ndarray:

@@ -86,11 +86,11 @@ class Reduction:
         self.flooring = np.eye(len(terms) + 1)
         self.flooring[self.lead, -1] = self.floor
 
-    @property
-    def entries(self) -> int:
+    def entries(self, has_holes: bool = False) -> int:
         """About how many numbers one response needs at a time."""
         (levels, rows), width = self._sums.shape, len(self._columns) + 1
-        return rows + width * (levels + 2 * width)
+        inflation = (len(self.members) * len(self.back)) ** 2
+        return rows + width * (levels + 2 * width + rows * has_holes) + inflation
 
     @property
     def width(self) -> int:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextvars import copy_context
 from typing import Any, Unpack
 
 import jax
@@ -127,7 +128,8 @@ def _on_all_cores(work: Callable[..., None], starts: range, advance: Callable[[i
     try:
         # Idle threads of BLAS spin, and would take the cores from ours.
         with threadpool_limits(1 if workers > 1 else None, "blas"):
-            for future in [threads.submit(worker) for _ in range(workers)]:
+            futures = [threads.submit(copy_context().run, worker) for _ in range(workers)]
+            for future in futures:
                 threads.result(future)
     finally:
         is_over = True

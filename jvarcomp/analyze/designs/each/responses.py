@@ -77,6 +77,8 @@ def read_responses(
         found = _from_array(table, responses, id, options)
     if not len(found.names):
         raise InputError("There are no responses. Give at least one column of measurements.")
+    if name_key(last := found.names[-1]) in ("total", "sum", "mean", "average"):
+        table.note(f"{quote(last)} was fitted as a response. If it only sums them up, delete it.")
     if found.names.has_duplicates:
         twice = found.names[found.names.duplicated()].unique().tolist()
         table.note(f"Several responses are called {listing(twice, _SHOWN)}. Each has its row.")
@@ -110,13 +112,23 @@ def _from_columns(
         if not (found := [x for x, key in keys if key not in taken and pattern.match(key)]):
             raise InputError(f"No column matches {quote(name)}. There are {listing(table.names)}.")
         names += found
-    return _columns(table, data, list(dict.fromkeys(names)), np.arange(len(table)), options)
+    names = list(dict.fromkeys(names))
+    unasked = pd.Index(names).difference(listed, sort=False).tolist()
+    return _columns(table, data, names, np.arange(len(table)), options, unasked)
 
 
 def _columns(
-    table: Table, source: Any, names: list[str], rows: np.ndarray, options: Options
+    table: Table,
+    source: Any,
+    names: list[str],
+    rows: np.ndarray,
+    options: Options,
+    unasked: Sequence[str] = (),
 ) -> Responses:
-    """Columns of a table as the responses. A frame's plain numbers are read where they lie."""
+    """Columns of a table as the responses, less those `unasked` for by name that hold text.
+
+    A frame's plain numbers are read where they lie.
+    """
     if isinstance(source, pd.DataFrame) and options.stack is None:
         labels = pd.Index(list(map(spell, source.columns)))
         places = labels.get_indexer(names) if labels.is_unique else np.array([-1])
@@ -124,7 +136,15 @@ def _columns(
             matrix = _Lazy(lambda chunk: source.iloc[:, places[chunk]].to_numpy().T)
             samples = np.append(table.kept, -1)[rows]
             return Responses(source.columns[places], matrix, samples, _codes(options))
-    return Responses(pd.Index(names), table.matrix(names, rows=rows).T if names else None, rows)
+    notes = list(table.notes)
+    try:
+        return Responses(pd.Index(names), table.matrix(names, rows=rows).T if names else None, rows)
+    except InputError:
+        if not (texts := [x for x in unasked if not table.is_numeric(x) and any(table.texts(x))]):
+            raise
+    table.notes[:] = notes
+    table.note(f"Left out {counted(len(texts), 'column')} of text: {listing(texts, _SHOWN)}.")
+    return _columns(table, source, pd.Index(names).drop(texts).tolist(), rows, options)
 
 
 def _from_array(table: Table, responses: Any, id: str | None, options: Options) -> Responses:
@@ -188,12 +208,12 @@ def _from_frame(
     table: Table, data: Any, frame: pd.DataFrame, id: str | None, options: Options
 ) -> Responses | None:
     """A frame whose index or columns name the samples. None if a column must, or nothing does."""
-    axes = frame.index, frame.columns
+    axes = frame.axes
     if id is not None:
         ids = _ids(table, id)
         # An index that only counts the rows names no sample, though it may equal some.
-        sizes = [0 if _only_counts(x) else _overlap(ids, x) for x in axes]
-        if not any(sizes):
+        axes = [x[:0] if _only_counts(x) else x for x in axes]
+        if not len(axes[0]) or not any(_overlap(ids, x) for x in axes):
             return None
     else:
         index = data.index if isinstance(data, pd.DataFrame) else None
@@ -202,8 +222,7 @@ def _from_frame(
             return _along(table, frame, 0, table.kept, options)
         if (ids := _own_ids(table, index, frame)) is None:
             return None
-        sizes = [_overlap(ids, x) for x in axes]
-    axis = int(sizes[1] > sizes[0])
+    axis = _axis(ids, *axes, is_named=id is None or frame.index.name == id)
     return _along(table, frame, axis, _match(table, ids, _labels(axes[axis])), options)
 
 
@@ -285,16 +304,16 @@ def _by_id(
     """The ids are in a column of that name, or in the header, or in the first column."""
     header = pd.Index(other.names)
     key = other.name(id) if other.has(id) else header[0]
-    down, across = pd.Index(other.texts(key)), _overlap(ids, header)
-    if _overlap(ids, down) >= across:
-        if not across and not _overlap(ids, down):
-            raise InputError(
-                f"None of the ids ({listing(ids.tolist(), 3)}) is in the header "
-                f"({listing(header.tolist(), 3)}) or in the column {quote(key)} "
-                f"({listing(down.tolist(), 3)}). Spell the ids alike in both tables."
-            )
+    down = pd.Index(other.texts(key))
+    if not (_overlap(ids, down) or _overlap(ids, header)):
+        raise InputError(
+            f"None of the ids ({listing(ids.tolist(), 3)}) is in the header "
+            f"({listing(header.tolist(), 3)}) or in the column {quote(key)} "
+            f"({listing(down.tolist(), 3)}). Spell the ids alike in both tables."
+        )
+    if _axis(ids, down, header, other.has(id)) == 0:
         names = [x for x in header if x not in (key, ROW_NAMES)]
-        return _columns(other, source, names, _match(table, ids, down), options)
+        return _columns(other, source, names, _match(table, ids, down), options, names)
     has_names = not _overlap(ids, header[:1])
     header = header[has_names:]
     samples = _match(table, ids, header)
@@ -302,6 +321,19 @@ def _by_id(
     names = pd.Index(other.texts(other.names[0])) if has_names else pd.RangeIndex(len(other))
     matrix = other.matrix(header[samples[used]].tolist(), across=True)
     return Responses(names, matrix, np.where(used, np.cumsum(used) - 1, -1))
+
+
+def _axis(ids: pd.Index, down: pd.Index, across: pd.Index, is_named: bool) -> int:
+    """That of the samples, 0 for `down`. Responses that are numbered may look like them too."""
+    first, second = (_overlap(ids, x) ** 2 / max(len(x), 1) for x in (down, across))
+    if max(first, second) > 2 * min(first, second):
+        return int(second > first)
+    if not is_named:
+        raise InputError(
+            "The samples' ids label both the rows and the columns. Give the responses names that "
+            "no sample has."
+        )
+    return 0
 
 
 def _ids(table: Table, id: str) -> pd.Index:

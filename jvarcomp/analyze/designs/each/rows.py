@@ -14,15 +14,13 @@ import jax
 import numpy as np
 from scipy import special
 
-from jvarcomp.analyze.designs.mixed.model import average_variance, hypotheses, mixed_model
-from jvarcomp.analyze.designs.mixed.related import scale
+from jvarcomp.analyze.designs.mixed.model import hypotheses, mixed_model, share_functions
 from jvarcomp.analyze.formula import Matrices, RandomTerm
-from jvarcomp.analyze.formula.aliasing import aliasing, triangle
+from jvarcomp.analyze.formula.aliasing import aliasing
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline import general
 from jvarcomp.analyze.pipeline.degenerate import RANGE
 from jvarcomp.analyze.reading import InputError
-from jvarcomp.analyze.report.description import share
 from jvarcomp.analyze.report.estimates import correlations
 from jvarcomp.core.arrays import vmap
 from jvarcomp.core.contract import Status
@@ -168,18 +166,14 @@ class _Design:
         is_known = found.is_estimable(singly)
         self._contrasts = singly[np.ix_(is_known, found.kept)]
         self._coefficients = list(itertools.compress(table.coefficients, is_known))
-        # One row for each slope has the same mean squares and products as all the rows.
-        self._roots = [
-            triangle([x.design]) * np.sqrt(scale(x) * len(x.effects) / len(rows))
-            for x in self._terms
-        ]
+        self._shares = share_functions(self._terms)
 
     @property
     def width(self) -> int:
         """The most responses in a batch."""
         if not self._model.is_suited:
             return self._general_width
-        return max(1, _CHUNK_ENTRIES // self._model.reduction.entries)
+        return max(1, _CHUNK_ENTRIES // self._model.reduction.entries())
 
     @property
     def takes_holes(self) -> bool:
@@ -212,7 +206,8 @@ class _Design:
         counts = [self._model.reduction.counts(i, seen) for i in range(len(self._terms))]
         is_even = [((x == 0) | (x == x.max(1, keepdims=True))).all(1) for x in counts]
         places = [table.places[f"pvalue: {x}"] for x in table.terms.values()]
-        for own in _pieces(np.flatnonzero(~np.all(is_even, 0)), max(1, self.width // 4)):
+        width = max(1, _CHUNK_ENTRIES // self._model.reduction.entries(has_holes=True))
+        for own in _pieces(np.flatnonzero(~np.all(is_even, 0)), width):
             peak, kept = _sound_peak(self._model, jax.tree.map(itemgetter(own), stats), balance)
             if not len(own := own[kept]):
                 continue
@@ -285,7 +280,7 @@ class _Design:
         table, fit = self._table, peak.fit
         components = [fit.params.components[name] for name in peak.model.names]
         if seen is None:
-            shares = self._shares(*components)
+            shares = np.hstack([share(*components) for share in self._shares])
         else:
             squares = [seen @ x.design**2 / seen.sum(1)[:, None] for x in self._terms] + [1]
             parts = np.hstack([x * y[:, 0] for x, y in zip(squares, components, strict=True)])
@@ -306,23 +301,15 @@ class _Design:
         numbers[:, [table.places[name] for name in found]] = np.column_stack(list(found.values()))
         return numbers
 
-    def _shares(self, *components: np.ndarray) -> np.ndarray:
-        """(..., components). A term with slopes adds what it does on average over the rows."""
-        return np.concatenate([self._share(i, *components) for i in range(len(components))], -1)
-
     def _add_intervals(self, row: np.ndarray, peak: Peak) -> None:
         table, options = self._table, self._table.options
         if (strata := effective_strata(peak)) is None:
             return
         intervals = Intervals(strata, options.confidence_level, options.seed)
-        for index, name in enumerate((*table.terms.values(), "residual")):
-            lower, upper, _ = intervals(functools.partial(self._share, index))
+        for share, name in zip(self._shares, (*table.terms.values(), "residual"), strict=True):
+            lower, upper, _ = intervals(share)
             place = table.places[f"share lower: {name}"]
             row[place : place + 2] = lower[0], upper[0]
-
-    def _share(self, index: int, *components: np.ndarray) -> np.ndarray:
-        parts = [*map(average_variance, self._roots, components), components[-1]]
-        return share(parts[index], *parts)
 
     def _wald(self, stats: MixedStats, levels: list[np.ndarray]) -> np.ndarray:
         """(responses, terms): each p-value that `TermTests` would take from Wald's test, or NaN."""

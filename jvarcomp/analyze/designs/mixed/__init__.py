@@ -10,12 +10,12 @@ import pandas as pd
 
 from jvarcomp.analyze.designs.mixed.model import (
     aligned,
-    average_variance,
     columns,
     hypotheses,
     mixed_model,
     read_weights,
     require_variation,
+    share_functions,
 )
 from jvarcomp.analyze.designs.mixed.related import accuracies, relate, scale
 from jvarcomp.analyze.designs.mixed.result import Margins, MixedResult, contribution
@@ -258,14 +258,6 @@ class _Formula(Design):
         is_plain = all(term.effects == (INTERCEPT,) and scale(term) == 1 for term in terms)
         if is_plain and not self._related:
             return []
-        # One row for each slope has the same mean squares and products as all the rows.
-        roots = [
-            triangle([x.design]) * np.sqrt(scale(x) * len(x.effects) / len(x.design)) for x in terms
-        ]
-
-        def portion(index: int, *components: np.ndarray) -> np.ndarray:
-            parts = [*map(average_variance, roots, components), components[-1]]
-            return share(parts[index], *parts)
 
         def name(term: RandomTerm) -> str:
             if term.relationship is None:
@@ -273,8 +265,8 @@ class _Formula(Design):
             return "heritability" + f" by {term.name}" * (len(self._related) > 1)
 
         return [
-            Derived(name(term), functools.partial(portion, index), self.responses)
-            for index, term in enumerate(terms)
+            Derived(name(term), function, self.responses)
+            for term, function in zip(terms, share_functions(terms), strict=False)
             if term.relationship is not None or not is_plain
         ]
 

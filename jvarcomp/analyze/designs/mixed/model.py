@@ -1,19 +1,21 @@
 """A formula and a table to the engine's `Mixed`, or to a message on why there is none."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.designs.mixed.related import by_name
+from jvarcomp.analyze.designs.mixed.related import by_name, scale
 from jvarcomp.analyze.formula import Formula, Matrices, RandomTerm
-from jvarcomp.analyze.formula.aliasing import aliasing
+from jvarcomp.analyze.formula.aliasing import aliasing, triangle
 from jvarcomp.analyze.formula.coding import INTERCEPT
 from jvarcomp.analyze.formula.terms import names
 from jvarcomp.analyze.options import sentence
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote
+from jvarcomp.analyze.report.description import share
 from jvarcomp.core.checks import Refusal
 from jvarcomp.mixed import Mixed, PatternError, Term
 
@@ -155,14 +157,25 @@ def hypotheses(terms: Sequence[RandomTerm]) -> Iterator[Hypothesis]:
                 yield Hypothesis(f"{slope} | {term.factor}", term.name, own)
 
 
-def average_variance(design: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """What effects with this covariance add to each response's variance, averaged over the rows.
+def share_functions(terms: Sequence[RandomTerm]) -> list[Callable[..., np.ndarray]]:
+    """For each term and then the residual, what maps all the components to its share.
 
-    `covariance` is (..., size, size) and the result (..., responses, responses).
+    A term's part is what its effects add to a response's variance, averaged over the rows.
+    Components are (..., size, size), and a share is (..., responses).
     """
-    slopes, size = design.shape[1], covariance.shape[-1]
-    parts = covariance.reshape(*covariance.shape[:-2], slopes, size // slopes, slopes, -1)
-    return np.einsum("st,...sitj->...ij", design.T @ design / len(design), parts)
+    # One row for each slope has the same sums of squares and products as all the rows.
+    roots = [triangle([x.design]) * np.sqrt(scale(x) / len(x.design)) for x in terms]
+
+    def added(root: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        slopes, size = root.shape[1], covariance.shape[-1]
+        parts = covariance.reshape(*covariance.shape[:-2], slopes, size // slopes, slopes, -1)
+        return np.einsum("st,...sitj->...ij", root.T @ root, parts)
+
+    def portion(index: int, *components: np.ndarray) -> np.ndarray:
+        parts = [*map(added, roots, components), components[-1]]
+        return share(parts[index], *parts)
+
+    return [functools.partial(portion, index) for index in range(len(terms) + 1)]
 
 
 def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequence[str]) -> str:
