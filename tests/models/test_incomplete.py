@@ -314,3 +314,14 @@ def test_it_is_a_plain_mixed_model(name):
     assert_allclose(spread @ general.mean_map.T, model.mean_covariance(fit.params), atol=1e-7)
     back = general.params(jax.tree.map(lambda x: x[None, None], own.params.components))
     assert_allclose(flat(back[-1]), flat(fit.params[-1]), atol=1e-7)
+
+
+def test_a_statistic_of_many_float32_values_is_right_or_refused():
+    rng, whole = np.random.default_rng(0), jv.Profile((20_000, 20_000), 4)
+    data = np.float32(rng.normal(size=(40_000, 4, 1)) + rng.normal(size=(40_000, 1, 1)))
+    model = jv.Incomplete(whole, np.ones(40_000, bool))
+    test, stats = model.group_test(), model.reduce(data)
+    expected = whole.group_test().statistic(whole.reduce(np.float64(data)))
+    assert_allclose(test.statistic(stats), expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="limited to 100,000 values"):
+        jax.eval_shape(test.statistic, stats)

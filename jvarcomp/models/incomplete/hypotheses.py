@@ -7,12 +7,15 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jvarcomp.core.arrays import Array, scan, uses_numpy, xp
+from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import compiled, direct
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated
 from jvarcomp.core.pytree import leaf
 from jvarcomp.laws import ChiSquare
 from jvarcomp.mixed import PatternError
 from jvarcomp.models.incomplete.arrangement import Arrangement
+
+_MOST_IN_FLOAT32 = 100_000
 
 
 class LikelihoodRatio(HypothesisTest):
@@ -61,6 +64,16 @@ class LikelihoodRatio(HypothesisTest):
 
 @compiled
 def _ratio(null: Arrangement, model: Arrangement, values: Array) -> Array:
+    dtype, narrow = values.dtype, values.dtype != np.float64 and not uses_numpy()
+    # This is a difference of two log-likelihoods, whose rounding grows with the values.
+    if narrow and len(values) > _MOST_IN_FLOAT32:
+        raise Refusal(
+            f"in float32 a compiled test of incomplete data is limited to {_MOST_IN_FLOAT32:,} "
+            f'values, and this has {len(values):,}: call jax.config.update("jax_enable_x64", True) '
+            "and give float64 data"
+        )
+    values = values if narrow else values.astype(np.float64)
+
     def maximum(each: Arrangement) -> Array:
         return each.design.fit(each.data(values)).loglik
 
@@ -72,8 +85,10 @@ def _ratio(null: Arrangement, model: Arrangement, values: Array) -> Array:
     else:
         lower, upper = maximum(null), maximum(model)
     # Two searches that end at one point differ by rounding, which must count as no gain.
-    rounding = 100 * float(np.finfo(lower.dtype).eps) * (abs(lower) + len(values))
-    return xp.where(upper - lower < rounding, 0, 2 * (upper - lower))
+    rounding = (
+        (8 if narrow else 100) * float(np.finfo(lower.dtype).eps) * (abs(lower) + len(values))
+    )
+    return xp.where(upper - lower < rounding, 0, 2 * (upper - lower)).astype(dtype)
 
 
 def _replicate(
