@@ -1,6 +1,7 @@
 """Incomplete data against the dense density, the closed forms and brute force."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -325,3 +326,21 @@ def test_a_statistic_of_many_float32_values_is_right_or_refused():
     assert_allclose(test.statistic(stats), expected, rtol=1e-5)
     with pytest.raises(ValueError, match="limited to 100,000 values"):
         jax.eval_shape(test.statistic, stats)
+
+
+def test_the_values_of_other_cells_are_refused():
+    model, _, data = setup("oneway-scalar")
+    stats = model.reduce(data)
+    with pytest.raises(ValueError, match="values of other cells"):
+        jv.Incomplete(model.model, model.observed[::-1]).fit(stats)
+    listed = jv.Incomplete(model.model.replace(method="reml"), np.nonzero(model.observed))
+    assert listed.as_ml().fit(stats).loglik == model.fit(stats).loglik
+
+
+@pytest.mark.parametrize("sizes", [(1, 4, 1), (3, 2, 5)])
+def test_a_model_too_small_to_fit_has_a_likelihood(sizes):
+    whole, params = one_way(jv.OneWay(*sizes), covariance(2, sizes[2]))
+    model, data = jv.Incomplete(whole, holes(whole)), draw(whole, params)
+    assert_allclose(model.loglik(params, model.reduce(data)), dense(model, params, data))
+    with pytest.raises(ValueError, match=re.escape(whole.shortfall)):
+        model.fit(model.reduce(data))

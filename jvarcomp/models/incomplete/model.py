@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import math
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,7 @@ from jvarcomp.core.arrays import Array, is_traced, on_numpy, put, suited_to, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, direct
 from jvarcomp.core.contract import Fit, Model, Status
+from jvarcomp.core.provenance import Provenance, is_foreign, marked, statistics
 from jvarcomp.core.pytree import derived, leaf, with_options
 from jvarcomp.linalg import matmul
 from jvarcomp.linalg.stacked import pick
@@ -29,6 +31,7 @@ from jvarcomp.models.multiway import MultiWay
 from jvarcomp.models.twoway import TwoWay
 
 
+@statistics
 class IncompleteStats(NamedTuple):
     """The observed values, as one vector in the order of `padded[observed]`.
 
@@ -66,6 +69,7 @@ class Incomplete(Model):
     # A traced mask, of the data's shape. The others are static, and are set when it is built.
     _mask: Any = leaf(init=False, repr=False, default=None)
     _axes: tuple[tuple[str, int], ...] = dataclasses.field(init=False, repr=False)
+    _cells: bytes = dataclasses.field(init=False, repr=False)
     _names: tuple[str, ...] = dataclasses.field(init=False, repr=False)
     _order: tuple[int, ...] = dataclasses.field(init=False, repr=False)
     _aliased: tuple[int, ...] = dataclasses.field(init=False, repr=False)
@@ -77,6 +81,7 @@ class Incomplete(Model):
         if is_traced(given):
             whole = given.reshape(given.shape + (1,) * (len(axes) - given.ndim))
             self._set(_mask=xp.broadcast_to(whole, self.shape))
+        self._set(_cells=hashlib.sha256(np.array(self._places, np.int64)).digest())
         self._prepare(count_means(self.model))
 
     def _prepare(self, room: int) -> None:
@@ -117,6 +122,10 @@ class Incomplete(Model):
     @property
     def shortfall(self) -> str:
         return self.model.shortfall
+
+    @property
+    def provenance(self) -> Provenance:
+        return Provenance(self._cells)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -170,13 +179,14 @@ class Incomplete(Model):
             # A NaN that the mask calls observed must spoil the fit, and not pass as missing.
             data = xp.where(self._mask, xp.where(xp.isnan(data), np.inf, data), np.nan)
         values = data.reshape(-1)
-        return IncompleteStats(values if self._positions is None else pick(values, self._positions))
+        values = values if self._positions is None else pick(values, self._positions)
+        return marked(IncompleteStats(values), self.provenance)
 
     def sample_stats(self, key: Array, params: Any) -> IncompleteStats:
         values = self._arrangement.draw(key, *self._enter(params))
         if self._mask is not None:
             values = xp.where(self._mask.reshape(-1), values, np.nan)
-        return IncompleteStats(values)
+        return marked(IncompleteStats(values), self.provenance)
 
     @direct
     def loglik(self, params: Any, stats: IncompleteStats) -> Array:
@@ -314,6 +324,11 @@ class Incomplete(Model):
         return Translation(self.model, self._names, self._order)
 
     def _values(self, stats: IncompleteStats) -> Array:
+        if is_foreign(stats, self.provenance):
+            raise Refusal(
+                "these statistics are the values of other cells, and would be misread. Reduce the "
+                "raw data with the model that fits it: model.reduce(truth.sample(key, params))"
+            )
         count = math.prod(self.shape) if self._positions is None else len(self._positions)
         return checks.arrays(IncompleteStats, as_arrays(stats), (count,))[0]
 
