@@ -222,7 +222,7 @@ def _from_frame(
             return _along(table, frame, 0, table.kept, options)
         if (ids := _own_ids(table, index, frame)) is None:
             return None
-    axis = _axis(ids, *axes, is_named=id is None or frame.index.name == id)
+    axis = _axis(ids, axes[0], axes[1], id is None or frame.index.name == id)
     return _along(table, frame, axis, _match(table, ids, _labels(axes[axis])), options)
 
 

@@ -20,7 +20,6 @@ from jvarcomp.analyze.designs.mixed.model import (
 from jvarcomp.analyze.designs.mixed.related import accuracies, relate, scale
 from jvarcomp.analyze.designs.mixed.result import Margins, MixedResult, contribution
 from jvarcomp.analyze.formula import Matrices, RandomTerm, build, read_formula, type_three
-from jvarcomp.analyze.formula.aliasing import triangle
 from jvarcomp.analyze.formula.coding import INTERCEPT
 from jvarcomp.analyze.options import Common, Options, names
 from jvarcomp.analyze.pipeline import Design, analysis, general
@@ -39,7 +38,6 @@ from jvarcomp.analyze.report.description import (
     Section,
     Skipped,
     labelled,
-    share,
     variances,
 )
 from jvarcomp.analyze.report.residuals import Residuals
