@@ -169,7 +169,8 @@ def _dot(equation: Any, count: int, *pair: Any) -> Any:
         array = array.values if isinstance(array, _Lanes) else jnp.asarray(array)[..., None]
         array = lax.transpose(array, (*itertools.chain(*groups), len(own)))
         factors.append(array.reshape(*(math.prod(own[i] for i in x) for x in groups), -1))
-    if not 0 < math.prod(factors[0].shape[:3]) * factors[1].shape[2] <= _MOST_PRODUCTS:
+    terms, stack, entries = *factors[0].shape[:2], factors[0].shape[2] * factors[1].shape[2]
+    if not 0 < terms * stack * entries <= _MOST_PRODUCTS or (terms > _UNROLLED and entries > 128):
         return None
     return _sum_of_products(*factors).reshape(*shape, count)
 
