@@ -154,6 +154,12 @@ class _Formula(Design):
             means, contrasts = self.margins.means(crossed), self.margins.contrasts(crossed)
             sections.append(Section(f"means: {factor}", f"Marginal means of {factor}", means))
             sections.append(Section(f"contrasts: {factor}", "Their differences", contrasts))
+        remarks = [general.fixed_remarks(effects, singly)]
+        if any(len(term.effects) > 1 for term in self.matrices.random):
+            remarks.append(
+                "A term's test is of all its effects together, and the variance of its intercept "
+                "is that where its slopes' columns are 0."
+            )
         strata = effective_strata(peak)
         if self._related and strata and min(map(np.min, strata.dfs)) < _AMPLE_DF:
             self.table.note(
@@ -164,7 +170,7 @@ class _Formula(Design):
             strata,
             general.t_table(effects.t_tests(singly, level), terms, self.responses),
             tests,
-            general.fixed_remarks(effects, singly),
+            "\n".join(filter(None, remarks)),
             sections,
         )
 
@@ -230,7 +236,7 @@ class _Formula(Design):
                 self.table.note(
                     f"Only {ample} of the {len(counts):,} levels of {quote(term.factor)} have more "
                     f"than {size} rows, so the intervals for its slopes' variances are rough. In "
-                    "designs like this, a 95% interval covers as little as 90% of the time."
+                    "designs like this, a 95% interval covers as little as 89% of the time."
                 )
         for term in (x for x in self._related if scale(x) != 1):
             self.table.note(
