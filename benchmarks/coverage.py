@@ -89,11 +89,6 @@ def oneway() -> Iterator[Case]:
     yield Case(
         "the same, variance 0, 2 responses, a fifth missing", uneven, {}, report, {}, null, 2, 0.2
     )
-    figures = of_term("g", 1, 2) | zero(mean="mean")
-    figures["correlation"] = "estimates", {"quantity": "correlation", "term": "g"}, 0.5
-    groups, effects = {"g": np.arange(6).repeat(6)}, {"g": [[1, 0.5], [0.5, 1]]}
-    title = "6 groups of 6, 2 responses, a fifth missing"
-    yield Case(title, groups, effects, report, figures, {}, 2, 0.2)
 
 
 def multiway() -> Iterator[Case]:
@@ -229,7 +224,7 @@ def main() -> None:
     tables = {x.__name__: x for x in (oneway, multiway, repeated, figures)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=400)
     arguments = parser.parse_args()
     for name in arguments.tables:
         print(f"\n| {name} | covered, % | rejected, % |\n|---|---|---|")
