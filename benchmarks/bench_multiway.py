@@ -18,7 +18,7 @@ MULTIPLES = np.array([[SAMPLES, 0, 1], [0, PLATES, 1], [0, 0, 1], [SAMPLES, PLAT
 TABLE = pd.read_csv(f"{jv.__path__[0]}/examples/penicillin.csv")
 DATA = TABLE.pivot(index="plate", columns="sample", values="diameter").to_numpy(float)[..., None]
 
-STARTS = "ours searches from 7 starts, and the others from 1"
+STARTS = "ours searches from up to 7 starts, and the others from 1"
 
 LME4 = """frame <- expand.grid(sample = factor(1:6), plate = factor(1:24)); frame$y <- y
 fit <- lmer(y ~ 1 + (1 | plate) + (1 | sample), frame, REML = reml)

@@ -22,6 +22,7 @@ MAX_UNKNOWNS = 1000
 
 _RANDOM_STARTS = 3
 _CLEAR_SHARE = 0.7
+_ROUNDS = 6
 _MAX_SUBTREES = 64
 
 
@@ -166,6 +167,8 @@ def _starts(classes: Classes, several: bool) -> Array:
     rows, size = classes.present[classes.own], classes.scatter.shape[-1]
     count, squares = len(rows), classes.mean_squares[classes.own]
     # Inverting the pattern of zeros and ones, not the multiples, gives exact whole numbers.
+    if size == 1 and len(classes.present) == count + 1:
+        squares = _with_spare_class(classes)[:, None, None]
     anova = combine(np.linalg.inv(rows).round(), squares) / classes.multiples[:, None, None]
     anova = xp.maximum(anova, 0) if size == 1 else search.project(anova, squares + squares[-1:])
     if not several:
@@ -181,6 +184,24 @@ def _starts(classes: Classes, several: bool) -> Array:
         return xp.concatenate([anova[None], shares * overall[None, None]])
     root = xp.linalg.cholesky(overall)[None, None]
     return xp.concatenate([anova[None], root @ shares @ root.mT])
+
+
+def _with_spare_class(classes: Classes) -> Array:
+    """One response's mean squares, if each class also has its share of the one that is left over.
+
+    The likelihood equations say so. A few rounds of them spare most of the search's steps.
+    """
+    own, (spare,) = classes.own, np.setdiff1d(range(len(classes.present)), classes.own)
+    scatter, weights = classes.scatter.ravel(), classes.weights
+    signs = (classes.present[spare] @ np.linalg.inv(classes.present[own])).round()
+    signs, first = signs.astype(scatter.dtype), scatter[own] / weights[own]
+    squares, sound = first, xp.asarray(True)
+    for _ in range(_ROUNDS):
+        whole = total(signs * squares, fuse=True)
+        pull = signs * (weights[spare] - scatter[spare] / whole) / whole
+        root = (weights[own] ** 2 + 4 * pull * scatter[own]) ** 0.5
+        squares, sound = 2 * scatter[own] / (weights[own] + root), sound & (whole > 0)
+    return xp.where(sound & xp.isfinite(total(squares, fuse=True)), squares, first)
 
 
 def _parents(classes: Classes) -> list[int] | None:
