@@ -133,6 +133,11 @@ def test_times_that_differ_between_subjects():
         ({}, {"degree": 4}, "degree must be between 0 and 3, not 4: there are 4 times"),
         ({}, {"random_terms": 3}, "random terms must be between 0 and 2"),
         ({}, {"random_terms": 1, "errors": "unstructured"}, "absorb"),
+        (
+            {"child": ["X", *DENTAL.child[1:]], "sex": ["MALE", *DENTAL.sex[1:]]},
+            {},
+            "'MALE' of 'sex' has values at only 1 time",
+        ),
         ({}, {"form": "F"}, "Form must be one of"),
         ({}, {"origin": np.nan}, "origin must be a number"),
         ({}, {"origin": 1e200}, "cannot be computed accurately"),

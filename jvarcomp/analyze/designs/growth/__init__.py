@@ -97,6 +97,7 @@ def growth(
         most, why = 0, "unstructured errors absorb them"
     random_terms = min(2, most, count - 1) if random_terms is None else random_terms
     random_terms = checks.count("the number of random terms", random_terms, 0, most, why)
+    _require_times(visits, degree)
     powers = Powers.of(visits.times, degree + 1, float(origin))
     covariates = [visits.table.name(name) for name in covariates]
     between, free = _between(visits, covariates, free_baseline)
@@ -116,6 +117,22 @@ def growth(
         visits, powers, between, free, random_terms, errors, covariates, bool(free_baseline)
     )
     return run((GrowthDesign if visits.on_grid else ReadingsDesign)(curves, form, options), options)
+
+
+def _require_times(visits: Visits, degree: int) -> None:
+    """Refuse a group that is seen at too few times to have a curve."""
+    subject, time = (
+        np.nonzero(np.isfinite(visits.values[..., 0])) if visits.on_grid else visits.places
+    )
+    (name, codes, levels), count = visits.groups, len(visits.times)
+    seen = np.bincount(np.unique(codes[subject] * count + time) // count)
+    if seen.min() <= degree:
+        who = f"Group {quote(levels[seen.argmin()])} of {quote(name)}"
+        raise InputError(
+            f"{who if len(levels) > 1 else 'The table'} has values at only "
+            f"{counted(seen.min(), 'time')}, and its curve needs {degree + 1}. Check the labels, "
+            "or lower the degree."
+        )
 
 
 def _between(visits: Visits, names: list[str], free_baseline: bool) -> tuple[np.ndarray, ...]:
