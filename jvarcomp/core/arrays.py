@@ -127,7 +127,11 @@ def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: A
     if not uses_numpy():
         return lax.while_loop(going, step, varying_as(lambda: (going(state), step(state)), state))
     while numpy_batch.unwrap(active := going(state)).any():
-        new = step(state)
+        token = numpy_batch.running.set(numpy_batch.unwrap(active))
+        try:
+            new = step(state)
+        finally:
+            numpy_batch.running.reset(token)
         if isinstance(active, Batch):
             new = jax.tree.map(lambda x, y: xp.where(active, x, y), new, state)
         state = new

@@ -11,7 +11,7 @@ import numpy as np
 from jvarcomp.core import checks
 from jvarcomp.core.arrays import Array
 from jvarcomp.core.contract import Fit
-from jvarcomp.core.numpy_batch import Batch
+from jvarcomp.core.numpy_batch import Batch, running
 from jvarcomp.mixed.design import Expansion
 from jvarcomp.mixed.many import starts
 from jvarcomp.mixed.many.likelihood import Point
@@ -140,22 +140,15 @@ class _Variances(Surface):
 
     def expand(self, matrices: Stacks, bases: Stacks) -> Local:
         variances, roots = (_plain(x[0])[:, :, 0, 0] for x in (matrices, bases))
-        (place, local), width = self._latest, self.design.width
-        # A search that has ended asks again for the same point, while the slowest go on.
-        moved = np.flatnonzero((variances != place).any(1) & ~np.isnan(variances[:, -1]))
-        for own in (moved[i : i + width] for i in range(0, len(moved), width)):
+        (count, size), width = variances.shape, self.design.width
+        local = Local(*(np.full((count, *[size] * n), np.nan) for n in (0, 1, 2, 2)))
+        # Most searches end well before the slowest does.
+        members = np.flatnonzero(running.get() & ~np.isnan(variances[:, -1]))
+        for own in (members[i : i + width] for i in range(0, len(members), width)):
             point = Point(self.design, self.reduced.take(own), variances[own], self.restricted)
             for whole, part in zip(local, point.local(roots[own] ** 2), strict=True):
                 whole[own] = part
-        place[:] = variances
         return Local(*map(_batch, local))
-
-    @functools.cached_property
-    def _latest(self) -> tuple[np.ndarray, Local]:
-        """Each member's last variances, and the likelihood there."""
-        count, size = len(self.reduced.rows), len(self.design.members)
-        place, *local = (np.full((count, *[size] * n), np.nan) for n in (1, 0, 1, 2, 2))
-        return place, Local(*local)
 
 
 def _batch(array: np.ndarray) -> Array:

@@ -51,11 +51,14 @@ def _peaks(design: Reduction, reduced: Reduced, restricted: bool) -> np.ndarray:
     inverse, pivots = inverse_factor(weighted @ fixed.T + within[0, :-1, :-1])
     squares = own**2 @ weights.T + within[:, -1, -1:]
     sums = np.hstack([own, within[:, -1, :-1]])
+    values = np.empty_like(squares)
     for rows in np.concatenate([inverse @ weighted, inverse], 2).swapaxes(0, 1):
-        squares -= (sums @ rows.T) ** 2
+        squares -= np.square(np.matmul(sums, rows.T, out=values), out=values)
     spare = reduced.rows[0] - restricted * len(fixed)
     shared = np.log(weights).sum(1) / 2 - restricted * np.log(pivots).sum(1)
-    values = shared - spare / 2 * np.log(np.fmax(squares, 1e-300))
+    np.log(np.fmax(squares, 1e-300, out=values), out=values)
+    values *= -spare / 2
+    values += shared
 
     members, best = np.arange(len(own)), values.argmax(1)
     # A parabola through the best three points finds the top between them.
