@@ -1,7 +1,9 @@
 """What importing does, and which way imports point."""
 
 import ast
+import collections
 import doctest
+import graphlib
 import importlib.util
 import re
 import subprocess
@@ -67,6 +69,35 @@ def test_imports_point_down():
         for top, *rest in (name.split(".") for name in imports(module)):
             assert top != "jvarcomp" or (rest and rest[0] not in banned + jv.__all__), module
             assert top not in ("pandas", "matplotlib") or layer == "analyze", module
+
+
+def test_no_modules_import_each_other():
+    def home(name):
+        return name if name in MODULES or not name else home(name.rpartition(".")[0])
+
+    graph = {module: {home(x) for x in imports(module)} - {"", module} for module in MODULES}
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_module_reaches_into_the_private_names_of_another():
+    def is_private(name):
+        return name[0] == "_" and name[-1] != "_" and not hasattr(tuple_class, name)
+
+    tuple_class, reached = collections.namedtuple("Any", ""), []
+    for module, source in SOURCES.items():
+        nodes = list(ast.walk(ast.parse(source)))
+        own = {x.name for x in nodes if isinstance(x, ast.FunctionDef)}
+        stored = [x for x in nodes if isinstance(getattr(x, "ctx", None), ast.Store)]
+        own |= {getattr(x, "id", getattr(x, "attr", None)) for x in stored}
+        own |= {x.arg for x in nodes if isinstance(x, ast.keyword)}
+        used = {
+            x.attr
+            for x in nodes
+            if isinstance(x, ast.Attribute) and ast.unparse(x.value) not in ("self", "super()")
+        }
+        used = (used - own) | {x.rpartition(".")[2] for x in imports(module)}
+        reached += [(module, x) for x in used if is_private(x)]
+    assert not reached
 
 
 @pytest.mark.parametrize("module", [name for name, text in SOURCES.items() if "  >>> " in text])
