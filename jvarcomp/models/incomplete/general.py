@@ -24,8 +24,8 @@ class General:
     """
 
     def __init__(self, incomplete: Incomplete) -> None:
-        self._incomplete, self._translation = incomplete, incomplete._translation
-        design, order = incomplete._design, np.array(incomplete._order)
+        self._incomplete, self.translation = incomplete, incomplete.translation
+        design, order = incomplete.arrangement.design, np.array(incomplete.mean_order)
         self._kept = np.flatnonzero(design.free)[np.argsort(order[design.free])]
         self._mean_count, shape, seen = len(order), design.shape, design.patterns.observed
         with on_numpy():
@@ -33,7 +33,7 @@ class General:
             fixed = design.fixed[:, self._kept][spread(design.kinds)]
             levels = [spread(x) for x in design.plan.codes]
             slopes = [x if x is None else spread(x) for x in design.slopes]
-            self.mean_map = self._translation.mean_map(np.float64)[:, self._kept]
+            self.mean_map = self.translation.mean_map(np.float64)[:, self._kept]
         weights, ranks = None, design.bounds.tolist()
         self._places: Any = slice(None)
         if shape is not None:
@@ -44,19 +44,19 @@ class General:
             fixed, weights = fixed[row, entry, None], 1 / np.diagonal(shape)[entry]
             levels, slopes = [x[row] for x in levels], [np.eye(size)[entry]]
             self._places, size, seen = (row, entry, None), 1, None
-        names = [x.removeprefix("components.") for x in incomplete._names[:-1]]
+        names = [x.removeprefix("components.") for x in incomplete.component_names[:-1]]
         terms = tuple(map(Term, names, levels, slopes, ranks))
         method = "reml" if incomplete.method == "reml" else "ml"
         self.model = Mixed(_shared(fixed), terms, size, weights, method, seen)
 
     def stats(self, stats: IncompleteStats) -> MixedStats:
         with on_numpy():
-            return self.model.reduce(self._incomplete._data(stats)[0][self._places])
+            return self.model.reduce(self._incomplete.data_of(stats)[0][self._places])
 
     def fit(self, fit: Fit, stats: MixedStats) -> Fit:
         """The wrapped model's fit as one of `model`, given that model's statistics."""
         with on_numpy():
-            centre, covs = self._incomplete._enter(fit.params)
+            centre, covs = self._incomplete.enter(fit.params)
             coefficients = centre[self._kept].reshape(self.model.space().coefficients.shape)
             params = MixedParams(coefficients, dict(zip(self.model.names, covs, strict=True)))
             ranks = xp.asarray([*np.ravel(fit.rank)[: len(covs) - 1], len(covs[-1])])
@@ -68,7 +68,7 @@ class General:
         leading, centre = covs[-1].shape[:-2], np.zeros(self._mean_count)
         with on_numpy():
             flat = [x.reshape(-1, *x.shape[-2:]) for x in covs]
-            params = vmap(lambda x: self._translation.leave(centre, x))(flat)
+            params = vmap(lambda x: self.translation.leave(centre, x))(flat)
         return jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), params)
 
 

@@ -49,16 +49,16 @@ class LikelihoodRatio(HypothesisTest):
 
     @direct
     def statistic(self, stats: Any) -> Array:
-        return _ratio(self.null._arrangement, self.model._arrangement, self.model._values(stats))
+        return _ratio(self.null.arrangement, self.model.arrangement, self.model.values_of(stats))
 
     def laws(self) -> dict[str, Any]:
         return {"bootstrap": Bootstrap(), "chi-square": ChiSquare(self.df)}
 
     def pivotal_law(self, params: Any = None) -> Simulated:
         null = self.null
-        place = null._enter(self.null_params() if params is None else params)
+        place = null.enter(self.null_params() if params is None else params)
         return Simulated(
-            Partial(_replicate, null._arrangement, self.model._arrangement, *place, null._mask)
+            Partial(_replicate, null.arrangement, self.model.arrangement, *place, null.traced_mask)
         )
 
 

@@ -67,11 +67,11 @@ class Incomplete(Model):
     observed: Any = None
     drop_aliased: bool = False
     # A traced mask, of the data's shape. The others are static, and are set when it is built.
-    _mask: Any = leaf(init=False, repr=False, default=None)
+    traced_mask: Any = leaf(init=False, repr=False, default=None)
     _axes: tuple[tuple[str, int], ...] = dataclasses.field(init=False, repr=False)
     _cells: bytes = dataclasses.field(init=False, repr=False)
-    _names: tuple[str, ...] = dataclasses.field(init=False, repr=False)
-    _order: tuple[int, ...] = dataclasses.field(init=False, repr=False)
+    component_names: tuple[str, ...] = dataclasses.field(init=False, repr=False)
+    mean_order: tuple[int, ...] = dataclasses.field(init=False, repr=False)
     _aliased: tuple[int, ...] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -80,7 +80,7 @@ class Incomplete(Model):
         self._set(_axes=tuple(axes.items()), observed=None if is_traced(given) else given)
         if is_traced(given):
             whole = given.reshape(given.shape + (1,) * (len(axes) - given.ndim))
-            self._set(_mask=xp.broadcast_to(whole, self.shape))
+            self._set(traced_mask=xp.broadcast_to(whole, self.shape))
         self._set(_cells=hashlib.sha256(np.array(self._places, np.int64).data).digest())
         self._prepare(count_means(self.model))
 
@@ -91,17 +91,17 @@ class Incomplete(Model):
         later[:count] = ~np.asarray(described.restricted)
         order = np.argsort(later, kind="stable")
         names = (*(x.name for x in described.terms), described.errors)
-        self._set(_names=names, _order=tuple(order.tolist()), _aliased=())
+        self._set(component_names=names, mean_order=tuple(order.tolist()), _aliased=())
         # A model that is too small to fit even when complete still has a likelihood.
         if self.observed is None or is_traced(self.model) or self.shortfall:
             return
         with on_numpy():
-            error = self._arrangement.unidentified(described)
+            error = self.arrangement.unidentified(described)
         if error and (error.kind != "component" or not self._design.bases[-1].independent.all()):
             raise error
         if len(aliased := np.sort(order[~self._design.bases[0].independent])):
             self._set(_aliased=tuple(aliased.tolist()))
-            del self.__dict__["_arrangement"]
+            del self.__dict__["arrangement"]
         if self._aliased and not self.drop_aliased:
             names = tuple(adapters.empty_cells(self.model, self._places)) or self.aliased
             listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
@@ -137,7 +137,7 @@ class Incomplete(Model):
     @property
     def aliased(self) -> tuple[str, ...]:
         """The fixed effects that are held at zero, named as in `information`."""
-        labels = self._translation.labels()
+        labels = self.translation.labels()
         return tuple(labels[i] for i in self._aliased)
 
     @property
@@ -146,14 +146,16 @@ class Incomplete(Model):
         return {x: y.labels for x, y in zip(self.model.random, self._described.terms, strict=True)}
 
     def replace(self, **changes: Any) -> Self:
-        return super().replace(**({} if self._mask is None else {"observed": self._mask}) | changes)
+        return super().replace(
+            **({} if self.traced_mask is None else {"observed": self.traced_mask}) | changes
+        )
 
     def as_ml(self) -> Self:
         if self.method == "ml":
             return self
-        design = self._design.replace(restricted=np.zeros(len(self._order), bool))
-        arrangement = with_options(self._arrangement, design=design)
-        twin = with_options(self, model=self.model.as_ml(), _arrangement=arrangement)
+        design = self._design.replace(restricted=np.zeros(len(self.mean_order), bool))
+        arrangement = with_options(self.arrangement, design=design)
+        twin = with_options(self, model=self.model.as_ml(), arrangement=arrangement)
         twin.__dict__.pop("_described", None)
         return twin
 
@@ -175,17 +177,17 @@ class Incomplete(Model):
         if isinstance(self.observed, tuple):
             axes[: len(self.observed)] = ["observed cells"]
         data = checks.array("the data", as_arrays(data), self.shape, ", ".join(axes))
-        if self._mask is not None:
+        if self.traced_mask is not None:
             # A NaN that the mask calls observed must spoil the fit, and not pass as missing.
-            data = xp.where(self._mask, xp.where(xp.isnan(data), np.inf, data), np.nan)
+            data = xp.where(self.traced_mask, xp.where(xp.isnan(data), np.inf, data), np.nan)
         values = data.reshape(-1)
         values = values if self._positions is None else pick(values, self._positions)
         return marked(IncompleteStats(values), self.provenance)
 
     def sample_stats(self, key: Array, params: Any) -> IncompleteStats:
-        values = self._arrangement.draw(key, *self._enter(params))
-        if self._mask is not None:
-            values = xp.where(self._mask.reshape(-1), values, np.nan)
+        values = self.arrangement.draw(key, *self.enter(params))
+        if self.traced_mask is not None:
+            values = xp.where(self.traced_mask.reshape(-1), values, np.nan)
         return marked(IncompleteStats(values), self.provenance)
 
     @direct
@@ -200,7 +202,7 @@ class Incomplete(Model):
         """
         checks.require_ml(self)
         described, plan = self._described, self._design.plan
-        names = [x.removeprefix("components.") for x in self._names]
+        names = [x.removeprefix("components.") for x in self.component_names]
         units = Units.of(len(described.kind), [x.level for x in described.terms], plan.sizes, names)
         found = self._design.pointwise(units, *self._both(params, self.reduce(data)))
         if isinstance(self.model, MultiWay):
@@ -210,8 +212,8 @@ class Incomplete(Model):
     @direct
     def fit(self, stats: IncompleteStats) -> Fit:
         checks.require_fit(self)
-        fit = self._design.fit(self._data(stats))
-        params, ranks = self._translation.leave(*fit.params), fit.rank
+        fit = self._design.fit(self.data_of(stats))
+        params, ranks = self.translation.leave(*fit.params), fit.rank
         if not isinstance(self.model, MultiWay):
             ranks = ranks[0] * int(len(ranks) > 1 or isinstance(self.model, TwoWay))
         valid = fit.status != Status.DEGENERATE.value
@@ -219,11 +221,11 @@ class Incomplete(Model):
         return fit._replace(params=params, rank=ranks)
 
     def space(self) -> Any:
-        return self._translation.space(self._aliased)
+        return self.translation.space(self._aliased)
 
     @direct
     def guess(self, stats: IncompleteStats) -> Any:
-        return self._translation.leave(*self._design.guess(self._data(stats)))
+        return self.translation.leave(*self._design.guess(self.data_of(stats)))
 
     @direct
     def predict(self, params: Any, data: Array) -> Any:
@@ -260,10 +262,10 @@ class Incomplete(Model):
 
         Its rows run through the parameters that are not covariances, each one flattened.
         """
-        centre, covs = self._enter(params)
+        centre, covs = self.enter(params)
         silent = self.reduce(xp.zeros(self.shape, centre.dtype))
-        outer = self._translation.mean_map(centre.dtype)
-        return matmul(outer, self._design.mean_covariance(covs, self._data(silent)), outer.T)
+        outer = self.translation.mean_map(centre.dtype)
+        return matmul(outer, self._design.mean_covariance(covs, self.data_of(silent)), outer.T)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not name.endswith("_test"):
@@ -280,7 +282,7 @@ class Incomplete(Model):
             larger, null = larger.as_ml(), null.as_ml()
         pair = [with_options(self, model=x, drop_aliased=True) for x in (larger, null)]
         for model in pair:
-            for name in ("_described", "_arrangement"):
+            for name in ("_described", "arrangement"):
                 model.__dict__.pop(name, None)
             model._prepare(count_means(larger))
         return LikelihoodRatio(pair[0], pair[1], test.name.removesuffix(" (constrained)"))
@@ -308,8 +310,8 @@ class Incomplete(Model):
             return adapters.describe(model, self._places)
 
     @derived
-    def _arrangement(self) -> Arrangement:
-        order = np.array(self._order)
+    def arrangement(self) -> Arrangement:
+        order = np.array(self.mean_order)
         free = np.arange(len(order)) < count_means(self.model)
         free[list(self._aliased)] = False
         with suited_to(self.model):
@@ -317,13 +319,13 @@ class Incomplete(Model):
 
     @property
     def _design(self) -> Design:
-        return self._arrangement.design
+        return self.arrangement.design
 
     @property
-    def _translation(self) -> Translation:
-        return Translation(self.model, self._names, self._order)
+    def translation(self) -> Translation:
+        return Translation(self.model, self.component_names, self.mean_order)
 
-    def _values(self, stats: IncompleteStats) -> Array:
+    def values_of(self, stats: IncompleteStats) -> Array:
         if is_foreign(stats, self.provenance):
             raise Refusal(
                 "these statistics are the values of other cells, and would be misread. Reduce the "
@@ -332,13 +334,13 @@ class Incomplete(Model):
         count = math.prod(self.shape) if self._positions is None else len(self._positions)
         return checks.arrays(IncompleteStats, as_arrays(stats), (count,))[0]
 
-    def _data(self, stats: IncompleteStats) -> Data:
-        return self._arrangement.data(self._values(stats))
+    def data_of(self, stats: IncompleteStats) -> Data:
+        return self.arrangement.data(self.values_of(stats))
 
-    def _enter(self, params: Any, *others: Array) -> tuple[Array, list[Array]]:
-        return self._translation.enter(as_arrays(params), *others)
+    def enter(self, params: Any, *others: Array) -> tuple[Array, list[Array]]:
+        return self.translation.enter(as_arrays(params), *others)
 
     def _both(self, params: Any, stats: IncompleteStats) -> tuple[Array, list[Array], Data]:
-        values, seen = self._data(stats)
-        centre, covs = self._enter(params, values)
+        values, seen = self.data_of(stats)
+        centre, covs = self.enter(params, values)
         return centre, covs, (values.astype(centre.dtype), seen)
