@@ -20,7 +20,7 @@ def varying_as(others: Callable[[], Any], state: T) -> T:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
-    flags = (jnp.ravel(x)[:0].any() for x in jax.tree.leaves(others()))
+    flags = ((x == x).any() & False for x in map(jnp.asarray, jax.tree.leaves(others())))
     never = functools.reduce(jnp.logical_or, flags)
     return jax.tree.map(lambda x: jnp.where(never, x, x), state)
 

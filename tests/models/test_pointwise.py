@@ -68,7 +68,7 @@ def test_no_independent_units_no_terms(case, message):
 
 
 SMALL = {
-    "one group": (one_way(jv.OneWay(1, 4, 2)), "2 groups"),
+    "one group": (one_way(jv.OneWay(1, 4, 2)), "at least 2 for a fit"),
     "five responses": (one_way(jv.OneWay(3, 2, 5)), "5 error degrees"),
     "one replicate": (one_way(jv.OneWay(4, 1, 3, rank=3)), "3 error degrees"),
     "one level": (of(multiway, jv.MultiWay({"a": 1, "r": 4}, "a")), "only one level"),

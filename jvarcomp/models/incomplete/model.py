@@ -81,7 +81,7 @@ class Incomplete(Model):
         if is_traced(given):
             whole = given.reshape(given.shape + (1,) * (len(axes) - given.ndim))
             self._set(traced_mask=xp.broadcast_to(whole, self.shape))
-        self._set(_cells=hashlib.sha256(np.array(self._places, np.int64).data).digest())
+        self._set(_cells=hashlib.sha256(np.array(self._places, np.int64).tobytes()).digest())
         self._prepare(count_means(self.model))
 
     def _prepare(self, room: int) -> None:
