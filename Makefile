@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-versions test-lowest test-newest lint bench
+.PHONY: demo test test-all test-versions test-lowest test-newest lint bench
 
 demo: $(VENV)/.plot
 	$(BIN)/jvarcomp oneway rootstock --response girth4 ext4 girth15 weight15 --group rootstock \
@@ -11,6 +11,10 @@ demo: $(VENV)/.plot
 
 # `make test ONLY=tests/montecarlo` runs some of the tests.
 test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow" $(ONLY)
+
+# The same, with the slow tests that tests/conftest.py lists.
+test-all: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ONLY)
 
 # The suite again, at each end of the versions that pyproject.toml allows.
@@ -22,11 +26,11 @@ LOWEST := $(shell sed -n '/^dependencies/,/^test/p' pyproject.toml \
 	| grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/')
 
 test-lowest:
-	$(MAKE) test VENV=.venv-lowest PYTHON=$(LOWEST_PYTHON) ALSO="$(LOWEST)"
+	$(MAKE) test-all VENV=.venv-lowest PYTHON=$(LOWEST_PYTHON) ALSO="$(LOWEST)"
 
 test-newest:
 	rm -f .venv-newest/.test
-	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON) ALSO="--upgrade --upgrade-strategy eager"
+	$(MAKE) test-all VENV=.venv-newest PYTHON=$(NEWEST_PYTHON) ALSO="--upgrade --upgrade-strategy eager"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check

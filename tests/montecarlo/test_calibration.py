@@ -17,7 +17,9 @@ FAMILY = Family("OneWay", "A design.", (1, 2, 3), [Case("rank", lambda n: TEST)]
 def test_every_model_has_its_cases():
     models = {name for name in jv.__all__ if isinstance(getattr(jv, name), type)}
     models = {name for name in models if issubclass(getattr(jv, name), jv.Model)} - {"Model"}
-    assert {family.model for family in FAMILIES} == models
+    # `Mixed` has no test of its own. benchmarks/small_samples.py measures those of its reports.
+    assert not [name for name in dir(jv.Mixed) if name.endswith("_test")]
+    assert {family.model for family in FAMILIES} == models - {"Mixed"}
 
 
 @pytest.mark.parametrize(
