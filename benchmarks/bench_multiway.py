@@ -65,7 +65,7 @@ def timed(work: str, entrants: dict[str, tuple[int, Any]], **peers: float) -> tu
     """A row from each entrant's count of items and function, and their results."""
     best, compiling, results = race({name: x[1] for name, x in entrants.items()}, rounds=3)
     each = {name: best[name] / count for name, (count, _) in entrants.items()}
-    return Row(work, each.pop("ours"), each | peers, None, compiling["ours"]), results
+    return Row(work, each.pop("ours"), each | peers, {"NumPy": 1}, compiling["ours"]), results
 
 
 def samples() -> Row:

@@ -43,7 +43,8 @@ def null_draws(size: int) -> Row:
         agree_in_law(results["ours"], results[name])
     each = {name: best[name] / counts[name] for name in counts}
     work = f"null draw of the rank test, {size} responses"
-    return Row(work, each.pop("ours"), each, {"NumPy": 8, "Numba": 2.5}, compiling["ours"])
+    targets = {"NumPy": 20 if size == 8 else 8, "Numba": 2.5}
+    return Row(work, each.pop("ours"), each, targets, compiling["ours"])
 
 
 def batched_fits(size: int, target: float) -> Row:
