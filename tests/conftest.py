@@ -3,6 +3,7 @@
 import gc
 import os
 import re
+import time
 from pathlib import Path
 
 import jax
@@ -62,10 +63,15 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
-@pytest.fixture(autouse=True, scope="module")
+_maps_read_at = [0.0]
+
+
+@pytest.fixture(autouse=True)
 def _few_programs():
     """Compiled programs take memory mappings, of which Linux allows a process 65,530."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 48_000:
-        jax.clear_caches()
-        gc.collect()
+    if maps.exists() and time.monotonic() > _maps_read_at[0] + 3:  # Reading them is slow.
+        _maps_read_at[0] = time.monotonic()
+        if maps.read_bytes().count(b"\n") > 48_000:
+            jax.clear_caches()
+            gc.collect()
