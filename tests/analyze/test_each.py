@@ -264,6 +264,16 @@ def test_bad_input_is_named():
         each(frame, f"w {SIMPLE}", values)
 
 
+@pytest.mark.parametrize(("ending", "separator"), [("csv", ","), ("tsv", "\t")])
+def test_a_text_file_holds_no_formula(tmp_path, ending, separator):
+    formulas, plain = ["=A1", "+B2", "-1+C3", "@SUM(D4)"], ["-2.5", "a=b", "SEPT2"]
+    table = pd.DataFrame({"=x": 1.0}, pd.Index(formulas + plain, name="response"))
+    output.write(table, tmp_path / f"out.{ending}")
+    saved = pd.read_csv(tmp_path / f"out.{ending}", sep=separator)
+    assert list(saved) == ["response", "'=x"]
+    assert list(saved["response"]) == [f"'{x}" for x in formulas] + plain
+
+
 def test_the_command_writes_its_table_with_names_as_text(tmp_path, capsys, monkeypatch):
     frame, values = study()
     values[:, 2] = 1
@@ -278,7 +288,11 @@ def test_the_command_writes_its_table_with_names_as_text(tmp_path, capsys, monke
     result = pickle.loads(pickle.dumps(each("samples.csv", SIMPLE, "genes.csv", id="sample")))
     result.save("out.parquet"), result.save("out.xlsx")
     sheet = pd.read_excel("out.xlsx", engine="calamine")
-    for saved in pd.read_csv("out.csv"), pd.read_parquet("out.parquet"), sheet:
+    for saved in (
+        pd.read_csv("out.csv").replace("'=A1", "=A1"),
+        pd.read_parquet("out.parquet"),
+        sheet,
+    ):
         pd.testing.assert_frame_equal(saved.set_index("response"), result.table, check_dtype=False)
     cells = openpyxl.load_workbook("out.xlsx").active["A"][1:]
     assert [(x.value, x.data_type) for x in cells] == [(x, "s") for x in NAMES]

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ import pyarrow as pa
 from jvarcomp.analyze.reading import InputError
 
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
+_FORMULA = re.compile(r"(?![+-][\d.]+\Z)[=+\-@\t\r]")
 
 
 def check_target(path: str | os.PathLike, inputs: Sequence[Any] = ()) -> Path:
@@ -48,9 +50,15 @@ def write(table: pd.DataFrame, path: str | os.PathLike) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _as_text(name: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, even one in quotes."""
+    return f"'{name}" if _FORMULA.match(name) else name
+
+
 def _delimited(table: pd.DataFrame, path: Path, delimiter: str) -> None:
     from pyarrow import csv
 
+    table = table.rename(index=_as_text, columns=_as_text)
     whole = pa.Table.from_pandas(table.reset_index(), preserve_index=False)
     csv.write_csv(whole, str(path), csv.WriteOptions(delimiter=delimiter))
 
