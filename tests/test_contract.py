@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jvarcomp as jv
 from jvarcomp.inference import coordinates
-from tests.cases import all_cases
+from tests.cases import all_cases, cast
 
 CASES = {case.name: case for case in all_cases()}
 KEY = jax.random.key(11)
@@ -172,7 +172,7 @@ def test_unconstrained_coordinates_and_their_jacobian(name):
 @thorough
 def test_float32_stays_float32(name):
     model, params, data, stats = setup(name)
-    single = jax.tree.map(np.float32, params)
+    single = cast(params, np.float32)
     fit = model.fit(model.reduce(np.float32(data)))
     shapes = jax.eval_shape(
         lambda: (model.sample(KEY, single), model.loglik(single, model.sample_stats(KEY, single)))

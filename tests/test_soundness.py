@@ -11,6 +11,7 @@ from scipy import stats as scipy_stats
 import jvarcomp as jv
 from jvarcomp.core import arrays
 from jvarcomp.sampling import keys
+from tests.cases import cast
 from tests.test_routes import FAMILIES, SHAPE, TREND, everything, growth, multiway, truth
 
 KEY = jax.random.key(3)
@@ -184,7 +185,7 @@ def test_float32_holds_a_size_at_a_million_units(name):
         params, each = test.null_params(), keys.split(keys.key(4), 4000)
         # The same keys give the same draws in either type, so only rounding differs.
         narrow, wide = (
-            arrays.vmap(lambda key: test.replicate(jax.tree.map(kind, params), key))(each)  # noqa: B023
+            arrays.vmap(lambda key: test.replicate(cast(params, kind), key))(each)  # noqa: B023
             for kind in (np.float32, np.float64)
         )
     assert narrow.dtype == np.float32
@@ -205,7 +206,7 @@ def test_float32_keeps_a_slope_at_an_offset():
 @every
 def test_a_sharded_batch_traces_under_strict_promotion(name):
     model, tests, params = family(name)
-    params = jax.tree.map(np.float32, params)
+    params = cast(params, np.float32)
 
     def work(key):
         stats = model.reduce(model.sample(key, params))

@@ -61,3 +61,8 @@ def restricted(values, design, cov):
     mean = design @ np.linalg.solve(precision, weighted.T @ values)
     penalty = np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
     return gaussian(values, mean, cov) - penalty
+
+
+def cast(params, dtype):
+    """Not `dtype(x)`, which NumPy 2.0 makes a scalar where `x` has one element."""
+    return jax.tree.map(lambda x: np.asarray(x, dtype), params)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jvarcomp as jv
 from jvarcomp.core.arrays import on_numpy, xp
+from tests.cases import cast
 from tests.cases.mixed import build, truth
 
 RNG = np.random.default_rng(0)
@@ -90,7 +91,7 @@ def test_the_designs_are_the_only_leaves_and_have_their_gradients(kind):
 def test_a_sharded_batch_traces_under_strict_promotion(kind):
     model = curves(TIMES) if kind == "incomplete" else build([("a", 7, 1), ("b", 3, 1)], 36, 2)
     params = model.guess(model.reduce(DATA)) if kind == "incomplete" else truth(model)
-    params = jax.tree.map(np.float32, params)
+    params = cast(params, np.float32)
 
     def work(key):
         stats = model.reduce(model.sample(key, params))

@@ -14,6 +14,7 @@ from scipy import stats as exact
 import jvarcomp as jv
 from jvarcomp.montecarlo import compiled, machines, progress
 from jvarcomp.montecarlo.runner import Replicates
+from tests.cases import cast
 from tests.montecarlo.shared import (
     DFS,
     GROUPS,
@@ -172,7 +173,7 @@ def test_off_the_cpu_only_what_is_wanted_leaves_the_device(monkeypatch):
 def test_precision_set_by_a_context_manager_reaches_the_threads():
     expected = sums()
     with jax.enable_x64(False):
-        single = sums(truth=jax.tree.map(np.float32, params()))
+        single = sums(truth=cast(params(), np.float32))
     assert single.dtype == np.float32
     assert_allclose(single, expected, rtol=1e-3)
     jax.config.update("jax_enable_x64", False)
