@@ -25,6 +25,8 @@ _BATCH_BYTES = 2**24
 _CHUNK_BYTES = 2**20
 _BATCHES_IN_CHUNK = 64
 _WIDTH = 1024
+# A whole fit on this many stays in cache, and needs no loop over blocks, which is slow to compile.
+_HEAVY_WIDTH = 256
 _BRIEF_WIDTH = 64
 # How much larger batches and chunks are on an accelerator.
 _DEVICE_SCALE = 64
@@ -51,9 +53,11 @@ class Compiled:
         draws: int,
         batch_size: int | None,
         brief: bool,
+        heavy: bool,
     ) -> None:
         self._words, self._on_cpu, self._brief = words, machines.on_cpu(), brief
         self._scale = 1 if self._on_cpu else _DEVICE_SCALE
+        self._widest = _BRIEF_WIDTH if brief else _HEAVY_WIDTH if heavy and self._on_cpu else _WIDTH
         with machines.outside_mesh():
             one, constants = programs.trace(function, _key_shape())
             self.width = self._choose_width(_largest_array(one.jaxpr.jaxpr), draws, batch_size)
@@ -66,8 +70,7 @@ class Compiled:
         enough = 1 << (draws - 1).bit_length()
         if batch_size is None:
             fitting = max(1, self._scale * _BATCH_BYTES // largest)
-            most = _BRIEF_WIDTH if self._brief else _WIDTH
-            width = min(most * self._scale, 1 << (fitting.bit_length() - 1), enough)
+            width = min(self._widest * self._scale, 1 << (fitting.bit_length() - 1), enough)
         else:
             width = min(batch_size, max(_WIDTH, enough))
         cure = "pass a smaller batch_size"

@@ -47,7 +47,7 @@ class Replicates:
     """`function(key)` for `draws` independent keys, `batch_size` of them at once.
 
     A `brief` run is one of slow replicates that may be stopped early: it compiles sooner, and
-    takes smaller steps.
+    takes smaller steps. A `heavy` replicate holds a whole fit, and goes in narrower batches.
     """
 
     def __init__(
@@ -57,6 +57,7 @@ class Replicates:
         draws: int,
         batch_size: Any = None,
         brief: bool = False,
+        heavy: bool = False,
     ) -> None:
         words, self.draws = keys.key_words(key), positive("draws", draws)
         batch_size = batch_size if batch_size is None else positive("batch_size", batch_size)
@@ -64,7 +65,7 @@ class Replicates:
         if uses_numpy() and self.draws < REPAYING_DRAWS:
             self._batches = Uncompiled(words, function, batch_size, brief)
         else:
-            self._batches = Compiled(words, function, self.draws, batch_size, brief)
+            self._batches = Compiled(words, function, self.draws, batch_size, brief, heavy)
         self.shapes, self.width = self._batches.shapes, self._batches.width
         self.is_traced, self.prepare = self._batches.is_traced, self._batches.prepare
 

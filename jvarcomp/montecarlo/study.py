@@ -279,7 +279,8 @@ def _run(
             evidence, critical = known.setdefault(test, ([], []))
             laws = {} if test is None or critical else rates.find_laws(test, cell.laws)
             evidence += [rates.evidence(law_key, test, x, draws, cell.level) for x in laws.values()]
-            replicates = Replicates(data_key, Partial(cell.replicate, evidence), draws, batch_size)
+            replicate = Partial(cell.replicate, evidence)
+            replicates = Replicates(data_key, replicate, draws, batch_size, heavy=True)
             replicates.prepare()
             critical += [
                 rates.critical_values(law_key, test, name, law, draws, cell.level)
