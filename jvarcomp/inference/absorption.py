@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jvarcomp.core.numpy_batch import segment_sum
+
 _NEGLIGIBLE = 1e-8
 _MOST_WORK = 1e9
 
@@ -30,8 +32,7 @@ class Blocks:
     """An orthonormal basis of one term's columns, kept level by level."""
 
     def __init__(self, effects: Effects) -> None:
-        self.codes, self._order = effects.codes, np.argsort(effects.codes, kind="stable")
-        self._starts = np.flatnonzero(np.diff(self.codes[self._order], prepend=-1))
+        self.codes, self._levels = effects.codes, int(effects.codes.max()) + 1
         self.columns, self.rank = list[np.ndarray](), 0
         for column in effects.design.T:
             left = self.residuals(self.residuals(column[:, None]))
@@ -42,7 +43,9 @@ class Blocks:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Those of `values` (rows, k) over each level."""
-        return np.add.reduceat(values[self._order], self._starts)
+        if values.shape[1] == 1:
+            return np.bincount(self.codes, values[:, 0])[:, None]
+        return segment_sum(values, self.codes, self._levels)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         for column in self.columns:
@@ -50,7 +53,7 @@ class Blocks:
         return values
 
     def dense(self) -> np.ndarray:
-        indicators = self.codes[:, None] == np.arange(len(self._starts))
+        indicators = self.codes[:, None] == np.arange(self._levels)
         return np.hstack([indicators * column for column in self.columns])
 
 

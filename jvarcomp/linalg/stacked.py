@@ -28,7 +28,8 @@ def pool(values: Array, codes: Any, count: int) -> Array:
 def pick(values: Array, codes: Any) -> Array:
     """The value of each code."""
     if uses_numpy():
-        return values[codes]
+        # On long arrays `take` is several times faster.
+        return values.take(codes, 0) if type(values) is type(codes) is np.ndarray else values[codes]
     if len(values) == 1:
         return xp.broadcast_to(values, (len(codes), *values.shape[1:]))
     return xp.asarray(values).at[codes].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -59,16 +59,17 @@ class Front(Pytree):
         slots = None if self.parent is None else self.parent[:, None].astype(int) * room + places
         return self.replace(room=room, columns=columns, slots=slots)
 
-    def gram(self, left: Array, right: Array) -> Products:
+    def gram(self, left: Array, right: Any = None) -> Products:
         """The symmetric part of each unit's `left' right`, with the wide part summed over units.
 
-        `left` is (units, size, columns), and `right` is a jet of such arrays.
+        `left` is (units, size, columns), and `right` is a jet of such arrays, by default `left`.
         """
-        narrow, rows = self.narrow, None
-        if narrow:
+        narrow, is_symmetric = self.narrow, right is None
+        right = left[:, :, None] if is_symmetric else right
+        rows: Array = times(left[..., :narrow].mT, right) if narrow else None
+        if narrow and not is_symmetric:
             turned = right[..., :narrow].swapaxes(1, 3)
             other = product(turned.reshape(len(left), -1, left.shape[1]), left)
-            rows = times(left[..., :narrow].mT, right)
             rows = (rows + other.reshape(rows.shape)) / 2
         corner = self._corner(left[..., narrow:], right[..., narrow:])
         return Products(rows, (corner + corner.swapaxes(0, 2)) / 2)

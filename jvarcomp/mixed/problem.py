@@ -237,7 +237,7 @@ class Problem:
     def _errors(self, columns: Array, within: Any, own_pattern: bool) -> Errors:
         front, patterns = self.design.plan.fronts[0], self.design.patterns
         if columns.shape[1] == 1:
-            narrow, wide = front.pool(front.gram(columns, columns[:, :, None]))
+            narrow, wide = front.pool(front.gram(columns))
             if within is not None:
                 last = np.arange(len(wide)) == len(wide) - 1
                 wide = wide + xp.where((last[:, None] & last[None])[:, None], within.sum(), 0)
