@@ -91,7 +91,18 @@ def peaks(draws: int = 250_000) -> Iterator[str]:
         yield f"| {size} | {rank} | {100 * max(rates):.2f} |"
 
 
+def fixed_points(draws: int = 300_000) -> Iterator[str]:
+    """The same for relationships, whose peak moves with the replicates."""
+    yield "| points | replicates | responses | null rank | largest size |\n|---|---|---|---|---|"
+    for design in (3, 6, 2, 1), (5, 2, 2, 1), (8, 3, 2, 1), (12, 3, 6, 1), (20, 3, 4, 3):
+        points, replicates, size, rank = design
+        test = jv.Relationship(points, replicates, size, size - rank).relations_test()
+        truths = (_flat(points)(x * (np.arange(size) < rank)) for x in (0.7, 1, 2, 4))
+        rates = (jv.power(jax.random.key(3), test, x, draws, law="conditional") for x in truths)
+        yield f"| {' | '.join(map(str, design))} | {100 * max(map(float, rates)):.2f} |"
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for table in raw, peaks:
+    for table in raw, peaks, fixed_points:
         print(*table(), "", sep="\n", flush=True)

@@ -169,6 +169,15 @@ def test_the_conditional_law_chooses_only_where_its_size_holds():
     assert list(laws[:5] == "conditional") == [False, True, True, False, False]
 
 
+@pytest.mark.parametrize(("points", "chosen"), [(7, [False, False]), (8, [False, True])])
+def test_it_chooses_relations_only_for_a_line_of_enough_points(points, chosen):
+    rng, labels = np.random.default_rng(1), np.arange(points).repeat(4)
+    frame = pd.DataFrame(rng.normal(size=(len(labels), 3)) + np.outer(labels, [1, 2, 3]))
+    frame = frame.add_prefix("y")
+    tests = analyze.relationship(frame.assign(g=labels), list(frame), "g", draws=999).tests
+    assert list(tests.law[:2] == "conditional") == chosen
+
+
 def test_a_long_unbalanced_table_keeps_its_rank_tests():
     rng = np.random.default_rng(0)
     groups = rng.integers(50, size=11_000)

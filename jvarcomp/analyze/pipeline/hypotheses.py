@@ -16,6 +16,7 @@ from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simul
 from jvarcomp.laws import FLaw, Law
 from jvarcomp.mixed import Mixed
 from jvarcomp.models.incomplete import Incomplete
+from jvarcomp.models.relationship import Relationship
 from jvarcomp.montecarlo.null import PValue, pvalue, sequential_pvalue
 
 _MOST_DRAWS = {200: 9_999, 1_000: 999, 20_000: 199}
@@ -157,6 +158,9 @@ def _prefers_conditional(test: HypothesisTest) -> bool:
     """It has more power once some effects are granted. Past these bounds its size exceeds 5.5%."""
     law = test.conditional_law()
     if not isinstance(law, Conditional):
+        return False
+    # The law takes the effects to be random, and fixed points raise its size a little.
+    if isinstance(test.model, Relationship) and (law.granted > 1 or law.df[0] < 7):
         return False
     return law.granted <= 4 and law.granted * (law.size - law.granted) <= 21
 
