@@ -126,11 +126,15 @@ def put(array: Any, index: Any, values: Any) -> Any:
 
 
 def segment_sum(values: Any, codes: Any, count: int) -> Any:
-    from scipy.sparse import csr_array
+    rows, size = unwrap(values), len(codes)
+    if rows.size == size and rows.dtype == float:  # One column does not repay a sparse matrix.
+        sums = np.bincount(codes, rows.ravel(), count)
+    else:
+        from scipy.sparse import csr_array
 
-    rows, ones = unwrap(values), np.ones(len(codes), values.dtype)
-    members = csr_array((ones, (codes, np.arange(len(codes)))), (count, len(codes)))
-    sums = (members @ rows.reshape(len(rows), -1)).reshape(count, *rows.shape[1:])
+        members = csr_array((np.ones(size, rows.dtype), (codes, np.arange(size))), (count, size))
+        sums = members @ rows.reshape(size, -1)
+    sums = sums.reshape(count, *rows.shape[1:])
     return Batch(sums) if isinstance(values, Batch) else sums
 
 

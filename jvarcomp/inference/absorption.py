@@ -43,8 +43,6 @@ class Blocks:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Those of `values` (rows, k) over each level."""
-        if values.shape[1] == 1:
-            return np.bincount(self.codes, values[:, 0])[:, None]
         return segment_sum(values, self.codes, self._levels)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
