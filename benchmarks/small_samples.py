@@ -19,13 +19,13 @@ from jvarcomp.analyze.reading import read_table
 from jvarcomp.analyze.reading.pedigrees import additive_relationships
 from jvarcomp.analyze.report.description import share
 from jvarcomp.analyze.report.estimates import correlations
-from jvarcomp.core.arrays import on_numpy, vmap
+from jvarcomp.backend.arrays import on_numpy, vmap
 from jvarcomp.inference.effective_strata import effective_strata
-from jvarcomp.inference.fixed_effects import METHODS, FixedEffects
 from jvarcomp.inference.intervals import Intervals
-from jvarcomp.inference.peak import Peak
-from jvarcomp.inference.random_terms import TermTests
 from jvarcomp.mixed import Mixed, MixedStats, Term
+from jvarcomp.mixed.inference.fixed_effects import METHODS, FixedEffects
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.random_terms import TermTests
 
 LEVEL, VARIANCES = 0.05, (0.1, 1, 4)
 
@@ -74,7 +74,7 @@ def designs() -> Iterator[Design]:
     yield Design(title, crossed, "~ arm + (1 | a) + (1 | b)", [1, 1])
 
 
-def simulate(matrices: Matrices, truth: list[np.ndarray], replicates: int) -> Peak:
+def simulate(matrices: Matrices, truth: list[np.ndarray], replicates: int) -> Maximum:
     """The REML fits of so many data sets."""
     rng = np.random.default_rng([1, round(1000 * np.sum(truth))])
     values = rng.normal(size=(replicates, len(matrices.rows)))
@@ -84,7 +84,7 @@ def simulate(matrices: Matrices, truth: list[np.ndarray], replicates: int) -> Pe
         values += np.sum(effects[:, term.groups.codes] * term.design, -1)
     model, stats = mixed_model(matrices, None, "reml"), MixedStats(values[..., None], None)
     with on_numpy():
-        return Peak(model, stats, vmap(model.fit)(stats))
+        return Maximum(model, stats, vmap(model.fit)(stats))
 
 
 def rejected(pvalues: np.ndarray) -> np.ndarray:
@@ -100,9 +100,9 @@ def extremes(shares: np.ndarray) -> str:
 def fixed(design: Design, variance: float, replicates: int) -> dict[str, Any]:
     """Over the coefficients, and over the type III tests."""
     matrices, cells = design.matrices(), {}
-    peak = simulate(matrices, design.truth(variance), replicates)
+    maximum = simulate(matrices, design.truth(variance), replicates)
     for method in (None, *METHODS):
-        effects, name = FixedEffects(peak, method), method or "default"
+        effects, name = FixedEffects(maximum, method), method or "default"
         tests = effects.t_tests(np.eye(matrices.fixed.shape[1]))
         cells[f"coverage, {name}"] = 1 - rejected(tests.pvalue)
         sizes = [rejected(effects.f_test(x).pvalue) for x in type_three(matrices).values()]
@@ -117,22 +117,22 @@ def random(design: Design, variance: float, replicates: int) -> dict[str, Any]:
         truth = design.truth(variance)
         own = truth[[x.name for x in matrices.random].index(term)]
         own[list(slopes) or slice(None)] = own[:, list(slopes) or slice(None)] = 0
-        peak = simulate(matrices, truth, replicates)
-        tests = TermTests(peak.model)
-        if (found := tests.best(peak, term, slopes)).law == "exact":
+        maximum = simulate(matrices, truth, replicates)
+        tests = TermTests(maximum.model)
+        if (found := tests.best(maximum, term, slopes)).law == "exact":
             sizes["exact"].append(rejected(found.pvalue))
-            found = tests.ratio(peak, term, slopes)
+            found = tests.ratio(maximum, term, slopes)
         sizes[found.law].append(rejected(found.pvalue))
     return sizes
 
 
-def coverage(peak: Peak, function: Any, true: Any, correlation: bool = False) -> np.ndarray:
+def coverage(maximum: Maximum, function: Any, true: Any, correlation: bool = False) -> np.ndarray:
     """That of a function of the components, over a batch of fits. No interval is a miss."""
     hits = []
-    for index in range(len(peak.fit.loglik)):
-        parts = peak.stats, peak.fit, peak.expansion
+    for index in range(len(maximum.fit.loglik)):
+        parts = maximum.stats, maximum.fit, maximum.expansion
         stats, fit, expansion = jax.tree.map(lambda x, index=index: x[index], parts)
-        one = Peak(peak.model, stats, fit, peak.balance)
+        one = Maximum(maximum.model, stats, fit, maximum.balance)
         one.expansion = expansion
         strata = None if np.isnan(fit.loglik) else effective_strata(one)
         lower, upper, _ = Intervals(strata)(function, correlation) if strata else [np.nan] * 3
@@ -145,8 +145,8 @@ def variances(design: Design, variance: float, replicates: int) -> dict[str, Any
         return np.concatenate([x.diagonal(0, -2, -1) for x in components], -1).clip(0)
 
     truth = design.truth(variance)
-    peak = simulate(design.matrices(), truth, replicates)
-    *terms, residual = coverage(peak, diagonals, diagonals(*truth, np.eye(1)))
+    maximum = simulate(design.matrices(), truth, replicates)
+    *terms, residual = coverage(maximum, diagonals, diagonals(*truth, np.eye(1)))
     return {"random terms": terms, "residual": [residual]}
 
 
@@ -164,17 +164,17 @@ def relatives(replicates: int) -> Iterator[dict[str, str]]:
         values = np.linalg.cholesky(matrix) @ effects * heritability**0.5
         stats = MixedStats(values + errors * (1 - heritability) ** 0.5, None)
         with on_numpy():
-            peak = Peak(model, stats, vmap(model.fit)(stats))
+            maximum = Maximum(model, stats, vmap(model.fit)(stats))
         cells = dict.fromkeys(["heritability", "genetic correlation", "size"], "")
         if not heritability or correlation == 1:
             tests = TermTests(model)
-            found = tests.rank(peak, "g", 1) if heritability else tests.best(peak, "g")
+            found = tests.rank(maximum, "g", 1) if heritability else tests.best(maximum, "g")
             cells["size"] = f"{100 * rejected(found.pvalue):.1f}"
         for name, function, true in [
             ("heritability", lambda g, e: share(g, g, e), heritability),
             ("genetic correlation", lambda g, _: correlations(g), correlation),
         ][: 2 * bool(heritability)]:
-            hits = coverage(peak, function, true, correlation="correlation" in name)
+            hits = coverage(maximum, function, true, correlation="correlation" in name)
             cells[name] = f"{100 * hits.mean():.1f}"
         yield {"truth": f"heritability {heritability}, correlation {correlation}", **cells}
 

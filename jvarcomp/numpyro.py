@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jvarcomp.core.arrays import suited_to, vmap
+from jvarcomp.backend.arrays import suited_to, vmap
 from jvarcomp.core.compilation import as_arrays
 from jvarcomp.core.contract import Model
 

@@ -16,7 +16,7 @@ import jvarcomp as jv
 
 ROOT = Path(jv.__file__).parent
 LAYERS = ["cli", "analyze", "montecarlo", "inference", "models", "mixed", "laws", "optimise"]
-LAYERS += ["sampling", "linalg", "core"]
+LAYERS += ["sampling", "linalg", "core", "backend"]
 
 FRESH = """
 import sys, warnings, jax, numpy as np

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jvarcomp as jv
-from jvarcomp.core import arrays
+from jvarcomp.backend import arrays
 from jvarcomp.core.contract import Simulated
 from jvarcomp.sampling import keys
 from tests.cases import covariance

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats as scipy_stats
 
 import jvarcomp as jv
-from jvarcomp.core import arrays
+from jvarcomp.backend import arrays
 from jvarcomp.sampling import keys
 from tests.cases import cast
 from tests.test_routes import FAMILIES, SHAPE, TREND, everything, growth, multiway, truth

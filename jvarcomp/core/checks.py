@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import floats, xp
+from jvarcomp.backend.arrays import floats, xp
+from jvarcomp.backend.lanes import settle
 from jvarcomp.core.contract import Fit, Status
-from jvarcomp.core.lanes import settle
 
 
 class Refusal(ValueError):

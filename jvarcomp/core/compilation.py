@@ -8,13 +8,13 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from jvarcomp.backend.arrays import default_float, engine_settings, is_traced, on_numpy, uses_numpy
+from jvarcomp.backend.batching import containing_nan
+from jvarcomp.backend.numpy_batch import Batch
+from jvarcomp.backend.sharding import mesh_of
 from jvarcomp.core import provenance
-from jvarcomp.core.arrays import default_float, engine_settings, is_traced, on_numpy, uses_numpy
-from jvarcomp.core.batching import containing_nan
 from jvarcomp.core.checks import Refusal
-from jvarcomp.core.numpy_batch import Batch
 from jvarcomp.core.pytree import Carrying, Pytree, has_sizes, twins
-from jvarcomp.core.sharding import mesh_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 

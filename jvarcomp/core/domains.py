@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import put, stop_gradient, xp
+from jvarcomp.backend.arrays import put, stop_gradient, xp
 from jvarcomp.core.checks import Refusal, count
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jvarcomp.core.arrays import is_traced
+from jvarcomp.backend.arrays import is_traced
 
 T = TypeVar("T")
 

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from jvarcomp.core.arrays import is_traced, suited_to
+from jvarcomp.backend.arrays import is_traced, suited_to
 
 T = TypeVar("T")
 P = TypeVar("P", bound="Pytree")

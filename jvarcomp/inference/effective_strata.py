@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jvarcomp.inference.balance import is_whole
 from jvarcomp.inference.intervals import Strata
-from jvarcomp.inference.peak import Block, Peak
 from jvarcomp.mixed import Mixed, Term
+from jvarcomp.mixed.inference.balance import is_whole
+from jvarcomp.mixed.inference.maximum import Block, Maximum
 
 MOST_PARAMETERS = 300
 
@@ -32,20 +32,23 @@ class _Stratum(NamedTuple):
     pair_df: float
 
 
-def effective_strata(peak: Peak) -> Strata | None:
+def effective_strata(maximum: Maximum) -> Strata | None:
     """Approximate strata of one fit, whose components are in the order of its model's `names`.
 
     They come from the restricted likelihood, whatever the fit's method. There are none past
     `MOST_PARAMETERS` variances and covariances, or if the information is singular.
     """
-    if len(peak.model.entries) > MOST_PARAMETERS or np.isnan(peak.restricted.fit.loglik):
+    if len(maximum.model.entries) > MOST_PARAMETERS or np.isnan(maximum.restricted.fit.loglik):
         return None
-    peak = _moderated(peak.restricted)
-    blocks, count = peak.blocks, len(peak.coordinates)
+    maximum = _moderated(maximum.restricted)
+    blocks, count = maximum.blocks, len(maximum.coordinates)
     try:
-        back = np.linalg.inv(forward := _regrouping(peak))
-        score, information = back.T @ peak.expansion.score, back.T @ peak.expansion.expected @ back
-        strata = _eliminate(blocks, forward @ peak.coordinates, score, information)
+        back = np.linalg.inv(forward := _regrouping(maximum))
+        score, information = (
+            back.T @ maximum.expansion.score,
+            back.T @ maximum.expansion.expected @ back,
+        )
+        strata = _eliminate(blocks, forward @ maximum.coordinates, score, information)
     except np.linalg.LinAlgError:
         return None
     _, _, squares, dfs, pair_dfs = zip(*sorted(strata, key=_start), strict=True)
@@ -58,7 +61,7 @@ def effective_strata(peak: Peak) -> Strata | None:
             found[:, block.places] = block.coordinates(own) - found @ stratum.rows.T
         return [block.matrix(found @ back[block.places].T) for block in blocks]
 
-    if _are_true(peak, dfs):
+    if _are_true(maximum, dfs):
         return Strata(squares, [round(x[0]) for x in dfs], solve)
     return Strata(squares, dfs, solve, approximate=True, pair_dfs=pair_dfs)
 
@@ -74,12 +77,12 @@ def _hosts(model: Mixed) -> Iterator[tuple[int, int]]:
             yield index, next(twins, len(model.terms))
 
 
-def _moderated(peak: Peak) -> Peak:
+def _moderated(maximum: Maximum) -> Maximum:
     """With heritabilities cut down, since near 1 the few closest relatives have all the weight.
 
     The step of scoring still leads back to the data, wherever it starts.
     """
-    model, params = peak.model, peak.fit.params
+    model, params = maximum.model, maximum.fit.params
     for index, host in _hosts(model):
         components, unit = dict(params.components), model.terms[index].relatives.scale
         own, other = model.names[index], model.names[host]
@@ -92,22 +95,22 @@ def _moderated(peak: Peak) -> Peak:
             excess = root @ vectors * (shares - _MOST_HERITABLE).clip(0) @ (root @ vectors).T
             components |= {own: components[own] - excess / unit, other: components[other] + excess}
             params = params._replace(components=components)
-    if params is peak.fit.params:
-        return peak
-    return Peak(model, peak.stats, peak.fit._replace(params=params), peak.balance)
+    if params is maximum.fit.params:
+        return maximum
+    return Maximum(model, maximum.stats, maximum.fit._replace(params=params), maximum.balance)
 
 
-def _regrouping(peak: Peak) -> np.ndarray:
+def _regrouping(maximum: Maximum) -> np.ndarray:
     """A map of the coordinates to those of components that lie one within another.
 
     Nothing lies within a related term, as the nearest relatives differ by part of its variance:
     half-sibs by three quarters. That part joins its host.
     """
-    blocks, forward = peak.blocks, np.eye(len(peak.coordinates))
-    for index, other in _hosts(peak.model):
+    blocks, forward = maximum.blocks, np.eye(len(maximum.coordinates))
+    for index, other in _hosts(maximum.model):
         own, host = blocks[index], blocks[other]
         moved = host.coordinates(own.matrix(np.eye(len(own.directions))))
-        forward[host.places, own.places] = _least_multiple(peak, index, other) * moved.T
+        forward[host.places, own.places] = _least_multiple(maximum, index, other) * moved.T
     return forward
 
 
@@ -116,38 +119,42 @@ def _has_same_groups(one: Term, other: Term) -> bool:
     return len(pairs) == len(np.unique(one.levels)) == len(np.unique(other.levels))
 
 
-def _least_multiple(peak: Peak, index: int, host: int) -> float:
+def _least_multiple(maximum: Maximum, index: int, host: int) -> float:
     """That of a related term, over its host's, in the two strata that best stand for them.
 
     The information is a sum over strata, so its values at two points are diagonal in the same axes.
     """
-    term, params = peak.model.terms[index], peak.fit.params
+    term, params = maximum.model.terms[index], maximum.fit.params
     own, unit = params.components[term.name], term.relatives.scale
-    total = unit * own + params.components[peak.model.names[host]] + params.components["residual"]
+    total = (
+        unit * own + params.components[maximum.model.names[host]] + params.components["residual"]
+    )
     moved = params._replace(components=params.components | {term.name: own + total / (4 * unit)})
 
-    def information(at: Peak) -> np.ndarray:
-        along = np.zeros((2, len(peak.coordinates)))
+    def information(at: Maximum) -> np.ndarray:
+        along = np.zeros((2, len(maximum.coordinates)))
         for row, block in zip(along, (at.blocks[index], at.blocks[host]), strict=True):
             row[block.places] = block.coordinates(total)
         along[0] /= unit
         return along @ at.expansion.expected @ along.T
 
-    other = Peak(peak.model, peak.stats, peak.fit._replace(params=moved), peak.balance)
-    root = np.linalg.cholesky(information(peak))
+    other = Maximum(
+        maximum.model, maximum.stats, maximum.fit._replace(params=moved), maximum.balance
+    )
+    root = np.linalg.cholesky(information(maximum))
     turn = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, information(other)).T))[1]
     return unit * max(0, np.divide(*(root @ turn)).min())
 
 
-def _are_true(peak: Peak, dfs: Sequence[np.ndarray]) -> bool:
+def _are_true(maximum: Maximum, dfs: Sequence[np.ndarray]) -> bool:
     """Whether the design is balanced, so that the strata are independent with Wishart laws."""
     if not all(is_whole(x).all() and np.ptp(x) < 0.5 for x in dfs):
         return False
     if max(map(len, dfs)) == 1:
-        return peak.balance.mean_squares is not None
+        return maximum.balance.mean_squares is not None
     # In any other design the df would vary with the estimates, unless those are zero.
-    counts = (np.unique(term.levels, return_counts=True)[1] for term in peak.model.terms)
-    return bool(peak.fit.rank.all()) and not any(map(np.ptp, counts))
+    counts = (np.unique(term.levels, return_counts=True)[1] for term in maximum.model.terms)
+    return bool(maximum.fit.rank.all()) and not any(map(np.ptp, counts))
 
 
 def _start(stratum: _Stratum) -> int:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.core import programs
-from jvarcomp.core.arrays import is_traced, on_jax
+from jvarcomp.backend import programs
+from jvarcomp.backend.arrays import is_traced, on_jax
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import shared_sampler
 from jvarcomp.core.contract import Model

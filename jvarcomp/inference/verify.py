@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jvarcomp.core.arrays import on_jax
+from jvarcomp.backend.arrays import on_jax
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.inference import coordinates

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jvarcomp.core.arrays import floats, scan, uses_numpy, xp
+from jvarcomp.backend.arrays import floats, scan, uses_numpy, xp
+from jvarcomp.backend.sharding import elementwise, mesh_of
 from jvarcomp.core.checks import Refusal
-from jvarcomp.core.sharding import elementwise, mesh_of
 
 # Halving log t this often narrows the whole float64 range to neighbouring numbers.
 _BISECTIONS = 64

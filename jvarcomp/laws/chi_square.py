@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import gammainc, gammaincc
 from scipy import special
 
-from jvarcomp.core.arrays import either, xp
+from jvarcomp.backend.arrays import either, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.laws.base import Law, require_positive, sum_over
 

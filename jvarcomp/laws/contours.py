@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jvarcomp.core.arrays import xp
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.laws.base import sum_over
 

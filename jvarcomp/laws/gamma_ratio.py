@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jvarcomp.core.arrays import uses_numpy, xp
+from jvarcomp.backend.arrays import uses_numpy, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.laws.base import Law, require_count, require_positive
 from jvarcomp.laws.chi_square import BoxExpansion, ChiSquare

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.arrays import either, uses_numpy, xp
-from jvarcomp.core.batching import stage
-from jvarcomp.core.lanes import MAX_SIZE, with_lanes
+from jvarcomp.backend.arrays import either, uses_numpy, xp
+from jvarcomp.backend.batching import stage
+from jvarcomp.backend.lanes import MAX_SIZE, with_lanes
 from jvarcomp.linalg.products import total
 
 

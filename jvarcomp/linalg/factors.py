@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jvarcomp.core.arrays import scan, stop_gradient, xp
-from jvarcomp.core.lanes import MAX_SIZE, tuned
-from jvarcomp.core.numpy_batch import Batch
+from jvarcomp.backend.arrays import scan, stop_gradient, xp
+from jvarcomp.backend.lanes import MAX_SIZE, tuned
+from jvarcomp.backend.numpy_batch import Batch
 from jvarcomp.linalg import unrolled
 from jvarcomp.linalg.elementary import log1p, log_product
 from jvarcomp.linalg.products import diagonal, total

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.arrays import floats, uses_numpy, xp
-from jvarcomp.core.batching import stage
-from jvarcomp.core.lanes import MAX_SIZE, tuned, with_lanes
+from jvarcomp.backend.arrays import floats, uses_numpy, xp
+from jvarcomp.backend.batching import stage
+from jvarcomp.backend.lanes import MAX_SIZE, tuned, with_lanes
 from jvarcomp.linalg import unrolled
 
 # The longer side of a matrix, such as that of group means, that is still kept on lanes.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.arrays import either, stop_gradient, uses_numpy, xp
-from jvarcomp.core.batching import stage
-from jvarcomp.core.lanes import MAX_SIZE, with_lanes
+from jvarcomp.backend.arrays import either, stop_gradient, uses_numpy, xp
+from jvarcomp.backend.batching import stage
+from jvarcomp.backend.lanes import MAX_SIZE, with_lanes
 from jvarcomp.linalg import jacobi
 from jvarcomp.linalg.elementary import log
 from jvarcomp.linalg.factors import cholesky, solve_lower, whiten

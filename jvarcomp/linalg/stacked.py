@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jvarcomp.core.arrays import Array, segment_sum, uses_numpy, xp
-from jvarcomp.core.lanes import MAX_SIZE
+from jvarcomp.backend.arrays import Array, segment_sum, uses_numpy, xp
+from jvarcomp.backend.lanes import MAX_SIZE
 from jvarcomp.linalg.elementary import log
 from jvarcomp.linalg.factors import cholesky, solve_factored
 from jvarcomp.linalg.products import dense_product

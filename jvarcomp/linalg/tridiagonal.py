@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jvarcomp.core.arrays import either, while_loop, xp
-from jvarcomp.core.batching import stage
-from jvarcomp.core.lanes import with_lanes
+from jvarcomp.backend.arrays import either, while_loop, xp
+from jvarcomp.backend.batching import stage
+from jvarcomp.backend.lanes import with_lanes
 
 _MAX_SIZE = 12
 _MAX_SWEEPS = 60

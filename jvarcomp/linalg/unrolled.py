@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.batching import stage
+from jvarcomp.backend.batching import stage
 
 
 def total(array: Array, axis: int = 0) -> Array:

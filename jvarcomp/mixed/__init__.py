@@ -5,9 +5,9 @@ data that is a `problem` in standard units, whose `likelihood` comes from an `el
 sparse `fronts`.
 """
 
-from jvarcomp.mixed.design import Expansion
 from jvarcomp.mixed.levels import PatternError
 from jvarcomp.mixed.model import Mixed, MixedParams, MixedStats
+from jvarcomp.mixed.solvers.elimination.design import Expansion
 from jvarcomp.mixed.terms import Term
 
 __all__ = ["Expansion", "Mixed", "MixedParams", "MixedStats", "PatternError", "Term"]

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jvarcomp.backend.arrays import Array, floats, is_traced, suited_to, uses_numpy, xp
+from jvarcomp.backend.numpy_batch import unwrap
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import Array, floats, is_traced, suited_to, uses_numpy, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, direct
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Real
-from jvarcomp.core.numpy_batch import unwrap
 from jvarcomp.core.pytree import leaf
 from jvarcomp.mixed import identify
-from jvarcomp.mixed.columns import columns
-from jvarcomp.mixed.design import Data, Design, Expansion
 from jvarcomp.mixed.levels import PatternError, number
-from jvarcomp.mixed.patterns import Patterns
-from jvarcomp.mixed.plan import Plan
 from jvarcomp.mixed.related import Rotated
+from jvarcomp.mixed.solvers.elimination.columns import columns
+from jvarcomp.mixed.solvers.elimination.design import Data, Design, Expansion
+from jvarcomp.mixed.solvers.elimination.patterns import Patterns
+from jvarcomp.mixed.solvers.elimination.plan import Plan
+from jvarcomp.mixed.solvers.elimination.units import Units
 from jvarcomp.mixed.terms import Term, read_columns
-from jvarcomp.mixed.units import Units
 from jvarcomp.optimise.surface import triangle
 
 

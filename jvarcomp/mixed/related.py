@@ -7,16 +7,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jvarcomp.core.arrays import Array, is_traced, on_numpy, put, stop_gradient, xp
+from jvarcomp.backend.arrays import Array, is_traced, on_numpy, put, stop_gradient, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Fit
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg.stacked import pick, pool, product
-from jvarcomp.mixed.columns import columns
-from jvarcomp.mixed.design import Data, Design, Expansion
 from jvarcomp.mixed.levels import PatternError, classify
-from jvarcomp.mixed.patterns import Patterns
-from jvarcomp.mixed.plan import Plan
+from jvarcomp.mixed.solvers.elimination.columns import columns
+from jvarcomp.mixed.solvers.elimination.design import Data, Design, Expansion
+from jvarcomp.mixed.solvers.elimination.patterns import Patterns
+from jvarcomp.mixed.solvers.elimination.plan import Plan
 
 MAX_RELATED = 12_000
 """The most individuals in a relationship matrix."""

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jvarcomp.backend.arrays import is_traced
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import is_traced
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.mixed.related import Relatives

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jvarcomp.core import compiler_options, programs
+from jvarcomp.backend import compiler_options, programs
 from jvarcomp.montecarlo import threads
 from jvarcomp.sampling import keys
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.core import programs
-from jvarcomp.core.arrays import is_traced, on_jax
+from jvarcomp.backend import programs
+from jvarcomp.backend.arrays import is_traced, on_jax
 from jvarcomp.montecarlo import batches, machines, threads
 
 _BATCH_BYTES = 2**24

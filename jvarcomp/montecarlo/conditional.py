@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.core.arrays import default_float, look_up, scan, suited_to, xp
+from jvarcomp.backend.arrays import default_float, look_up, scan, suited_to, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Conditional

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.core.arrays import is_traced, uses_numpy, xp
+from jvarcomp.backend.arrays import is_traced, uses_numpy, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, compiled
 from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated

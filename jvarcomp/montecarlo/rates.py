@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.core.arrays import is_traced, suited_to
+from jvarcomp.backend.arrays import is_traced, suited_to
+from jvarcomp.backend.programs import is_staging
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
-from jvarcomp.core.programs import is_staging
 from jvarcomp.montecarlo import conditional
 from jvarcomp.montecarlo.null import find_law, null_distribution, pvalue
 from jvarcomp.montecarlo.runner import Replicates, deliver, positive

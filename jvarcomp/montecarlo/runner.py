@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.core.arrays import uses_numpy
+from jvarcomp.backend.arrays import uses_numpy
 from jvarcomp.core.checks import Refusal
 from jvarcomp.montecarlo import machines
 from jvarcomp.montecarlo.compiled import Compiled

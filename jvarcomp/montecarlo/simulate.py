@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import is_traced, xp
+from jvarcomp.backend.arrays import is_traced, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Fit, Model, Status
 from jvarcomp.core.pytree import Pytree, leaf

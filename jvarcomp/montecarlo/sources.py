@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import xp
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays
 from jvarcomp.core.contract import Model

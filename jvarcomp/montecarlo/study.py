@@ -16,7 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from jvarcomp.core import programs
+from jvarcomp.backend import programs
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, shared_sampler
 from jvarcomp.core.contract import HypothesisTest, Model, Status

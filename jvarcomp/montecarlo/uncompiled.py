@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jvarcomp.core import numpy_batch
+from jvarcomp.backend import numpy_batch
 from jvarcomp.sampling import keys
 
 # A batch should stay in the cache, and yet be long enough to pay for each call of NumPy.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jvarcomp.core.arrays import Array, stop_gradient, uses_numpy, while_loop, xp
+from jvarcomp.backend.arrays import Array, stop_gradient, uses_numpy, while_loop, xp
 from jvarcomp.linalg import (
     block_diagonal,
     cholesky,
@@ -29,11 +29,11 @@ MAX_STEPS = 400
 # A gain is the slope along a full step: the square of its length in standard errors.
 _NEWTON_GAIN = 0.3
 _CLOSE_GAIN = 1e-3
-_SAME_SUMMIT = 1e-2
+_SAME_OPTIMUM = 1e-2
 _CLOSE_STEPS = 12
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     """The best matrices found, the rank of each, and how their search ended.
 
     It is `proper` unless the last matrix collapsed, or the information there is singular.
@@ -48,7 +48,7 @@ class Summit(NamedTuple):
 class _Point(NamedTuple):
     """Matrices that are `bases diag(roots) bases'`, and the likelihood in those coordinates.
 
-    `rival` has the coordinates of the best summit of the searches before this one.
+    `rival` has the coordinates of the best optimum of the searches before this one.
     """
 
     matrices: Stacks
@@ -92,7 +92,7 @@ class _Climb(NamedTuple):
 
 def maximise(
     surface: Surface, starts: Stacks, bounds: Any, tries: Any = None, steps: int | None = None
-) -> Summit:
+) -> Optimum:
     """The highest maximum reached from the first `tries` starts, or from all of them.
 
     Args:
@@ -133,7 +133,7 @@ def maximise(
     proper = (value > -np.inf) & _is_identified(expected, ~beyond[layout.columns])
     if not uses_numpy():
         matrices = follow(surface, matrices, null)
-    return Summit(matrices, ranks, converged, proper)
+    return Optimum(matrices, ranks, converged, proper)
 
 
 def project(matrices: Array, scales: Array) -> Array:
@@ -275,7 +275,7 @@ def _propose(
     matrices, null, clipped = _truncate(layout, layout.matrices(aim), point.bases, surplus)
     miss = aim - point.rival
     distance = total(miss * total(point.local.expected * miss[None]))
-    known = exact & (gain < _NEWTON_GAIN) & (distance < _SAME_SUMMIT)
+    known = exact & (gain < _NEWTON_GAIN) & (distance < _SAME_OPTIMUM)
     return _Step(matrices, null, gain, exact, (out == barred).all(), clipped, known)
 
 

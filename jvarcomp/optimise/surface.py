@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jvarcomp.core.arrays import Array, xp
+from jvarcomp.backend.arrays import Array, xp
 from jvarcomp.core.pytree import Pytree
 from jvarcomp.linalg.stacked import product
 

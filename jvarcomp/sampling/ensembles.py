@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import xp
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import bidiagonal_roots
 from jvarcomp.sampling import variates

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import either, on_jax, uses_numpy, xp
-from jvarcomp.core.batching import stage
+from jvarcomp.backend.arrays import either, on_jax, uses_numpy, xp
+from jvarcomp.backend.batching import stage
+from jvarcomp.backend.lanes import with_lanes
 from jvarcomp.core.checks import Refusal
-from jvarcomp.core.lanes import with_lanes
 from jvarcomp.linalg import polynomial, vector_log
 from jvarcomp.sampling import quantiles
 

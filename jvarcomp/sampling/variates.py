@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import uses_numpy, xp
-from jvarcomp.core.batching import stage, with_batch_rule
+from jvarcomp.backend.arrays import uses_numpy, xp
+from jvarcomp.backend.batching import stage, with_batch_rule
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import matmul, polynomial, square, vector_log
 from jvarcomp.sampling import keys, quantiles

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import jvarcomp as jv
 from jvarcomp.analyze import InputError, oneway
 from jvarcomp.analyze.options import Options
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 
 pytestmark = pytest.mark.xdist_group("oneway front end")
 

@@ -178,7 +178,7 @@ def test_one_record_each_leaves_the_first_start_an_error_variance(monkeypatch):
     table = SINGLE.assign(herd=np.arange(len(SINGLE)) % 5)
     fit = functools.partial(mixed, table, "y ~ (1 | animal) + (1 | herd)")
     expected = fit(related={"animal": PEDIGREE}).loglik
-    monkeypatch.setattr("jvarcomp.mixed.starts._MANY_CROSSED", 0)
+    monkeypatch.setattr("jvarcomp.mixed.solvers.elimination.starts._MANY_CROSSED", 0)
     assert fit(related={"animal": PEDIGREE}).loglik == pytest.approx(expected)
 
 

@@ -12,7 +12,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline import hypotheses
 from jvarcomp.analyze.report import fonts, render
 from jvarcomp.analyze.report.residuals import Residuals
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.montecarlo.rates import Rate
 
 pytestmark = pytest.mark.xdist_group("oneway front end")

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy import linalg
 
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.sampling import keys
 
 

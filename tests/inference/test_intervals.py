@@ -7,7 +7,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.mixed_form import MixedForm
 from jvarcomp.analyze.report.description import Fitted, share, variances
 from jvarcomp.analyze.report.estimates import correlations
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.inference.intervals import Intervals, independent_strata
 
 

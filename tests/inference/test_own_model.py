@@ -8,7 +8,7 @@ from jax.scipy.stats import norm, t
 from numpy.testing import assert_allclose
 
 import jvarcomp as jv
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.domains import Covariance, Interval, Positive, Real
 
 KEY = jax.random.key(3)

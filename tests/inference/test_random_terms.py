@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jvarcomp.analyze import mixed
-from jvarcomp.core.arrays import on_numpy, vmap
-from jvarcomp.inference.fixed_effects import FixedEffects
-from jvarcomp.inference.peak import Peak
-from jvarcomp.inference.random_terms import TermTests
+from jvarcomp.backend.arrays import on_numpy, vmap
 from jvarcomp.mixed import Mixed, MixedStats, Term
+from jvarcomp.mixed.inference.fixed_effects import FixedEffects
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.random_terms import TermTests
 
 DATA = Path(__file__).parents[1] / "data"
 TRIAL = pd.read_csv(DATA / "trial.csv")
@@ -23,8 +23,8 @@ TRIAL = pd.read_csv(DATA / "trial.csv")
 
 def test_the_spectrum_agrees_with_rlrsim():
     result = mixed(TRIAL, "z ~ x + (1 | h)")
-    peak = Peak(result.model, result.stats, result.fit)
-    found = TermTests(result.model, draws=100_000).ratio(peak, "h")
+    maximum = Maximum(result.model, result.stats, result.fit)
+    found = TermTests(result.model, draws=100_000).ratio(maximum, "h")
     statistic, pvalue = json.loads((DATA / "lmertest.json").read_text())["spectrum"]
     assert found.statistic == pytest.approx(statistic, rel=1e-5)
     assert found.pvalue == pytest.approx(pvalue, abs=4 * np.sqrt(pvalue / 1e5))
@@ -55,20 +55,20 @@ def lost_plot(replicates, spread):
     values = spread * rng.normal(size=(replicates, 9))[:, plot] + rng.normal(size=(replicates, 26))
     data = MixedStats(values[..., None], None)
     with on_numpy():
-        return Peak(model, data, vmap(model.fit)(data))
+        return Maximum(model, data, vmap(model.fit)(data))
 
 
 def test_a_large_inner_term_leaves_the_outer_one_its_size():
     """With the residuals' degrees of freedom, the spectrum would reject 8% of the time."""
-    peak = lost_plot(1500, 3)
-    assert 0.03 < np.mean(TermTests(peak.model).best(peak, "block").pvalue <= 0.05) < 0.065
+    maximum = lost_plot(1500, 3)
+    assert 0.03 < np.mean(TermTests(maximum.model).best(maximum, "block").pvalue <= 0.05) < 0.065
 
 
 def test_a_batch_gets_each_fits_own_answers():
-    def answers(peak):
-        effects, tests = FixedEffects(peak), TermTests(peak.model, draws=2000)
+    def answers(maximum):
+        effects, tests = FixedEffects(maximum), TermTests(maximum.model, draws=2000)
         t, f = effects.t_tests(np.eye(4)), effects.f_test(np.eye(4)[:2] - np.eye(4)[2])
-        random = [tests.best(peak, term).pvalue for term in ("block", "plot")]
+        random = [tests.best(maximum, term).pvalue for term in ("block", "plot")]
         return t.method, [t.error, t.df, t.upper, f.pvalue, *random]
 
     batch = lost_plot(5, 0.4)
@@ -76,6 +76,6 @@ def test_a_batch_gets_each_fits_own_answers():
     assert set(methods.ravel()) == {"satterthwaite", "kenward-roger"}
     for index in range(5):
         data, fit = jax.tree.map(lambda x, index=index: x[index], (batch.stats, batch.fit))
-        method, own = answers(Peak(batch.model, data, fit))
+        method, own = answers(Maximum(batch.model, data, fit))
         assert method.tolist() == methods[index].tolist()
         assert_allclose(np.hstack(own), np.hstack([x[index] for x in numbers]), rtol=1e-7)

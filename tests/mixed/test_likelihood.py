@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import jvarcomp as jv
-from jvarcomp.core.arrays import on_numpy, vmap
+from jvarcomp.backend.arrays import on_numpy, vmap
 from jvarcomp.sampling import keys
 from tests.cases import covariance, gaussian
 from tests.cases.mixed import build, dense, dense_cov, effects_cov, loadings, observed_part, truth

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from jvarcomp.core.arrays import on_numpy, vmap
-from jvarcomp.inference.peak import Peak
+from jvarcomp.backend.arrays import on_numpy, vmap
 from jvarcomp.mixed import Mixed, MixedStats, Term
-from jvarcomp.mixed.many import Many
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.solvers.many import Many
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,9 @@ def test_fits_and_expansions_are_those_of_mixed(kind, method):
         model = Mixed(fixed, terms[1:2] if kind == "lone" else terms, 1, weights, method)
         many = Many.of(model)
         fit = vmap(model.fit)(stats)
-        ours, theirs = ((vmap(x.fit)(stats), Peak(x, stats, fit).expansion) for x in (many, model))
+        ours, theirs = (
+            (vmap(x.fit)(stats), Maximum(x, stats, fit).expansion) for x in (many, model)
+        )
         assert many.is_suited and many.is_accurate(fit).all() and set(fit.status) == {0, 1}
         if kind == "related":  # The coordinates are each one's own.
             ours, theirs = ((x, y.covariance) for x, y in (ours, theirs))

@@ -8,7 +8,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jvarcomp as jv
-from jvarcomp.core.arrays import on_numpy, xp
+from jvarcomp.backend.arrays import on_numpy, xp
 from tests.cases import cast
 from tests.cases.mixed import build, truth
 

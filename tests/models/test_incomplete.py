@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import jvarcomp as jv
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.models.incomplete.general import General
 from tests.cases import covariance, gaussian, growth, multiway, oneway, profile, twoway
 from tests.cases.incomplete import complete, dense, holes, observed_part, padded_shape, truth

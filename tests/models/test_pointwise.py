@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jvarcomp as jv
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.sampling import keys
 from tests.cases import covariance, growth, multiway, oneway, profile, relationship, twoway
 

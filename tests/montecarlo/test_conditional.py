@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats as scipy_stats
 
 import jvarcomp as jv
-from jvarcomp.core import arrays
+from jvarcomp.backend import arrays
 from jvarcomp.sampling import keys
 
 KEY = jax.random.key(0)

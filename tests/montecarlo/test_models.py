@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jvarcomp as jv
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.core.checks import Refusal
 from jvarcomp.inference import coordinates
 from tests.montecarlo.shared import KEY, compilations

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jvarcomp as jv
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 
 OBSERVED = np.arange(18).reshape(2, 9).T[..., None] // 3 != 3
 LINE = np.vander([-1.0, 0, 1], 2, True)

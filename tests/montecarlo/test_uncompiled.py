@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jvarcomp as jv
-from jvarcomp.core.arrays import on_numpy, xp
+from jvarcomp.backend.arrays import on_numpy, xp
 from jvarcomp.core.contract import Simulated
 from jvarcomp.montecarlo import runner
 from jvarcomp.montecarlo.null import sequential_pvalue

@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose
 
 import jvarcomp as jv
 from jvarcomp import linalg
-from jvarcomp.core import compilation, lanes
-from jvarcomp.core.arrays import default_float, on_numpy, xp
+from jvarcomp.backend import lanes
+from jvarcomp.backend.arrays import default_float, on_numpy, xp
+from jvarcomp.core import compilation
 from jvarcomp.linalg import products, tridiagonal
 from jvarcomp.models.relationship import design
 from jvarcomp.models.shared import designs

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.linalg import elementary
 from jvarcomp.sampling import ensembles, keys, quantiles, variates
 

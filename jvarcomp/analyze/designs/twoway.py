@@ -32,9 +32,9 @@ from jvarcomp.analyze.report.description import (
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.analyze.report.result import Result
 from jvarcomp.core.contract import Status
-from jvarcomp.inference.balance import is_whole
-from jvarcomp.inference.fixed_effects import EXACT, SATTERTHWAITE
 from jvarcomp.inference.intervals import Strata, independent_strata
+from jvarcomp.mixed.inference.balance import is_whole
+from jvarcomp.mixed.inference.fixed_effects import EXACT, SATTERTHWAITE
 from jvarcomp.models.twoway import TwoWay, TwoWayStats
 
 _FEW_COMPLETE = 20

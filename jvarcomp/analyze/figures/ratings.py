@@ -11,8 +11,8 @@ from jvarcomp.analyze.report.description import Section
 from jvarcomp.core.contract import Status
 from jvarcomp.inference.effective_strata import effective_strata
 from jvarcomp.inference.intervals import independent_strata
-from jvarcomp.inference.peak import Peak
 from jvarcomp.mixed import Mixed, Term
+from jvarcomp.mixed.inference.maximum import Maximum
 
 _ADVICE = (
     "Use ICC(2,1) if the raters or occasions stand for others and scores must agree, ICC(3,1) if "
@@ -89,4 +89,4 @@ def _incomplete(
     if fit.status not in (Status.INTERIOR, Status.BOUNDARY):
         return None
     matrices = [fit.params.components[name] for name in model.names]
-    return Variances(matrices, effective_strata(Peak(model, stats, fit)), [response], options)
+    return Variances(matrices, effective_strata(Maximum(model, stats, fit)), [response], options)

@@ -15,7 +15,7 @@ from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.report.description import Description, Fitted, Inference, Section
 from jvarcomp.analyze.report.result import Result
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.core.checks import Refusal
 
 P = ParamSpec("P")

@@ -9,7 +9,7 @@ from scipy import special
 
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.general import t_table
-from jvarcomp.inference.fixed_effects import EXACT, SATTERTHWAITE, TTests
+from jvarcomp.mixed.inference.fixed_effects import EXACT, SATTERTHWAITE, TTests
 
 _ROUNDING = 1e-9
 

@@ -10,9 +10,9 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.hypotheses import run_test
 from jvarcomp.analyze.report.description import Outcome, Skipped
 from jvarcomp.core.contract import HypothesisTest
-from jvarcomp.inference.fixed_effects import FixedEffects, TTests
-from jvarcomp.inference.peak import Peak
-from jvarcomp.inference.random_terms import RankTest, TermTest, TermTests, VarianceTest
+from jvarcomp.mixed.inference.fixed_effects import FixedEffects, TTests
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.random_terms import RankTest, TermTest, TermTests, VarianceTest
 
 T_COLUMNS = ["estimate", "error", "df", "lower", "upper", "pvalue", "method"]
 
@@ -53,31 +53,36 @@ def fixed_remarks(effects: FixedEffects, contrasts: np.ndarray) -> str:
 
 
 def variance_outcome(
-    name: str, tests: TermTests, peak: Peak, term: str, slopes: Sequence[int], options: Options
+    name: str,
+    tests: TermTests,
+    maximum: Maximum,
+    term: str,
+    slopes: Sequence[int],
+    options: Options,
 ) -> Outcome | Skipped:
     """The test of a random term, or of its `slopes`. `draws` bootstraps an unbalanced one."""
-    test = TermTest(peak.restricted.model, term, tuple(slopes))
-    return _outcome(name, tests.best(peak, term, slopes), test, peak, options)
+    test = TermTest(maximum.restricted.model, term, tuple(slopes))
+    return _outcome(name, tests.best(maximum, term, slopes), test, maximum, options)
 
 
 def rank_outcome(
-    name: str, tests: TermTests, peak: Peak, term: str, rank: int, options: Options
+    name: str, tests: TermTests, maximum: Maximum, term: str, rank: int, options: Options
 ) -> Outcome | Skipped:
     """The same for the hypothesis that a term's covariance has at most this rank."""
-    test = RankTest(peak.restricted.model, term, rank)
-    return _outcome(name, tests.rank(peak, term, rank), test, peak, options)
+    test = RankTest(maximum.restricted.model, term, rank)
+    return _outcome(name, tests.rank(maximum, term, rank), test, maximum, options)
 
 
 def _outcome(
-    name: str, usual: VarianceTest, test: HypothesisTest, peak: Peak, options: Options
+    name: str, usual: VarianceTest, test: HypothesisTest, maximum: Maximum, options: Options
 ) -> Outcome | Skipped:
     statistic, pvalue, law, df, draws = usual
-    if options.draws and not (law == "exact" and peak.balance.mean_squares is not None):
-        found = run_test(name, lambda: test, peak.stats, options)
+    if options.draws and not (law == "exact" and maximum.balance.mean_squares is not None):
+        found = run_test(name, lambda: test, maximum.stats, options)
         return found._replace(beside={law: float(pvalue)}) if isinstance(found, Outcome) else found
     if math.isnan(pvalue):
         return Skipped(name, "The model could not be fitted without it.")
     error = math.sqrt(pvalue * (1 - pvalue) / draws) if draws else 0.0
-    is_exact = law == "exact" or (law == "simulated" and len(peak.model.terms) == 1)
+    is_exact = law == "exact" or (law == "simulated" and len(maximum.model.terms) == 1)
     note = "" if is_exact or pvalue < _BEYOND_DOUBT else _APPROXIMATE[law]
     return Outcome(name, float(statistic), float(pvalue), law, error, draws, note=note, df=df)

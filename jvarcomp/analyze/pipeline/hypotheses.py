@@ -10,7 +10,7 @@ import pandas as pd
 
 from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.report.description import Outcome, Section, Skipped
-from jvarcomp.core.arrays import on_jax, on_numpy
+from jvarcomp.backend.arrays import on_jax, on_numpy
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
 from jvarcomp.laws import FLaw, Law

@@ -12,11 +12,11 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline import general
 from jvarcomp.analyze.report.description import Fitted, Outcome, Skipped
 from jvarcomp.inference.effective_strata import effective_strata
-from jvarcomp.inference.fixed_effects import FixedEffects
 from jvarcomp.inference.intervals import Strata
-from jvarcomp.inference.peak import Peak
-from jvarcomp.inference.random_terms import TermTests
 from jvarcomp.mixed import Mixed
+from jvarcomp.mixed.inference.fixed_effects import FixedEffects
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.random_terms import TermTests
 from jvarcomp.models.incomplete.general import General
 
 Contrasts = Callable[[np.ndarray], np.ndarray]
@@ -25,14 +25,14 @@ Contrasts = Callable[[np.ndarray], np.ndarray]
 
 @dataclasses.dataclass
 class MixedForm:
-    """The `peak` of a general mixed model, and the ways back to a classical one.
+    """The `maximum` of a general mixed model, and the ways back to a classical one.
 
     Attributes:
         means: (flattened means, coefficients). A mean that is held at zero has a row of zeros.
         params: the classical parameters for a matrix of each component, with any leading axes.
     """
 
-    peak: Peak
+    maximum: Maximum
     means: np.ndarray
     params: Callable[[Sequence[np.ndarray]], Any]
     options: Options
@@ -46,12 +46,12 @@ class MixedForm:
         def params(components: Sequence[np.ndarray]) -> Any:
             return form.params(dict(zip(form.model.names, components, strict=True)))
 
-        peak = Peak(form.model, stats, form.fit(fitted.fit, stats))
-        return cls(peak, form.mean_map, params, dataclasses.replace(options, draws=None))
+        maximum = Maximum(form.model, stats, form.fit(fitted.fit, stats))
+        return cls(maximum, form.mean_map, params, dataclasses.replace(options, draws=None))
 
     def strata(self) -> Strata | None:
         """Effective strata, whose `components` give the classical parameters."""
-        if (found := effective_strata(self.peak)) is None:
+        if (found := effective_strata(self.maximum)) is None:
             return None
         return found._replace(components=lambda *x: self.params(found.components(*x)))
 
@@ -79,7 +79,7 @@ class MixedForm:
 
     def reduction_test(self, name: str, null: Mixed) -> Outcome | Skipped:
         """The F test of all that the cells can estimate here, and the `null` model leaves out."""
-        whole, kept = (_columns(x) for x in (self.peak.model, null))
+        whole, kept = (_columns(x) for x in (self.maximum.model, null))
         basis, triangle = np.linalg.qr(whole)
         outside = np.linalg.qr(basis.T @ kept, mode="complete")[0][:, kept.shape[1] :]
         if not outside.size:
@@ -91,16 +91,16 @@ class MixedForm:
         self, name: str, term: int = 0, slopes: Sequence[int] = ()
     ) -> Outcome | Skipped:
         """The test of the random term with this index, or of its `slopes`."""
-        peak, own = self.peak, self.peak.model.terms[term].name
-        return general.variance_outcome(name, self._random, peak, own, slopes, self.options)
+        maximum, own = self.maximum, self.maximum.model.terms[term].name
+        return general.variance_outcome(name, self._random, maximum, own, slopes, self.options)
 
     @functools.cached_property
     def _fixed(self) -> FixedEffects:
-        return FixedEffects(self.peak)
+        return FixedEffects(self.maximum)
 
     @functools.cached_property
     def _random(self) -> TermTests:
-        return TermTests(self.peak.model, seed=self.options.seed)
+        return TermTests(self.maximum.model, seed=self.options.seed)
 
 
 def _columns(model: Mixed) -> np.ndarray:

@@ -18,7 +18,7 @@ from jvarcomp.analyze.report.description import (
     fixed_effects,
     labelled,
 )
-from jvarcomp.core.arrays import on_jax
+from jvarcomp.backend.arrays import on_jax
 from jvarcomp.core.contract import Status
 from jvarcomp.inference.intervals import Intervals
 

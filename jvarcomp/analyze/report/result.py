@@ -12,7 +12,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.report import contents, plots, render
 from jvarcomp.analyze.report.description import Description, Fitted, Inference, Outcome
 from jvarcomp.analyze.report.findings import Findings
-from jvarcomp.core.arrays import on_numpy
+from jvarcomp.backend.arrays import on_numpy
 
 
 class Result(Findings):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jvarcomp.core.arrays import is_traced, xp
+from jvarcomp.backend.arrays import is_traced, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.linalg import solve_lower
 from jvarcomp.models.shared.designs import orthonormalise

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import xp
+from jvarcomp.backend.lanes import settle
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
-from jvarcomp.core.lanes import settle
 from jvarcomp.core.provenance import Provenance, statistics
 from jvarcomp.core.pytree import derived, leaf, number, sampler, size, sized, structure
 from jvarcomp.linalg import (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import xp
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core.compilation import shared
 from jvarcomp.linalg import cholesky, diagonal, total
 from jvarcomp.models.growth import design

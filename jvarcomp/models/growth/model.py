@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import (
     compiled,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jvarcomp.core.arrays import Array, is_traced, xp
+from jvarcomp.backend.arrays import Array, is_traced, xp
 from jvarcomp.mixed.levels import PatternError, classify, number
 from jvarcomp.models.growth import GrowthCurve
 from jvarcomp.models.incomplete.description import Description, Term

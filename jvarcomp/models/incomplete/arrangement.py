@@ -4,14 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from jvarcomp.core.arrays import Array, is_traced, xp
+from jvarcomp.backend.arrays import Array, is_traced, xp
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg.stacked import pick
 from jvarcomp.mixed import identify
-from jvarcomp.mixed.design import Data, Design
 from jvarcomp.mixed.levels import PatternError, check_size, classify
-from jvarcomp.mixed.patterns import Patterns
-from jvarcomp.mixed.plan import Plan
+from jvarcomp.mixed.solvers.elimination.design import Data, Design
+from jvarcomp.mixed.solvers.elimination.patterns import Patterns
+from jvarcomp.mixed.solvers.elimination.plan import Plan
 from jvarcomp.models.incomplete.description import Description
 
 

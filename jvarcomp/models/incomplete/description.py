@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jvarcomp.core.arrays import Array
+from jvarcomp.backend.arrays import Array
 from jvarcomp.mixed.levels import classify
 
 

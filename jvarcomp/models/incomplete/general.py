@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jvarcomp.core.arrays import on_numpy, vmap, xp
+from jvarcomp.backend.arrays import on_numpy, vmap, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Fit
 from jvarcomp.mixed import Mixed, MixedParams, MixedStats, Term

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jvarcomp.core.arrays import Array, scan, uses_numpy, xp
+from jvarcomp.backend.arrays import Array, scan, uses_numpy, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import compiled, direct
 from jvarcomp.core.contract import Bootstrap, HypothesisTest, Simulated

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jvarcomp.backend.arrays import Array, is_traced, on_numpy, put, suited_to, xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import Array, is_traced, on_numpy, put, suited_to, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, direct
 from jvarcomp.core.contract import Fit, Model, Status
@@ -19,8 +19,8 @@ from jvarcomp.core.pytree import derived, leaf, with_options
 from jvarcomp.linalg import matmul
 from jvarcomp.linalg.stacked import pick
 from jvarcomp.mixed import PatternError
-from jvarcomp.mixed.design import Data, Design
-from jvarcomp.mixed.units import Units
+from jvarcomp.mixed.solvers.elimination.design import Data, Design
+from jvarcomp.mixed.solvers.elimination.units import Units
 from jvarcomp.models.growth import GrowthCurve
 from jvarcomp.models.incomplete import adapters, observed
 from jvarcomp.models.incomplete.arrangement import Arrangement

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jvarcomp.core.arrays import is_traced
+from jvarcomp.backend.arrays import is_traced
 from jvarcomp.core.checks import Refusal
 from jvarcomp.mixed.levels import classify
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jvarcomp.backend.arrays import Array, floats, put, vmap, xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import Array, floats, put, vmap, xp
 from jvarcomp.core.domains import Domain, Multiple
 
 

@@ -7,15 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from jvarcomp.core.arrays import Array, stop_gradient, xp
+from jvarcomp.backend.arrays import Array, stop_gradient, xp
+from jvarcomp.backend.lanes import MAX_SIZE
 from jvarcomp.core.checks import Refusal
-from jvarcomp.core.lanes import MAX_SIZE
 from jvarcomp.core.pytree import leaf
 from jvarcomp.linalg import log, matmul, stacked, total
 from jvarcomp.linalg.stacked import product
 from jvarcomp.models.shared import strata
 from jvarcomp.optimise import search
-from jvarcomp.optimise.search import Summit
+from jvarcomp.optimise.search import Optimum
 from jvarcomp.optimise.surface import Local, Stacks, Surface, triangle
 
 MAX_UNKNOWNS = 1000
@@ -136,18 +136,18 @@ class Classes(Surface):
         return logs, inverse, product(product(inverse, self.scatter), inverse.mT)
 
 
-def maximise(classes: Classes, bounds: Sequence[int]) -> Summit:
+def maximise(classes: Classes, bounds: Sequence[int]) -> Optimum:
     """The maximum over components of at most these ranks, in closed form if there is one."""
     count, size = len(bounds), classes.scatter.shape[-1]
     parents = _parents(classes)
     if count == 1:
-        return Summit((classes.mean_squares,), xp.array([size], xp.int32), xp.array(True))
+        return Optimum((classes.mean_squares,), xp.array([size], xp.int32), xp.array(True))
     if size == 1 and parents is not None and _count_subtrees(parents, count - 1) <= _MAX_SUBTREES:
         return _isotonic(classes, parents)
     if len(classes.weights) == 2:
         best = strata.maximise_ordered(*classes.scatter, *classes.weights, bounds[0])  # type: ignore[call-arg]
         matrices = xp.stack([best.excess / classes.multiples[0], best.noise])
-        return Summit(
+        return Optimum(
             (matrices,),
             xp.array([best.rank, size + 0 * best.rank]).astype(xp.int32),
             xp.array(True),
@@ -223,7 +223,7 @@ def _subtrees(parents: list[int], root: int) -> list[list[int]]:
     return [[root, *itertools.chain(*choice)] for choice in itertools.product(*branches)]
 
 
-def _isotonic(classes: Classes, parents: list[int]) -> Summit:
+def _isotonic(classes: Classes, parents: list[int]) -> Optimum:
     """Isotonic regression of the mean squares on a tree, rising from the residual.
 
     A class takes the least pooled mean square of a subtree that starts at it, unless its
@@ -241,4 +241,4 @@ def _isotonic(classes: Classes, parents: list[int]) -> Summit:
     rises = [levels[term] - levels[parent] for term, parent in enumerate(parents)]
     multiples = classes.multiples[:, None, None]
     matrices = xp.stack([*rises, levels[count - 1]]) / multiples
-    return Summit((matrices,), (matrices.ravel() > 0).astype(xp.int32), xp.array(True))
+    return Optimum((matrices,), (matrices.ravel() > 0).astype(xp.int32), xp.array(True))

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jvarcomp.backend.arrays import default_float, vmap, xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import default_float, vmap, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import in_blocks, shared
 from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import put, xp
+from jvarcomp.backend.arrays import put, xp
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import gram, matmul
 from jvarcomp.models.multiway.layout import Layout

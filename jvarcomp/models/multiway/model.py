@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import uses_numpy, vmap, xp
+from jvarcomp.backend.batching import containing_nan
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import uses_numpy, vmap, xp
-from jvarcomp.core.batching import containing_nan
 from jvarcomp.core.compilation import (
     compiled,
     contained,

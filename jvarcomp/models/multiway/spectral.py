@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import put, xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import put, xp
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.pytree import Pytree, leaf
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import vmap, xp
+from jvarcomp.backend.arrays import vmap, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import cholesky, solve_factored

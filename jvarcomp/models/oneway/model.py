@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import xp
 from jvarcomp.core.compilation import (
     compiled,
     contained,

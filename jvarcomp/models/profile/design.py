@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Model
 from jvarcomp.core.provenance import Provenance, statistics

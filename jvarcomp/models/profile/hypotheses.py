@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.core.arrays import default_float, xp
+from jvarcomp.backend.arrays import default_float, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import compiled, shared
 from jvarcomp.core.contract import Simulated

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import put, xp
+from jvarcomp.backend.lanes import settle
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import put, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import (
     compiled,
@@ -18,7 +19,6 @@ from jvarcomp.core.compilation import (
 )
 from jvarcomp.core.contract import Fit
 from jvarcomp.core.domains import Covariance, Real
-from jvarcomp.core.lanes import settle
 from jvarcomp.linalg import (
     block_diagonal,
     cholesky,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import put, xp
+from jvarcomp.backend.arrays import put, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.linalg import cholesky, diagonal, gram, matmul, solve_lower, total
 from jvarcomp.models.relationship.design import (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import stop_gradient, xp
+from jvarcomp.backend.arrays import stop_gradient, xp
 from jvarcomp.linalg import (
     decompose,
     diagonal,

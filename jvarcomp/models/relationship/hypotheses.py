@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import (
     in_blocks,

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import segment_sum, xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import segment_sum, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import (
     compiled,

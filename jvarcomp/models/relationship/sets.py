@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import xp
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import compiled
 from jvarcomp.linalg import cholesky, decompose, diagonal, gram, solve_lower, total

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import is_traced, put, segment_sum, stop_gradient, suited_to, xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import is_traced, put, segment_sum, stop_gradient, suited_to, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.domains import Domain
 from jvarcomp.core.pytree import Pytree, leaf

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jvarcomp.core.arrays import xp
+from jvarcomp.backend.arrays import xp
 from jvarcomp.linalg import (
     cholesky,
     matmul,

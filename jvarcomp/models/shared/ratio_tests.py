@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import compiled, in_blocks, shared
 from jvarcomp.core.contract import Bootstrap, HypothesisTest

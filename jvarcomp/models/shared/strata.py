@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jvarcomp.core.arrays import stop_gradient, xp
+from jvarcomp.backend.arrays import stop_gradient, xp
 from jvarcomp.linalg import (
     Spectrum,
     cholesky,

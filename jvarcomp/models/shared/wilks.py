@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jvarcomp.core.arrays import suited_to, xp
+from jvarcomp.backend.arrays import suited_to, xp
 from jvarcomp.laws import GammaRatio, wilks
 
 

@@ -21,9 +21,9 @@ from jvarcomp.analyze.options import Common, Options
 from jvarcomp.analyze.pipeline import analysis
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import on_numpy
-from jvarcomp.inference.fixed_effects import METHODS
+from jvarcomp.mixed.inference.fixed_effects import METHODS
 from jvarcomp.montecarlo import machines, threads
 from jvarcomp.montecarlo.progress import progress
 

@@ -22,17 +22,17 @@ from jvarcomp.analyze.pipeline import general
 from jvarcomp.analyze.pipeline.degenerate import RANGE
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.report.estimates import correlations
-from jvarcomp.core.arrays import vmap
+from jvarcomp.backend.arrays import vmap
 from jvarcomp.core.contract import Status
-from jvarcomp.inference.absorption import Effects, span
-from jvarcomp.inference.balance import Balance, is_whole
 from jvarcomp.inference.effective_strata import effective_strata
-from jvarcomp.inference.fixed_effects import KENWARD_ROGER, FixedEffects
 from jvarcomp.inference.intervals import Intervals
-from jvarcomp.inference.peak import Peak
-from jvarcomp.inference.random_terms import TermTests, suits_wald
 from jvarcomp.mixed import Mixed, MixedStats
-from jvarcomp.mixed.many import Many
+from jvarcomp.mixed.inference.absorption import Effects, span
+from jvarcomp.mixed.inference.balance import Balance, is_whole
+from jvarcomp.mixed.inference.fixed_effects import KENWARD_ROGER, FixedEffects
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.random_terms import TermTests, suits_wald
+from jvarcomp.mixed.solvers.many import Many
 
 STATUSES = (
     *(status.name.lower().replace("_", " ") for status in Status),
@@ -208,18 +208,20 @@ class _Design:
         places = [table.places[f"pvalue: {x}"] for x in table.terms.values()]
         width = max(1, _CHUNK_ENTRIES // self._model.reduction.entries(has_holes=True))
         for own in _pieces(np.flatnonzero(~np.all(is_even, 0)), width):
-            peak, kept = _sound_peak(self._model, jax.tree.map(itemgetter(own), stats), balance)
+            maximum, kept = _sound_maximum(
+                self._model, jax.tree.map(itemgetter(own), stats), balance
+            )
             if not len(own := own[kept]):
                 continue
-            part = self._estimates(peak, seen[own])
-            part[:, places] = self._wald(peak.stats, [(x[own] > 0).sum(1) for x in counts])
+            part = self._estimates(maximum, seen[own])
+            part[:, places] = self._wald(maximum.stats, [(x[own] > 0).sum(1) for x in counts])
             if table.df is None:
-                dfs = FixedEffects(peak, KENWARD_ROGER).t_tests(self._contrasts, None).df
+                dfs = FixedEffects(maximum, KENWARD_ROGER).t_tests(self._contrasts, None).df
                 part[is_whole(dfs).any(1)] = np.nan  # The design may have an exact test.
             is_fitted, is_open = ~np.isnan(part[:, 0]), np.isnan(part[:, places])
             advance(np.count_nonzero(is_fitted & ~is_open.any(1)))
             for index in np.flatnonzero(is_fitted & is_open.any(1)):
-                one = _take(peak, index)
+                one = _take(maximum, index)
                 tests = TermTests(self._model, one.stats.observed > 0, seed=table.options.seed)
                 for term in np.flatnonzero(is_open[index]):
                     test = tests.best(one, self._terms[term].name)
@@ -252,21 +254,21 @@ class _Design:
     def _fill(self, found: np.ndarray, model: Mixed, stats: MixedStats, advance: Advance) -> None:
         """Write the rows of the responses that this model fits soundly."""
         table, options = self._table, self._table.options
-        peak, kept = _sound_peak(model, stats, self._balance)
+        maximum, kept = _sound_maximum(model, stats, self._balance)
         if not kept.any():
             return
-        part, places = self._estimates(peak), {}
+        part, places = self._estimates(maximum), {}
         for label, term, slopes in hypotheses(self._terms):
             place = table.places[f"pvalue: {label if slopes else table.terms[term]}"]
             places[place] = term, slopes
             if not options.draws:
-                test = self._tests.best(peak, term, slopes)
+                test = self._tests.best(maximum, term, slopes)
                 part[:, place] = test.pvalue
                 table.laws.add(test.law)
         if not (table.intervals or options.draws):
             advance(len(part))
         for index, row in enumerate(part if table.intervals or options.draws else ()):
-            one = _take(peak, index)
+            one = _take(maximum, index)
             if table.intervals:
                 self._add_intervals(row, one)
             for place, tested in places.items() if options.draws else ():
@@ -275,10 +277,10 @@ class _Design:
             advance(1)
         found[kept] = part
 
-    def _estimates(self, peak: Peak, seen: np.ndarray | None = None) -> np.ndarray:
+    def _estimates(self, maximum: Maximum, seen: np.ndarray | None = None) -> np.ndarray:
         """All but the random terms' tests and the intervals."""
-        table, fit = self._table, peak.fit
-        components = [fit.params.components[name] for name in peak.model.names]
+        table, fit = self._table, maximum.fit
+        components = [fit.params.components[name] for name in maximum.model.names]
         if seen is None:
             shares = np.hstack([share(*components) for share in self._shares])
         else:
@@ -293,7 +295,7 @@ class _Design:
             entries = np.hstack([x.diagonal(0, 1, 2), correlations(x)])
             found.update(zip(table.entry_names(term), entries.T, strict=True))
         if self._coefficients:
-            tests = FixedEffects(peak, table.df).t_tests(self._contrasts, None)
+            tests = FixedEffects(maximum, table.df).t_tests(self._contrasts, None)
             for quantity in _OF_COEFFICIENTS[:-1]:
                 names = (f"{quantity}: {name}" for name in self._coefficients)
                 found.update(zip(names, getattr(tests, quantity).T, strict=True))
@@ -301,9 +303,9 @@ class _Design:
         numbers[:, [table.places[name] for name in found]] = np.column_stack(list(found.values()))
         return numbers
 
-    def _add_intervals(self, row: np.ndarray, peak: Peak) -> None:
+    def _add_intervals(self, row: np.ndarray, maximum: Maximum) -> None:
         table, options = self._table, self._table.options
-        if (strata := effective_strata(peak)) is None:
+        if (strata := effective_strata(maximum)) is None:
             return
         intervals = Intervals(strata, options.confidence_level, options.seed)
         for share, name in zip(self._shares, (*table.terms.values(), "residual"), strict=True):
@@ -355,23 +357,23 @@ def _patterns(seen: np.ndarray, responses: np.ndarray) -> dict[bytes, list[int]]
     return found
 
 
-def _sound_peak(model: Mixed, stats: MixedStats, balance: Balance) -> tuple[Peak, np.ndarray]:
+def _sound_maximum(model: Mixed, stats: MixedStats, balance: Balance) -> tuple[Maximum, np.ndarray]:
     """That of the responses whose fits can be relied on, and which those are."""
-    peak = Peak(model, stats, vmap(model.fit)(stats), balance)
+    maximum = Maximum(model, stats, vmap(model.fit)(stats), balance)
     kept = np.ones(len(stats.values), bool)
-    for fit in peak.fit, peak.restricted.fit:
+    for fit in maximum.fit, maximum.restricted.fit:
         kept &= fit.status != Status.DEGENERATE
         if isinstance(model, Many):
             kept &= (fit.status != Status.NOT_CONVERGED) & model.is_accurate(fit)
-    return (peak if kept.all() else _take(peak, kept)), kept
+    return (maximum if kept.all() else _take(maximum, kept)), kept
 
 
-def _take(peak: Peak, members: Any) -> Peak:
-    """One or several of a batch's peaks, with what has been computed for them."""
-    known = {x: vars(peak)[x] for x in ("stats", "fit", "expansion") if x in vars(peak)}
+def _take(maximum: Maximum, members: Any) -> Maximum:
+    """One or several of a batch's maxima, with what has been computed for them."""
+    known = {x: vars(maximum)[x] for x in ("stats", "fit", "expansion") if x in vars(maximum)}
     known = jax.tree.map(itemgetter(members), known)
-    taken = Peak(peak.model, known["stats"], known["fit"], peak.balance)
+    taken = Maximum(maximum.model, known["stats"], known["fit"], maximum.balance)
     vars(taken).update(known)
-    if peak.restricted is not peak:
-        vars(taken)["_twin"] = _take(peak.restricted, members)
+    if maximum.restricted is not maximum:
+        vars(taken)["_twin"] = _take(maximum.restricted, members)
     return taken

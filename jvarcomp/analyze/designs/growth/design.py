@@ -29,7 +29,7 @@ from jvarcomp.analyze.report.description import (
 )
 from jvarcomp.core.contract import Status
 from jvarcomp.inference.intervals import Strata
-from jvarcomp.inference.random_terms import f_test
+from jvarcomp.mixed.inference.random_terms import f_test
 from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
 
 _MOST_PLOTTED = 60

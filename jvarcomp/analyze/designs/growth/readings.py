@@ -12,8 +12,8 @@ from jvarcomp.analyze.pipeline import missing
 from jvarcomp.analyze.pipeline.mixed_form import MixedForm
 from jvarcomp.analyze.report.description import Fitted, Outcome, Skipped
 from jvarcomp.core.contract import HypothesisTest
-from jvarcomp.inference.peak import Peak
 from jvarcomp.mixed import Mixed, Term
+from jvarcomp.mixed.inference.maximum import Maximum
 from jvarcomp.models.growth import GrowthCurveParams
 
 
@@ -78,7 +78,9 @@ class ReadingsDesign(GrowthDesign):
         return Fitted(model, stats, model.fit(stats))
 
     def _form(self, fitted: Fitted) -> MixedForm:
-        return MixedForm(Peak(*fitted), np.eye(fitted.model.fixed.shape[1]), _params, self.options)
+        return MixedForm(
+            Maximum(*fitted), np.eye(fitted.model.fixed.shape[1]), _params, self.options
+        )
 
 
 def _params(components: Sequence[np.ndarray]) -> GrowthCurveParams:

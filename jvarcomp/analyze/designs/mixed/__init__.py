@@ -41,14 +41,14 @@ from jvarcomp.analyze.report.description import (
     variances,
 )
 from jvarcomp.analyze.report.residuals import Residuals
+from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.core import checks
-from jvarcomp.core.arrays import on_numpy
 from jvarcomp.core.contract import Status
 from jvarcomp.inference.effective_strata import effective_strata
-from jvarcomp.inference.fixed_effects import METHODS, FixedEffects
-from jvarcomp.inference.peak import Peak
-from jvarcomp.inference.random_terms import TermTests
 from jvarcomp.mixed import Term
+from jvarcomp.mixed.inference.fixed_effects import METHODS, FixedEffects
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.random_terms import TermTests
 
 _MOST_PANELS, _FEW_LEVELS, _AMPLE_DF = 3, 6, 100
 
@@ -138,8 +138,12 @@ class _Formula(Design):
         return Fitted(model, stats, fit)
 
     def infer(self, fitted: Fitted) -> Inference:
-        peak, recipe, level = Peak(*fitted), self.matrices.recipe, self.options.confidence_level
-        effects, each = FixedEffects(peak, self.df), np.eye(len(self.responses))
+        maximum, recipe, level = (
+            Maximum(*fitted),
+            self.matrices.recipe,
+            self.options.confidence_level,
+        )
+        effects, each = FixedEffects(maximum, self.df), np.eye(len(self.responses))
         self.margins = Margins(recipe, effects, level)
         singly = np.eye(len(recipe.coefficients) * len(each))
         terms = pd.DataFrame({"term": recipe.coefficients})
@@ -147,7 +151,7 @@ class _Formula(Design):
             general.fixed_outcome(f"no {term} effect", effects, np.kron(rows, each), term)
             for term, rows in type_three(self.matrices).items()
         ]
-        tests += self._variance_tests(peak)
+        tests += self._variance_tests(maximum)
         sections = []
         for factor in self.means:
             crossed = [factor] if factor in recipe.typical else factor.split(":")
@@ -160,7 +164,7 @@ class _Formula(Design):
                 "A term's test is of all its effects together, and the variance of its intercept "
                 "is that where its slopes' columns are 0."
             )
-        strata = effective_strata(peak)
+        strata = effective_strata(maximum)
         if self._related and strata and min(map(np.min, strata.dfs)) < _AMPLE_DF:
             self.table.note(
                 "With so few families, the intervals for heritabilities and genetic correlations "
@@ -274,25 +278,27 @@ class _Formula(Design):
             if term.relationship is not None or not is_plain
         ]
 
-    def _variance_tests(self, peak: Peak) -> list[Outcome | Skipped]:
-        tests = TermTests(peak.model, seed=self.options.seed)
+    def _variance_tests(self, maximum: Maximum) -> list[Outcome | Skipped]:
+        tests = TermTests(maximum.model, seed=self.options.seed)
         found = []
         for label, term, slopes in hypotheses(self.matrices.random):
             name = f"no {label} variance"
-            outcome = general.variance_outcome(name, tests, peak, term, slopes, self.options)
+            outcome = general.variance_outcome(name, tests, maximum, term, slopes, self.options)
             found.append(outcome._replace(term=label) if isinstance(outcome, Outcome) else outcome)
-        for own in peak.model.terms:
+        for own in maximum.model.terms:
             if own.relationship is not None or own.rank is not None:
-                found += self._rank_tests(tests, peak, own)
+                found += self._rank_tests(tests, maximum, own)
         return found
 
-    def _rank_tests(self, tests: TermTests, peak: Peak, term: Term) -> list[Outcome | Skipped]:
+    def _rank_tests(
+        self, tests: TermTests, maximum: Maximum, term: Term
+    ) -> list[Outcome | Skipped]:
         """Ranks 1, 2, ... until one stands."""
         most = term.rank or term.slopes * len(self.responses)
 
         def test(rank: int) -> Outcome | Skipped:
             name = f"rank {rank} of {term.name} against rank {most}"
-            found = general.rank_outcome(name, tests, peak, term.name, rank, self.options)
+            found = general.rank_outcome(name, tests, maximum, term.name, rank, self.options)
             return (
                 found._replace(term=f"rank {rank}: {term.name}")
                 if isinstance(found, Outcome)

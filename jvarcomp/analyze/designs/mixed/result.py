@@ -13,7 +13,7 @@ from jvarcomp.analyze.pipeline.general import T_COLUMNS, t_table
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.report.description import Description, Fitted, Inference
 from jvarcomp.analyze.report.result import Result
-from jvarcomp.inference.fixed_effects import FixedEffects
+from jvarcomp.mixed.inference.fixed_effects import FixedEffects
 
 _MOST_COMPARED = 100
 

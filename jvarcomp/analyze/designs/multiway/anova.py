@@ -26,8 +26,8 @@ from jvarcomp.analyze.report.description import (
     variances,
 )
 from jvarcomp.core.contract import Fit
-from jvarcomp.inference.fixed_effects import SATTERTHWAITE
 from jvarcomp.inference.intervals import Strata, independent_strata
+from jvarcomp.mixed.inference.fixed_effects import SATTERTHWAITE
 from jvarcomp.models.multiway import MultiWay, MultiWayParams, MultiWayStats
 from jvarcomp.models.multiway.hypotheses import compare
 

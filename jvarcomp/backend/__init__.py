@@ -1,0 +1,1 @@
+"""The array namespace `xp`, batching, and all the code that reads or rewrites a jaxpr."""

@@ -1,0 +1,1 @@
+"""Tests of a mixed model's fixed effects and of its random terms."""

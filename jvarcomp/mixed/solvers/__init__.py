@@ -1,0 +1,1 @@
+"""The ways to compute the likelihood of a mixed model."""

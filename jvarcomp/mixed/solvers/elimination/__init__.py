@@ -1,0 +1,1 @@
+"""Integrate the random terms out one after another. It suits any design."""

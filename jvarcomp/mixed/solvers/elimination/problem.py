@@ -1,0 +1,277 @@
+"""From a design and its data to a `Likelihood` in standard units, and back again."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jvarcomp.backend.arrays import Array, stop_gradient, xp
+from jvarcomp.linalg import log, stacked
+from jvarcomp.linalg.stacked import pick, pool, product
+from jvarcomp.mixed.solvers.elimination.columns import Basis, Columns
+from jvarcomp.mixed.solvers.elimination.fronts import Products, summed
+from jvarcomp.mixed.solvers.elimination.likelihood import Likelihood, factorise, floored, kron
+from jvarcomp.mixed.solvers.elimination.stages import Errors, OneVariance, Responses
+
+
+class Problem:
+    """One data set, standardised.
+
+    Each response is taken about its least-squares fit, in units of its residuals' size. The
+    fixed effects and each term's slopes are made orthonormal. Each chained term's own
+    least-squares fit is then taken out of the later columns, to be put back exactly.
+
+    Args:
+        values, observed: (rows, responses). `observed` may be None, for the design's pattern.
+        centre, fitted: flat coefficients, and which of them to estimate. By default, all.
+        covs: the covariances if they are given. The errors' then sets the units.
+
+    Attributes:
+        offset: what the change of units adds to the log-likelihood.
+        origin: the coefficients about which the likelihood's are measured.
+        counts, total: each response's number of values, and their mean products.
+        slopes: each term's design, (rows, responses, effects), with a mean square of about one.
+        left, level_sums, absorbed: what the chained terms' own fits leave of the data; for each,
+            its levels' sums and their sizes; and the degrees of freedom that the first takes.
+    """
+
+    def __init__(
+        self,
+        design: Columns,
+        values: Array,
+        observed: Any,
+        centre: Any = None,
+        fitted: Any = None,
+        covs: Any = None,
+    ) -> None:
+        errors = covs and floored(covs, design.floor)[-1]
+        self.design, self._dtype, patterns = design, values.dtype, design.patterns
+        self._eps = float(np.finfo(values.dtype).eps)
+        fitted = design.free if fitted is None else fitted
+        self._basis, *self._bases = (
+            Basis._make((*map(self._cast, x[:3]), x.independent)) for x in design.bases
+        )
+        self._independent = [x.independent for x in design.bases]
+        roots, constant = self._weigh(values, observed)
+        values = values if self._seen is None else xp.where(self._seen, values, 0)
+        values, within = patterns.reduce(values)
+        values, fixed = values * roots, self._fixed(roots)
+        self._rounding = self._mean_squares(values * (64 * self._eps))
+        values = self._centre(values, fixed, centre, fitted)
+        values, fixed, within = self._rescale(values, fixed, within, errors)
+        self.slopes = slopes = [_for_each_response(x.vectors, roots) for x in self._bases]
+        self._within = within
+        self.total = self.scatter(values)
+        columns, shifts = self._take_out_chain(slopes, fixed, values, fitted)
+
+        counts, plan = self.counts, design.plan
+        restricted = xp.asarray(design.restricted)
+        spare = counts.sum() - restricted.astype(self._dtype).sum()
+        volumes = log(self._lengths * self._volumes)
+        self.offset = (
+            constant
+            - (counts * log(self._units)).sum()
+            + xp.where(restricted, volumes, 0).sum()
+            - spare * (math.log(2 * math.pi) / 2)
+        )
+        shape = design.shape
+        if shape is not None:
+            shape = self._cast(shape) / (self._units[:, None] * self._units[None])
+            self._error_unit = 1 / stacked.diagonals(stop_gradient(shape)[None]).mean()
+            shape = shape * self._error_unit
+        errors = self._errors(columns, within, observed is None)
+        live = xp.asarray(design.bounds) > 0
+        floor = design.floor
+        floor = None if floor is None else self._cast(floor) * self._bases[0].back[0, 0] ** 2
+        self.likelihood = Likelihood(
+            patterns.rows, plan, errors, shifts, fitted, restricted, shape, live, floor
+        )
+
+    def coefficients(self, standard: Array) -> Array:
+        """The flat coefficients, from those of the likelihood."""
+        return self.origin + (self.coefficient_map * standard[None]).sum(1)
+
+    @property
+    def coefficient_map(self) -> Array:
+        return self._back * self._lengths[None]
+
+    def enter(self, covs: Sequence[Array]) -> list[Array]:
+        """The terms' covariances and the errors', or stacks of them, in standard units."""
+        return self._turn(covs, 0)
+
+    def leave(self, covs: Sequence[Array]) -> list[Array]:
+        """The inverse of `enter`."""
+        return self._turn(covs, 1)
+
+    def effects(self, effects: Sequence[Array]) -> list[Array]:
+        """Each term's predicted effects, in its own units."""
+        return [product(x, self._maps(i)[1].T) for i, x in enumerate(effects)]
+
+    def is_valid(self, covs: Sequence[Array]) -> Array:
+        """Whether the designs have full rank, and the errors are more than rounding error."""
+        errors = floored(covs, self.likelihood.floor)[-1]
+        root, _ = stacked.factorise(self.likelihood.spread(errors)[None])
+        cancelled = 64 * self._eps * self._mean_squares(self.left)
+        varies = stacked.diagonals(root)[0] ** 2 > self._rounding / self._units**2 + cancelled
+        return varies.all() & xp.concatenate(self._independent).all()
+
+    def scatter(self, residuals: Array) -> Array:
+        """The mean products of these residuals, with those that were pooled within cells."""
+        scatter = summed(residuals[:, None], residuals[:, None])
+        scatter = scatter if self._within is None else scatter + self._within.sum(0)
+        return stop_gradient(scatter) / (self.counts[:, None] * self.counts[None]) ** 0.5
+
+    def _cast(self, array: Any) -> Array:
+        return xp.asarray(array, self._dtype)
+
+    def _weigh(self, values: Array, observed: Any) -> tuple[Array, Any]:
+        """What multiplies each value, zero if it is missing; and the density's Jacobian."""
+        patterns, weights = self.design.patterns, self.design.weights
+        seen = patterns.observed
+        if observed is not None:
+            seen = observed != 0 if seen is None else (observed != 0) & seen
+        self._seen = seen
+        mask = np.ones(values.shape, self._dtype) if seen is None else self._cast(seen)
+        self.counts, constant = mask.sum(0), 0
+        roots = np.ones((len(values), 1), self._dtype)
+        if weights is not None:
+            roots = self._cast(weights)[:, None] ** 0.5
+            constant = (mask * xp.log(roots)).sum()
+        if patterns.cell is not None:
+            roots, mask = self._cast(patterns.count)[:, None] ** 0.5, patterns.select(mask)
+        return roots * mask, constant
+
+    def _fixed(self, roots: Array) -> Array:
+        """The fixed design, (rows, responses, coefficients), nearly orthonormal."""
+        basis, kinds = self._basis, self.design.kinds
+        identity = np.eye(roots.shape[1] if kinds is None else 1, dtype=self._dtype)
+        self._forward, self._back = (kron(x, identity) for x in (basis.forward, basis.back))
+        self._volumes = stacked.diagonals(self._back[None])[0]
+        if kinds is None:
+            return _for_each_response(basis.vectors, roots)
+        fixed = pick(basis.vectors, kinds.reshape(-1)).reshape(*kinds.shape, -1) * roots[..., None]
+        if self.design.orthonormal:
+            self._volumes, _ = factorise(summed(fixed, fixed), xp.asarray(self.design.restricted))
+        return fixed
+
+    def _centre(self, values: Array, fixed: Array, centre: Any, fitted: Array) -> Array:
+        """The residuals about `centre`, and then about the least-squares fit."""
+        flat, self.origin = fixed.reshape(values.size, -1), 0
+        if centre is not None:
+            self.origin, moved = centre, product(self._forward, centre[:, None])
+            values = values - product(flat, moved).reshape(values.shape)
+        gram = stop_gradient(summed(fixed, fixed))
+        pivots, inverse = factorise(gram, fitted)
+        self._independent.append(pivots**2 > self._eps**0.75 * stacked.diagonals(gram[None])[0])
+        sums = stop_gradient(summed(fixed, values[..., None]))
+        step = product(inverse.T, product(inverse, sums))
+        self.origin = self.origin + product(self._back, step)[:, 0]
+        return values - product(flat, step).reshape(values.shape)
+
+    def _rescale(
+        self, values: Array, fixed: Array, within: Any, errors: Any
+    ) -> tuple[Array, Array, Any]:
+        if errors is None:
+            sizes = abs(values).sum(0) / self.counts
+            if within is not None:
+                sizes = sizes + (stacked.diagonals(within).sum(0) / self.counts) ** 0.5
+        else:
+            errors = errors if self.design.shape is None else errors * self._cast(self.design.shape)
+            sizes = stacked.diagonals(errors[None])[0] ** 0.5
+        self._units = units = stop_gradient(xp.where(sizes > 0, sizes, 1))
+        if len(units) == 1:
+            self._lengths = xp.broadcast_to(units, fixed.shape[2:])
+        else:
+            fixed = fixed / units[None, :, None]
+            lengths = stop_gradient(abs(fixed).max((0, 1)))
+            self._lengths = 1 / xp.where(lengths > 0, lengths, 1)
+            fixed = fixed * self._lengths[None, None]
+        if within is not None:
+            within = within / (units[:, None] * units[None])[None]
+        return values / units[None], fixed, within
+
+    def _take_out_chain(
+        self, slopes: list[Array], fixed: Array, values: Array, fitted: Array
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """All the columns of each row, and what each chained term took out of them."""
+        plan, data, self.level_sums, self.absorbed = self.design.plan, values[..., None], {}, 0
+        known = fixed
+        taken: list[list[Array]] = []
+        for index in plan.chain[::-1]:
+            own, codes, count = slopes[index], plan.codes[index], plan.counts[index]
+            frozen = stop_gradient(own)
+            squares = pool(product(frozen.mT, frozen), codes, count)
+            # Any shift is exact, and a ridge keeps it small where a level has too few rows.
+            size, sizes = own.shape[2], stacked.diagonals(squares)
+            ridge = self._eps ** (1 / 3 if size > 1 else 1) * sizes.sum(1) + self._eps**2
+            ridge = ridge[:, None, None] * np.eye(size, dtype=self._dtype)[None]
+            inverse, _ = stacked.invert_definite(squares + ridge)
+            self.absorbed = (inverse * squares).sum()
+            # The data are kept apart, so that a batch on one design shares the rest.
+            sums = [pool(product(frozen.mT, stop_gradient(x)), codes, count) for x in (known, data)]
+            shifts = [product(inverse, x) for x in sums]
+            known, data = (
+                x - product(own, pick(y, codes)) for x, y in zip((known, data), shifts, strict=True)
+            )
+            known, self.level_sums[index] = xp.concatenate([own, known], 2), (sums[1], sizes)
+            taken.insert(0, shifts)
+        narrow, count = plan.fronts[0].narrow, fixed.shape[2]
+        step = np.zeros((count, 1), self._dtype)
+        if taken:
+            # Beside a large term, least squares is a poor centre for what varies within its levels.
+            rest, lengths = stop_gradient((known[..., narrow:], (fixed * fixed).sum((0, 1))))
+            ridge = self._eps ** (1 / 3) * lengths[None] * np.eye(count, dtype=self._dtype)
+            _, inverse = factorise(summed(rest, rest) + ridge, fitted)
+            step = product(inverse.T, product(inverse, summed(rest, stop_gradient(data))))
+            data = data - product(known[..., narrow:], step[None])
+            self.origin = self.coefficients(step[:, 0])
+        self.left, whole = data[..., 0], []
+        for (shift, last), front in zip(taken, plan.fronts[1:], strict=True):
+            last = last - product(shift[..., front.narrow :], step[None])
+            whole.append(xp.concatenate([shift, last], 2))
+        crossed = [slopes[index] for index in plan.crossed]
+        columns = [known[..., :narrow], *crossed, known[..., narrow:], data]
+        return xp.concatenate(columns, 2), tuple(whole)
+
+    def _errors(self, columns: Array, within: Any, own_pattern: bool) -> Errors:
+        front, patterns = self.design.plan.fronts[0], self.design.patterns
+        if columns.shape[1] == 1:
+            narrow, wide = front.pool(front.gram(columns))
+            if within is not None:
+                last = np.arange(len(wide)) == len(wide) - 1
+                wide = wide + xp.where((last[:, None] & last[None])[:, None], within.sum(), 0)
+            return OneVariance(Products(narrow, wide), self.counts[0])
+        if own_pattern:
+            totals = self._cast(patterns.totals)
+            return Responses(columns, patterns.seen, totals, patterns.pattern, within)
+        return Responses(columns, self._seen, np.ones(len(columns), self._dtype), None, None)
+
+    def _mean_squares(self, values: Array) -> Array:
+        return stop_gradient(values * values).sum(0) / self.counts
+
+    def _maps(self, index: int) -> tuple[Array, Array]:
+        """The maps of a term's effects to standard units, and back."""
+        basis, units = self._bases[index], self._units[None]
+        identity = np.eye(units.shape[1], dtype=self._dtype)
+        return kron(basis.forward, identity / units), kron(basis.back, identity * units)
+
+    def _turn(self, covs: Sequence[Array], way: int) -> list[Array]:
+        turned = []
+        for index, cov in enumerate(covs[: len(self._bases)]):
+            matrix = self._maps(index)[way][(None,) * (cov.ndim - 2)]
+            cov = product(product(matrix, cov), matrix.mT)
+            turned.append((cov + cov.mT) / 2)
+        for cov in covs[len(self._bases) :]:
+            unit = self._units[:, None] * self._units[None]
+            unit = unit if self.design.shape is None else self._error_unit[None, None]
+            unit = unit[(None,) * (cov.ndim - 2)]
+            turned.append(cov * unit if way else cov / unit)
+        return turned
+
+
+def _for_each_response(columns: Array, roots: Array) -> Array:
+    """(rows, responses, columns * responses): a row's columns times each response's root."""
+    size = roots.shape[1]
+    own = roots[:, :, None] * np.eye(size, dtype=roots.dtype)[None]
+    return (columns[:, None, :, None] * own[:, :, None]).reshape(len(roots), size, -1)
