@@ -118,6 +118,23 @@ class Conditional(Pytree):
     df: tuple[int, int]
 
 
+class Assessment(NamedTuple):
+    """One data set's `statistic`, its `pvalue`, and the model's `fit` from which they came."""
+
+    statistic: Array
+    pvalue: Array
+    fit: Fit
+
+
+class Estimated(Pytree):
+    """A null law that each data set estimates for itself, as it does Satterthwaite's df.
+
+    `assess`, a `jax.tree_util.Partial`, maps statistics to an `Assessment`.
+    """
+
+    assess: Callable[[Any], Assessment] = leaf()
+
+
 class HypothesisTest(Pytree):
     """A statistic of `model`'s sufficient statistics, whose large values reject `null`."""
 
@@ -144,7 +161,7 @@ class HypothesisTest(Pytree):
     def laws(self) -> dict[str, Any]:
         """The null laws by name, the default first.
 
-        Each is a `laws.Law`, `Simulated`, `Conditional` or `Bootstrap`.
+        Each is a `laws.Law`, `Simulated`, `Conditional`, `Estimated` or `Bootstrap`.
         """
         return {"bootstrap": Bootstrap()}
 
@@ -158,6 +175,14 @@ class HypothesisTest(Pytree):
     def null_params(self) -> Any:
         """Parameters of `null` at which to simulate when none are given."""
         return jax.tree.map(lambda domain: domain.standard(), self.null.space())
+
+    def draw_stats(self, key: Array, params: Any) -> Any:
+        """Statistics from `model`. A test that takes smaller ones than the model's draws those."""
+        return self.model.sample_stats(key, params)
+
+    def fit_alternative(self, stats: Any) -> Fit:
+        """The fit of `model`, to its own statistics or to those of `draw_stats`."""
+        return self.model.fit(stats)
 
     def replicate(self, params: Any, key: Array) -> Array:
         """The statistic of one data set drawn from `null`."""
