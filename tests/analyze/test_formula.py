@@ -50,6 +50,43 @@ def test_random_terms(right, expected):
     assert {x.name: x.effects for x in matrices(f"y ~ {right}").random} == expected
 
 
+def test_a_lone_random_intercept_needs_no_brackets():
+    assert read_formula("y ~ 1 | a/g")[1:] == read_formula("y ~ (1 | a/g)")[1:]
+
+
+@pytest.mark.parametrize(
+    "term, structure, rank",
+    [
+        ("us(0 + a | g)", "us", None),
+        ("diag(0 + a | g)", "diag", None),
+        ("diag(0 + a | g, hom = TRUE)", "homdiag", None),
+        ("cs(0 + a | g)", "csh", None),
+        ("cs(0 + a | g, hom = T)", "cs", None),
+        ("ar1(a + 0 | g)", "ar1", None),
+        ("ar1(0 + a | g, hom = FALSE)", "ar1h", None),
+        ("rr(0 + a | g)", "us", 2),
+        ("rr(0 + a | g, d = 1)", "us", 1),
+        ("rr(0 + a | g, 3)", "us", 3),
+    ],
+)
+def test_structured_terms(term, structure, rank):
+    formula, plain = read_formula(f"y ~ x + {term}"), read_formula("y ~ x + (0 + a | g)")
+    assert formula.fixed == plain.fixed
+    assert formula.random == (plain.random[0]._replace(structure=structure, rank=rank),)
+
+
+def test_a_column_may_have_the_name_of_a_structure():
+    found = matrices("y ~ us + (diag | cs)", TRIAL.assign(us=TRIAL.x, diag=TRIAL.t, cs=TRIAL.g))
+    assert found.recipe.names == ["(Intercept)", "us"]
+    assert [(x.name, x.effects) for x in found.random] == [("cs", ("(Intercept)", "diag"))]
+
+
+@pytest.mark.parametrize("term, noted", [("(0 + a || g)", 1), ("(0 + a | g)", 0), ("(t || g)", 0)])
+def test_a_double_bar_that_leaves_correlations_says_so(term, noted):
+    build(read_formula(f"y ~ {term}"), table := read_table(TRIAL))
+    assert sum("write diag(0 + a | g)" in note for note in table.notes) == noted
+
+
 def test_an_interaction_groups_the_rows_that_agree_on_both():
     codes = matrices("y ~ (1 | g:k)").random[0].groups.codes
     np.testing.assert_array_equal(codes, TRIAL.groupby(["g", "k"]).ngroup())
@@ -101,6 +138,17 @@ def test_an_empty_cell_leaves_its_margins_unknown():
         ("y ~ x ~ t", "a second ~"),
         ("y ~ `x", "not closed"),
         ("y ~ x + 1 | g", "brackets of its own"),
+        ("y ~ 1 | g + x", "brackets of its own"),
+        ("y ~ diag(t || g)", "single bar"),
+        ("y ~ cs(t)", "single bar"),
+        ("y ~ x:diag(t | g)", "part of an interaction"),
+        ("y ~ (diag(t | g) | h)", "inside a random term"),
+        ("y ~ ar1(a | g)", r"ar1\(0 \+ time"),
+        ("y ~ cs(t | g, hom = 2)", "hom is TRUE"),
+        ("y ~ cs(t | g, d = 2)", "only hom ="),
+        ("y ~ us(t | g, hom = TRUE)", "takes nothing"),
+        ("y ~ rr(t | g, d = 0)", "whole number"),
+        ("y ~ exp(t | k)", "given as residual"),
         ("y ~ x:(1 | g)", "part of an interaction"),
         ("y ~ (0 | g)", "no effects"),
         ("y ~ (t | 1)", "column of groups"),

@@ -10,7 +10,7 @@ import numpy as np
 from jvarcomp.analyze.formula.aliasing import Aliasing, aliasing
 from jvarcomp.analyze.formula.coding import Block, Categories, Numbers, Values, blocks
 from jvarcomp.analyze.formula.syntax import Node
-from jvarcomp.analyze.formula.terms import Bar, Formula, Product, Terms, label
+from jvarcomp.analyze.formula.terms import Bar, Formula, Product, label
 from jvarcomp.analyze.formula.variables import Memory, Variables
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote
@@ -24,6 +24,7 @@ class RandomTerm(NamedTuple):
     The first term of a `factor` has its name. Later ones are named as in "days | subject".
     `owners` has the part of the formula that each effect comes from, and "" for the intercept.
     A `relationship` has a row for each of the groups' levels, some of which may have no rows.
+    `structure` and `rank` are those of the engine's `Term`.
     """
 
     name: str
@@ -33,6 +34,8 @@ class RandomTerm(NamedTuple):
     owners: tuple[str, ...]
     design: np.ndarray
     relationship: np.ndarray | None = None
+    structure: str = "us"
+    rank: int | None = None
 
 
 class Recipe(NamedTuple):
@@ -154,6 +157,11 @@ def build(formula: Formula, table: Table, usable: np.ndarray | None = None) -> M
         _typical(formula, variables, typical, rows),
     )
     random = _random_terms(formula.random, values, groups, len(rows))
+    for bar in formula.random:
+        if assumed := _covariance_note(bar, values):
+            table.note(assumed)
+    if any(term.structure != "us" or term.rank is not None for term in random):
+        raise InputError("diag, cs, ar1 and rr cannot be fitted yet. Use an unstructured term.")
     return Matrices(rows, responses[rows], offset[rows], matrix, random, values, recipe)
 
 
@@ -249,9 +257,10 @@ def _random_terms(
     def groups(grouping: Product) -> Categories:
         return functools.reduce(Categories.crossed, (factors[node] for node in grouping))
 
-    found, seen = list[RandomTerm](), set[tuple[frozenset[Node], Terms]]()
-    for effects, grouping in bars:
-        if (key := (frozenset(grouping), effects)) in seen:  # as in (1 | a/b) + (1 | a/c)
+    found, seen = list[RandomTerm](), set()
+    for effects, grouping, structure, rank, _ in bars:
+        key = frozenset(grouping), effects, structure, rank
+        if key in seen:  # as in (1 | a/b) + (1 | a/c)
             continue
         seen.add(key)
         own, factor = blocks(effects, values), label(grouping)
@@ -262,5 +271,20 @@ def _random_terms(
         names = _distinct([column for block in own for column in block.names(values)])
         design = _columns(own, values, rows)
         owners = tuple(label(x.product) for x in own for _ in range(x.width(values)))
-        found.append(RandomTerm(name, factor, groups(grouping), tuple(names), owners, design))
+        term = RandomTerm(name, factor, groups(grouping), tuple(names), owners, design)
+        found.append(term._replace(structure=structure, rank=rank))
     return found
+
+
+def _covariance_note(bar: Bar, values: Values) -> str | None:
+    """What a term's covariance assumes, where the formula may suggest otherwise."""
+    names = [name for block in blocks(bar.effects, values) for name in block.names(values)]
+    term = f"0 + {' + '.join(map(label, bar.effects.products))} | {label(bar.grouping)}"
+    if bar.parted and len(names) > 1:
+        return (
+            f"As in lme4, || does not part the columns of one variable, so {listing(names, 4)} "
+            f"have a full covariance. For no correlations, write diag({term})."
+        )
+    if bar.structure in ("ar1", "ar1h"):
+        return f"ar1({term}) takes its effects as evenly spaced, in the order {listing(names)}."
+    return None
