@@ -32,6 +32,7 @@ class Common(TypedDict, total=False):
     order: Sequence[Any] | None
     stack: str | Sequence[str] | None
     into: str | Sequence[str] | None
+    as_is: bool
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,6 +49,7 @@ class Options:
     order: all the labels of one column in their order, such as ["pre", "mid", "post"].
     stack: columns that are levels of a factor, by name or by a pattern such as "Trial*".
     into: names for the stacked values and for their headings. By default "value" and "column".
+    as_is: take every row as data and every empty cell as missing, with no guess about either.
     """
 
     method: str = "ml"
@@ -63,6 +65,7 @@ class Options:
     order: Sequence[Any] | None = None
     stack: str | Sequence[str] | None = None
     into: str | Sequence[str] | None = None
+    as_is: bool = False
 
     def __post_init__(self) -> None:
         set_field = functools.partial(object.__setattr__, self)
@@ -99,6 +102,7 @@ class Options:
             order=self.order,
             stack=self.stack,
             into=self.into,
+            as_is=self.as_is,
         )
         seen = set()
         for name in map(table.name, wanted):

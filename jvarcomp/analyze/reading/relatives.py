@@ -34,7 +34,9 @@ class Relationships(NamedTuple):
     notes: list[str]
 
 
-def read_relationships(source: Any) -> Relationships:
+def read_relationships(
+    source: Any, ids: Sequence[str] = (), missing: Sequence[str] = (), as_is: bool = False
+) -> Relationships:
     """Read a frame or a file: a matrix labelled on both sides, or individual, sire and dam."""
     if isinstance(source, np.ndarray):
         raise InputError(
@@ -66,7 +68,7 @@ def read_relationships(source: Any) -> Relationships:
             "pedigree with the columns individual, sire and dam, or a square matrix with the "
             "same ids in its header and in its first column."
         )
-    return _pedigree(grid)
+    return _pedigree(grid, missing)
 
 
 def _square(rows: list[str], columns: list[str], matrix: np.ndarray) -> Relationships:
@@ -82,7 +84,7 @@ def _square(rows: list[str], columns: list[str], matrix: np.ndarray) -> Relation
     return Relationships(tuple(rows), matrix, "matrix", [])
 
 
-def _pedigree(grid: Grid) -> Relationships:
+def _pedigree(grid: Grid, missing: Sequence[str]) -> Relationships:
     records = list(zip(*(_texts(grid, i) for i in _named(grid) or range(3)), strict=True))
     places, notes = list(map(grid.place, range(len(records)))), []
     if _is_record(top := tuple(map(_tidy, grid.header[:3])), records) and not grid.typed:
@@ -96,7 +98,7 @@ def _pedigree(grid: Grid) -> Relationships:
         notes.append("The pedigree lists an individual 0, so a parent 0 is that one.")
 
     def is_unknown(name: str) -> bool:
-        return bool(_BLANK.fullmatch(name)) or (name == "0" and not has_zero)
+        return name in missing or bool(_BLANK.fullmatch(name)) or (name == "0" and not has_zero)
 
     known: dict[str, tuple[list[str], str]] = {}
     for (one, *both), place in zip(records, places, strict=True):

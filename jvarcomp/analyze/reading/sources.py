@@ -53,6 +53,7 @@ def read_table(
     order: Any = None,
     stack: Any = None,
     into: Any = None,
+    as_is: bool = False,
     plain: bool = False,
 ) -> Table:
     """Read a table from a frame, a dict of columns, a file, "-" or an example's name.
@@ -69,7 +70,8 @@ def read_table(
         order: All the labels of one column, in their order.
         stack: Columns that are levels of a factor, by name or by a pattern such as "Trial*".
         into: Names for the stacked values, and for the headings that they stood under.
-        plain: Take every row that is not empty as data, though it be called MAX or SD.
+        as_is: Take every row that is not empty as data, and fill no cell.
+        plain: The same.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {quote(decimal)}.")
@@ -79,16 +81,17 @@ def read_table(
     if into and not stack:
         raise InputError(f"No columns are stacked. Name them, as in {option('stack', ['A', 'B'])}.")
     grid = read_grid(source, wanted + stack, encoding, decimal, sheet)
-    if plain:
-        return Table(filled_rows(grid), wanted, decimal, dates, _texts(missing), _texts(order))
     levels = stacking.choose(grid, stack, wanted)
     mark = decimal or ("," if decimal_marks(grid) == {","} else ".")
     patterns = [x for x in wanted if re.search(r"[*?[]", x) and not grid.find([x])]
     used = {*grid.find(wanted), *levels, *(i for x in patterns for i in grid.matching(x))}
-    grid = with_blocks(data_rows(grid, sorted(used), mark, _texts(missing)))
+    if as_is or plain:
+        grid = filled_rows(grid)
+    else:
+        grid = with_blocks(data_rows(grid, sorted(used), mark, _texts(missing)))
     if levels:
         grid = stacking.stacked(grid, levels, into or stacking.INTO)
-    return Table(grid, wanted, decimal, dates, _texts(missing), _texts(order))
+    return Table(grid, wanted, decimal, dates, _texts(missing), _texts(order), as_is)
 
 
 def read_grid(

@@ -5,7 +5,6 @@ A word such as Total only makes a row a candidate: a real group may have that na
 
 import functools
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -106,7 +105,9 @@ class Sheet:
         if len(self._codes) and len(known := values[~np.isin(values, self._codes)]):
             samples.append(known)
         slack = 0.5 * 10.0 ** -self.places(row, index) + 1e-9 * abs(written)
-        with warnings.catch_warnings(action="ignore"):  # one value has no spread
+        if len(samples[-1]) < 2 and statistic not in ("sum", "mean", "count"):
+            return False
+        with np.errstate(all="ignore"):  # a mean of zero has no coefficient of variation
             return any(abs(_STATISTICS[statistic](x) - written) <= slack for x in samples)
 
     def agreeing(self, row: int, scope: np.ndarray, statistics: Sequence[str]) -> list[int]:

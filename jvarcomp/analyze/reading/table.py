@@ -63,8 +63,9 @@ class Table:
         dates: str | None,
         missing: Sequence[str],
         order: Sequence[str],
+        as_is: bool = False,
     ) -> None:
-        self.notes = grid.notes
+        self.notes, self.missing, self.as_is = grid.notes, missing, as_is
         self._grid, self._wanted, self._decimal, self._dates = grid, wanted, decimal, dates
         self._marks = functools.cache(lambda: decimal_marks(grid))
         self._codes, self._order = trim(strings(missing)), order
