@@ -38,7 +38,9 @@ def relate(matrices: Matrices, related: Any, table: Table) -> Matrices:
                 f"formula{others}."
             )
         try:
-            names, matrix, kind, notes = read_relationships(source)
+            names, matrix, kind, notes = read_relationships(
+                source, terms[own[0]].groups.levels, table.missing, table.as_is
+            )
         except InputError as error:
             raise InputError(f"The relatives of {quote(factor)}: {error}") from None
         for note in notes:
