@@ -7,6 +7,7 @@ Mendelian samples `m` are independent with variances `D`. So the additive relati
 
 import dataclasses
 import functools
+import itertools
 from typing import Any, Self
 
 import numpy as np
@@ -189,12 +190,12 @@ class Pedigree(Pytree):
         return LoopError(f"individual {row} is its own ancestor: correct its line of parents", loop)
 
     def _find_inbreeding(self) -> None:
-        """Half the relationship of each one's parents, which depends on earlier generations alone."""
+        """Half the relationship of each one's parents, which depends on their ancestors alone."""
         order = np.argsort(self.generation, kind="stable")
         ends = np.cumsum(np.bincount(self.generation))
         # A bound on the size of each one's ancestry. The last is an unknown parent's.
         ancestry = np.append(np.ones(len(self)), 0)
-        for start, end in zip(ends, ends[1:], strict=False):
+        for start, end in itertools.pairwise(ends):
             own = order[start:end]
             ancestry[own] += np.minimum(ancestry[self.sire[own]] + ancestry[self.dam[own]], start)
             own = own[(self.sire[own] >= 0) & (self.dam[own] >= 0)]
