@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from jvarcomp.analyze.reading import InputError
-from jvarcomp.analyze.report import fonts
+from jvarcomp.analyze.report import files, fonts
 from jvarcomp.analyze.report.description import Panel
 from jvarcomp.analyze.report.render import printable
 from jvarcomp.analyze.report.residuals import standardised
@@ -28,8 +28,8 @@ def plain(text: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def check_target(path: str | os.PathLike | None) -> None:
-    """Refuse a plot that could not be made or saved."""
+def check_target(path: str | os.PathLike | None, inputs: Iterable[Any] = ()) -> None:
+    """Refuse a plot that could not be made or saved, or that would replace one of the `inputs`."""
     try:
         from matplotlib.backend_bases import FigureCanvasBase
     except ImportError:
@@ -38,8 +38,7 @@ def check_target(path: str | os.PathLike | None) -> None:
         return
     if Path(path).suffix[1:].lower() not in set(FigureCanvasBase.filetypes) - {"pgf"}:
         raise InputError(f"Cannot tell the format of {str(path)!r}. End it in .png, .pdf or .svg.")
-    if not Path(path).parent.is_dir():
-        raise InputError(f"The folder for the plot {str(path)!r} does not exist. Create it first.")
+    files.check_writable(path, "plot", inputs)
 
 
 def figure(
@@ -62,7 +61,8 @@ def figure(
         whole.suptitle(printable(title).replace("$", r"\$"), fontweight="bold")
     fonts.cover(whole)
     if path is not None:
-        whole.savefig(path, dpi=130)
+        with files.replacing(path, "plot") as draft:
+            whole.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=130)
     return whole
 
 
