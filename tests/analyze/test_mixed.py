@@ -209,7 +209,7 @@ def test_the_command_compiles_nothing_and_names_each_term(capsys, tmp_path):
         ("y ~ factor(row) + (1 | g)", {}, "leave nothing"),
         ("one ~ x + (1 | g)", {}, "'one' is constant"),
         ("cbind(y, I(2 * y)) ~ (1 | g)", {}, "linear combination"),
-        ("y ~ (1 | g)", {"weights": "row"}, "weights must be positive"),
+        ("y ~ (1 | g)", {"weights": -TRIAL.w}, "weights must be positive"),
         ("y ~ (1 | g)", {"weights": [1, 2]}, "each of the 83 rows"),
         ("y ~ (1 | g)", {"df": "residual"}, "kenward-roger"),
         ("y ~ x + (1 | g)", {"means": "x"}, "not a factor"),

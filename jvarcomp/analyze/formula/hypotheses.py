@@ -86,7 +86,8 @@ def marginal_means(recipe: Recipe, columns: Sequence[str]) -> tuple[list[tuple],
             name: (recipe.typical[name],) * size
             for name in used & recipe.typical.keys() - grid.keys()
         }
-        values = recipe.values(read_table({x: list(y) for x, y in grid.items()}), block.variables)
+        table = read_table({x: list(y) for x, y in grid.items()}, as_is=True)
+        values = recipe.values(table, block.variables)
         return block.matrix(values, size).reshape(cells, size // cells, -1).mean(1)
 
     offsets = [average(Block((x,), (x,), frozenset())).mean() for x in recipe.formula.offsets]

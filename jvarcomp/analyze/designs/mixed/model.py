@@ -43,7 +43,7 @@ def aligned(weights: Any, data: Any) -> Any:
 
 
 def read_weights(table: Table, weights: Any) -> np.ndarray | None:
-    """A column of weights, or one given for each row, with NaN where there is none."""
+    """A column of weights, or one given for each row, with NaN where it is missing or zero."""
     if weights is None:
         return None
     if isinstance(weights, str):
@@ -57,19 +57,21 @@ def read_weights(table: Table, weights: Any) -> np.ndarray | None:
                 f"The weights must be a column's name, or a number for each of the {rows:,} rows."
             ) from None
         values = values if rows == len(table) else values[table.kept]
-    for row in np.flatnonzero((values <= 0) | np.isinf(values))[:1].tolist():
+    if (is_wrong := (values < 0) | np.isinf(values)).any():
+        row = int(is_wrong.argmax())
         raise InputError(
             f"The weight on {table.place(row)} is {values[row]:g}, and weights must be positive "
-            "and finite. Correct it, or leave the cell empty to drop the row."
+            "and finite. Correct it, or make it 0 to drop the row."
         )
-    if (missing := np.isnan(values)).all():
-        raise InputError("No row has a weight. Check the column of weights.")
-    if missing.any():
-        table.note(
-            f"Dropped {counted(missing.sum(), 'row')} with no weight "
-            f"(the first is {table.place(int(missing.argmax()))})."
-        )
-    return values
+    if not (values > 0).any():
+        raise InputError("No row has a positive weight. Check the column of weights.")
+    for fault, dropped in {"no weight": np.isnan(values), "a weight of 0": values == 0}.items():
+        if dropped.any():
+            table.note(
+                f"Dropped {counted(dropped.sum(), 'row')} with {fault} "
+                f"(the first is {table.place(int(dropped.argmax()))})."
+            )
+    return np.where(values > 0, values, np.nan)
 
 
 def mixed_model(
@@ -128,7 +130,8 @@ def require_variation(fixed: np.ndarray, values: np.ndarray, responses: Sequence
     if complete.sum() <= count + len(responses):
         return
     kept, relations, _ = aliasing(np.hstack([fixed, values])[complete])
-    for column in sorted(set(range(count, count + len(responses))) - set(kept))[:1]:
+    if determined := set(range(count, count + len(responses))) - set(kept):
+        column = min(determined)
         own, sizes = column - count, np.abs(values[complete]).max(0)
         others = [
             responses[i - count]
@@ -157,14 +160,23 @@ def hypotheses(terms: Sequence[RandomTerm]) -> Iterator[Hypothesis]:
                 yield Hypothesis(f"{slope} | {term.factor}", term.name, own)
 
 
-def share_functions(terms: Sequence[RandomTerm]) -> list[Callable[..., np.ndarray]]:
+def error_scale(weights: np.ndarray | None) -> float:
+    """What turns the residual variance into that of the errors, averaged over these rows."""
+    return 1.0 if weights is None else float(np.mean(1 / weights))
+
+
+def share_functions(
+    terms: Sequence[RandomTerm], weights: np.ndarray | None = None
+) -> list[Callable[..., np.ndarray]]:
     """For each term and then the residual, what maps all the components to its share.
 
-    A term's part is what its effects add to a response's variance, averaged over the rows.
+    A term's part is what its effects add to a response's variance, averaged over the rows,
+    and so is the errors' under the rows' `weights`.
     Components are (..., size, size), and a share is (..., responses).
     """
     # One row for each slope has the same sums of squares and products as all the rows.
     roots = [triangle([x.design]) * np.sqrt(scale(x) / len(x.design)) for x in terms]
+    roots.append(np.sqrt([[error_scale(weights)]]))
 
     def added(root: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         slopes, size = root.shape[1], covariance.shape[-1]
@@ -172,7 +184,7 @@ def share_functions(terms: Sequence[RandomTerm]) -> list[Callable[..., np.ndarra
         return np.einsum("st,...sitj->...ij", root.T @ root, parts)
 
     def portion(index: int, *components: np.ndarray) -> np.ndarray:
-        parts = [*map(added, roots, components), components[-1]]
+        parts = list(map(added, roots, components))
         return share(parts[index], *parts)
 
     return [functools.partial(portion, index) for index in range(len(terms) + 1)]
@@ -204,13 +216,16 @@ def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequen
             f"{counted(len(first.effects), 'effect')}. Leave out the term or a slope."
         )
     if len(blamed) > 1:
-        cure = "Keep one of them."
-        if any(len(x.effects) > 1 and len(set(x.owners)) == 1 for x in blamed):
-            cure += " As in lme4, || does not part a factor's levels: write (1 | g) + (1 | g:f)."
-        return (
-            f"The random terms {listing([term.name for term in blamed])} cannot be told "
-            f"apart{where}, as they give the same effects to the same groups. {cure}"
+        *others, last = blamed
+        message = (
+            f"The random term {quote(last.name)} adds nothing to "
+            f"{listing([term.name for term in others])}{where}: on these rows their variances "
+            f"cannot be told apart. Drop {quote(last.name)}."
         )
+        is_split = last.factor == first.factor and first.effects == (INTERCEPT,)
+        if is_split and len(last.effects) > 1 and len(set(last.owners)) == 1:
+            message += " As in lme4, || does not part a factor's levels: write diag(0 + f | g)."
+        return message
     if len(first.effects) > 1:
         return (
             f"The covariance of {listing(first.effects)} across {quote(first.factor)} cannot be "

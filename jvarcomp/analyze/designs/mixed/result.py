@@ -1,5 +1,6 @@
 """The result of `mixed`, which can also predict, and compare a factor's levels."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -87,7 +88,8 @@ class MixedResult(Result):
 
     def _mean(self, new_data: Any, random: bool) -> np.ndarray:
         recipe = self._margins.recipe
-        table = self._options.read(new_data, [], hints=recipe.formula.predictors(random))
+        options = dataclasses.replace(self._options, as_is=True)  # every row is to be predicted
+        table = options.read(new_data, [], hints=recipe.formula.predictors(random))
         design, offset = recipe.fixed(table)
         mean = design[:, recipe.aliasing.kept] @ self.fit.params.coefficients + offset[:, None]
         mean[~recipe.aliasing.is_estimable(design)] = np.nan
