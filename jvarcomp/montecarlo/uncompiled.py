@@ -25,7 +25,8 @@ class Uncompiled:
         self, words: Any, function: Callable[[Any], Any], batch_size: int | None, brief: bool
     ) -> None:
         self._replicate = lambda index: function(keys.replicate_key(words, index))
-        first, largest = numpy_batch.measure(self._replicate, (_indices(0, 1),))
+        first, sizes = numpy_batch.measure(self._replicate, (_indices(0, 1),))
+        largest = int(np.max(sizes))
         self.shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), first)
         most = _BRIEF_WIDTH if brief else _WIDTH
         self.width = batch_size or min(most, max(1, _BATCH_ENTRIES // largest))
