@@ -199,6 +199,7 @@ COMMON = {
             "--stack", "COLUMN...", "columns that are levels of a factor; 'Trial*' is a pattern"
         ),
         option("--into", "NAME...", "names for the stacked values and headings (value column)"),
+        option("--as-is", None, "guess nothing: every row is data, and no empty cell is filled"),
     ],
     "reading an ambiguous file": [
         option("--encoding", "NAME", "a text file's encoding, such as cp1250"),
