@@ -14,7 +14,6 @@ from jvarcomp.analyze.designs.each import output as files
 from jvarcomp.analyze.designs.each.responses import Responses, read_responses
 from jvarcomp.analyze.designs.each.result import EachResult
 from jvarcomp.analyze.designs.each.rows import STATUSES, Rows
-from jvarcomp.analyze.designs.mixed.model import aligned, columns, read_weights
 from jvarcomp.analyze.designs.mixed.related import relate
 from jvarcomp.analyze.formula import build, read_formula
 from jvarcomp.analyze.options import Common, Options
@@ -73,21 +72,31 @@ def each(
         raise InputError("verify checks a single fit. Run mixed with it on one of the responses.")
     if df is not None:
         checks.choice("df", df := str(df).lower(), METHODS)
+    inputs = files.paths([data, responses, weights, *_sources(related)])
     if output is not None:
-        files.check_target(output, [data, responses])
-    table, found = read_responses(data, responses, id, columns(parsed, weights), options)
-    weights = read_weights(table, aligned(weights, data))
-    usable = found.samples >= 0
-    matrices = build(parsed, table, usable if weights is None else usable & ~np.isnan(weights))
-    rows = Rows(relate(matrices, related, table), weights, df, intervals, options)
-    result = EachResult(_tabulate(rows, found, matrices.rows), rows, table.notes, options)
+        files.check_target(output, inputs)
+    found = read_responses(data, parsed, responses, id, weights, options)
+    if found.value_weights is not None:
+        raise InputError("The weights must be a column's name, or a number for each row.")
+    table = found.table
+    matrices = build(parsed, table, found.usable)
+    rows = Rows(relate(matrices, related, table), found.row_weights, df, intervals, options)
+    result = EachResult(_tabulate(rows, found, matrices.rows), rows, table.notes, options, inputs)
     if output is not None:
         result.save(output)
     return result
 
 
+def _sources(related: Any) -> list[Any]:
+    """The pedigrees and matrices in `related`. If it is malformed, `relate` will say so."""
+    if isinstance(related, Mapping):
+        return list(related.values())
+    pairs = related if isinstance(related, list | tuple) else ()
+    return [x[1] for x in pairs if isinstance(x, list | tuple) and len(x) == 2]
+
+
 def _tabulate(rows: Rows, responses: Responses, samples: np.ndarray) -> pd.DataFrame:
-    count, width = len(responses.names), rows.width
+    count, width = len(responses.matrix.names), rows.width
     numbers = np.empty((count, len(rows.columns)), order="F")
     # Equal chunks in whole rounds. Lest the rounding errors vary, the cores do not decide them.
     chunks = -(-count // width)
@@ -97,14 +106,14 @@ def _tabulate(rows: Rows, responses: Responses, samples: np.ndarray) -> pd.DataF
     def work(start: int, advance: Callable[[int], object]) -> None:
         with jax.enable_x64(True), on_numpy():
             chunk = slice(start, start + width)
-            numbers[chunk] = rows(responses.values(chunk, samples), advance)
+            numbers[chunk] = rows(responses.take(chunk, samples)[0], advance)
 
     with progress(count, unit="responses") as advance:
         _on_all_cores(work, range(0, count, width), advance)
     for index, name in enumerate(rows.columns):
         if name.startswith("qvalue: "):
             numbers[:, index] = _q_values(numbers[:, index - 1])
-    names = responses.names.rename("response")
+    names = responses.matrix.names.rename("response")
     frame = pd.DataFrame(numbers[:, 1:-1], names, rows.columns[1:-1], copy=False)
     frame.insert(0, "status", pd.Index(STATUSES).take(numbers[:, 0].astype(int)).array)
     frame["rows"] = numbers[:, -1].astype(int)

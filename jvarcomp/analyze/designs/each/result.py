@@ -45,8 +45,10 @@ class EachResult:
 
     verification = None
 
-    def __init__(self, table: pd.DataFrame, rows: Rows, notes: list[str], options: Options) -> None:
-        matrices = rows.matrices
+    def __init__(
+        self, table: pd.DataFrame, rows: Rows, notes: list[str], options: Options, inputs: list[str]
+    ) -> None:
+        matrices, self._inputs = rows.matrices, inputs
         self.table, self.method, self._options = table, options.method, options
         self._terms, self._coefficients = list(rows.terms.values()), rows.coefficients
         self._is_approximate = bool(rows.laws - {"exact"})
@@ -98,7 +100,7 @@ class EachResult:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write `table` as .csv, .tsv, .parquet or .xlsx. A failure leaves an old file whole."""
-        output.write(self.table, path)
+        output.write(self.table, path, self._inputs)
 
     def plot(self, path: str | os.PathLike | None = None) -> Any:
         """A matplotlib figure of the shares' distributions, and of each coefficient's p-values.
