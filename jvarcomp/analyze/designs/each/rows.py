@@ -226,7 +226,7 @@ class _Design:
                 for term in np.flatnonzero(is_open[index]):
                     test = tests.best(one, self._terms[term].name)
                     part[index, places[term]] = test.pvalue
-                    table.laws.add(test.law)
+                    table.laws.update(np.ravel(test.law))
                 advance(1)
             found[own] = part
         return found
@@ -264,7 +264,7 @@ class _Design:
             if not options.draws:
                 test = self._tests.best(maximum, term, slopes)
                 part[:, place] = test.pvalue
-                table.laws.add(test.law)
+                table.laws.update(np.ravel(test.law))
         if not (table.intervals or options.draws):
             advance(len(part))
         for index, row in enumerate(part if table.intervals or options.draws else ()):
