@@ -17,7 +17,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 active = contextvars.ContextVar("active", default=False)
 running: contextvars.ContextVar[Any] = contextvars.ContextVar("running", default=True)
 """Whether each member is still in the innermost loop. What the others compute is thrown away."""
-_sizes: contextvars.ContextVar[set[int] | None] = contextvars.ContextVar("sizes", default=None)
+_sizes: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("sizes", default=None)
 
 
 class Batch(NDArrayOperatorsMixin):
@@ -27,7 +27,7 @@ class Batch(NDArrayOperatorsMixin):
         self.values, self.dtype = values, values.dtype
         self.shape, self.ndim = values.shape[:-1], values.ndim - 1
         if (sizes := _sizes.get()) is not None:
-            sizes.add(values.size)
+            sizes.append(values.size)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
         named.pop("out", None)  # So `+=` makes a new array, as in JAX.
@@ -88,12 +88,12 @@ def run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     return jax.tree.map(lambda x: np.moveaxis(_widen(x, count), -1, 0), results)
 
 
-def measure(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, int]:
-    """`run`, and the entries in the largest array that it made."""
-    sizes: set[int] = set()
+def measure(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, list[int]]:
+    """`run`, and the entries in each array that it made."""
+    sizes: list[int] = []
     token = _sizes.set(sizes)
     try:
-        return run(function, arguments), max(sizes)
+        return run(function, arguments), sizes
     finally:
         _sizes.reset(token)
 
