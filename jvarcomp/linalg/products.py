@@ -110,11 +110,11 @@ def trace(matrix: Array, *, fuse: bool = False) -> Array:
 
 
 def block_diagonal(*blocks: Array) -> Array:
-    """The matrix with these square blocks along its diagonal."""
-    ends = np.cumsum([len(x) for x in blocks]).tolist()
+    """The matrix with these blocks, square or not, along its diagonal."""
+    ends = np.cumsum([x.shape[1] for x in blocks]).tolist()
     return xp.concatenate(
         [
-            xp.pad(x, ((0, 0), (end - len(x), ends[-1] - end)))
+            xp.pad(x, ((0, 0), (end - x.shape[1], ends[-1] - end)))
             for x, end in zip(blocks, ends, strict=True)
         ]
     )
