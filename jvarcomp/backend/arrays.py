@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from jvarcomp.backend import numpy_batch
+from jvarcomp.backend import lapack, numpy_batch
 from jvarcomp.backend.numpy_batch import Batch
 from jvarcomp.backend.sharding import varying_as
 
@@ -70,7 +70,9 @@ def is_traced(*trees: Any) -> bool:
 
 class _Namespace:
     def __getattr__(self, name: str) -> Any:
-        return numpy_batch.function(name) if uses_numpy() else getattr(jnp, name)
+        if uses_numpy():
+            return numpy_batch.function(name)
+        return lapack.linalg if name == "linalg" else getattr(jnp, name)
 
 
 xp: Any = _Namespace()

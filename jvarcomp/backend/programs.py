@@ -53,7 +53,7 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
     def __call__(self, constants: list[Any], *arguments: Any) -> list[Any]:
-        return jaxpr_as_fun(lapack.unthreaded(self.jaxpr))(*constants, *arguments)
+        return jaxpr_as_fun(lapack.guarded_jaxpr(self.jaxpr))(*constants, *arguments)
 
 
 def record(function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jvarcomp.backend.arrays import on_jax
+from jvarcomp.backend.arrays import on_jax, xp
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.inference import coordinates
@@ -122,7 +122,7 @@ def _definite(matrix: Array) -> Array:
     """An observed information, perhaps indefinite or singular, with its roots made positive."""
     sizes = jnp.sqrt(abs(jnp.diagonal(matrix)))
     sizes = jnp.where(sizes > 0, sizes, 1)
-    roots, vectors = jnp.linalg.eigh(matrix / jnp.outer(sizes, sizes))
+    roots, vectors = xp.linalg.eigh(matrix / jnp.outer(sizes, sizes))
     roots = jnp.maximum(abs(roots), jnp.finfo(roots.dtype).eps ** 0.5)
     return (vectors * roots[None]) @ vectors.T * jnp.outer(sizes, sizes)
 

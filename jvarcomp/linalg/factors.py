@@ -1,5 +1,6 @@
 """Cholesky factors, and what is solved with them."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from jax.scipy.linalg import cho_solve
 
 from jvarcomp.backend.arrays import scan, stop_gradient, xp
 from jvarcomp.backend.lanes import MAX_SIZE, tuned
+from jvarcomp.backend.lapack import guarded
 from jvarcomp.backend.numpy_batch import Batch
 from jvarcomp.linalg import unrolled
 from jvarcomp.linalg.elementary import log1p, log_product
@@ -41,12 +43,12 @@ def _factorise(matrix: Any) -> Any:
 
 _cholesky = tuned(lambda matrix: xp.linalg.cholesky(matrix), unrolled.cholesky, _factorise)
 _solve_lower = tuned(
-    lambda factor, right: lax.linalg.triangular_solve(factor, right, left_side=True, lower=True),
+    guarded(functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)),
     unrolled.solve_lower,
     _substitute,
 )
 _solve_factored = tuned(
-    lambda factor, right: cho_solve((factor, True), right),
+    guarded(lambda factor, right: cho_solve((factor, True), right)),
     unrolled.solve_factored,
     lambda factor, right: _substitute(factor.T[::-1, ::-1], _substitute(factor, right)[::-1])[::-1],
 )
