@@ -76,7 +76,7 @@ def designs() -> Iterator[Design]:
 
 def simulate(matrices: Matrices, truth: list[np.ndarray], replicates: int) -> Maximum:
     """The REML fits of so many data sets."""
-    rng = np.random.default_rng([1, round(1000 * np.sum(truth))])
+    rng = np.random.default_rng([1, round(1000 * sum(map(np.sum, truth)))])
     values = rng.normal(size=(replicates, len(matrices.rows)))
     for term, covariance in zip(matrices.random, truth, strict=True):
         shape = replicates, len(term.groups.levels)
@@ -119,10 +119,10 @@ def random(design: Design, variance: float, replicates: int) -> dict[str, Any]:
         own[list(slopes) or slice(None)] = own[:, list(slopes) or slice(None)] = 0
         maximum = simulate(matrices, truth, replicates)
         tests = TermTests(maximum.model)
-        if (found := tests.best(maximum, term, slopes)).law == "exact":
+        if (found := tests.best(maximum, term, slopes)).law[0] == "exact":
             sizes["exact"].append(rejected(found.pvalue))
             found = tests.ratio(maximum, term, slopes)
-        sizes[found.law].append(rejected(found.pvalue))
+        sizes["simulated" if found.draws.any() else "mixture"].append(rejected(found.pvalue))
     return sizes
 
 

@@ -69,7 +69,7 @@ def test_a_batch_gets_each_fits_own_answers():
         effects, tests = FixedEffects(maximum), TermTests(maximum.model, draws=2000)
         t, f = effects.t_tests(np.eye(4)), effects.f_test(np.eye(4)[:2] - np.eye(4)[2])
         random = [tests.best(maximum, term).pvalue for term in ("block", "plot")]
-        return t.method, [t.error, t.df, t.upper, f.pvalue, *random]
+        return t.law, [t.error, t.df, t.upper, f.pvalue, *random]
 
     batch = lost_plot(5, 0.4)
     methods, numbers = answers(batch)

@@ -34,7 +34,7 @@ from jvarcomp.analyze.report.result import Result
 from jvarcomp.core.contract import Status
 from jvarcomp.inference.intervals import Strata, independent_strata
 from jvarcomp.mixed.inference.balance import is_whole
-from jvarcomp.mixed.inference.fixed_effects import EXACT, SATTERTHWAITE
+from jvarcomp.mixed.inference.result import NullLaw
 from jvarcomp.models.twoway import TwoWay, TwoWayStats
 
 _FEW_COMPLETE = 20
@@ -189,7 +189,9 @@ class TwoWayDesign(Classical):
         down, across, places = self.weights
         found = self.model.contrasts(self.fitted.stats, down, across)
         _, error, scale, df = (x[places] for x in found)
-        return Errors(error, scale, df, np.where(is_whole(df), EXACT, SATTERTHWAITE))
+        return Errors(
+            error, scale, df, np.where(is_whole(df), NullLaw.EXACT, NullLaw.SATTERTHWAITE)
+        )
 
     def test(self, fitted: Fitted) -> Inference:
         builders = {

@@ -5,29 +5,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.general import t_table
-from jvarcomp.mixed.inference.fixed_effects import EXACT, SATTERTHWAITE, TTests
+from jvarcomp.laws.estimated_df import df_of_sums
+from jvarcomp.mixed.inference.result import NullLaw, t_test
 
 _ROUNDING = 1e-9
 
 
 class Errors(NamedTuple):
-    """The fit's standard `error`. A miss over `scale` has Student's law on `df`, by `method`."""
+    """The fit's standard `error`. A miss over `scale` has Student's law on `df`, by the `law`."""
 
     error: Any
     scale: Any
     df: Any
-    method: Any
+    law: Any
 
     def adjusted_for(self, contrasts: int) -> "Errors":
         """Those of estimates that were regressed on so many contrasts, each of which takes a df."""
         if not contrasts:
             return self
         df = self.df - contrasts
-        return Errors(self.error, self.scale * np.sqrt(self.df / df), df, "approximate")
+        return Errors(self.error, self.scale * np.sqrt(self.df / df), df, NullLaw.APPROXIMATE)
 
 
 def from_strata(variance: np.ndarray, parts: np.ndarray, dfs: Sequence[float]) -> Errors:
@@ -40,9 +40,9 @@ def from_strata(variance: np.ndarray, parts: np.ndarray, dfs: Sequence[float]) -
     exact, square = np.count_nonzero(parts, axis=0) == 1, parts.sum(0)
     # A difference of mean squares may be negative, and one of rounded data may be zero.
     square = np.where(exact, square, np.maximum(square, 1))
-    df = square**2 / (parts**2 / np.reshape(dfs, (-1, 1))).sum(0)
-    method = np.where(exact, EXACT, SATTERTHWAITE)
-    return Errors(np.sqrt(variance), np.sqrt(square * variance), np.minimum(df, sum(dfs)), method)
+    df = df_of_sums(parts, dfs, square)
+    law = np.where(exact, NullLaw.EXACT, NullLaw.SATTERTHWAITE)
+    return Errors(np.sqrt(variance), np.sqrt(square * variance), np.minimum(df, sum(dfs)), law)
 
 
 def table(
@@ -50,10 +50,7 @@ def table(
 ) -> pd.DataFrame:
     """A row for each term and response, from arrays that are (terms, responses) or flattened."""
     estimate = np.ravel(estimate)
-    error, scale, df, method = (np.broadcast_to(np.ravel(x), estimate.shape) for x in errors)
-    reach = scale * special.stdtrit(df, (1 + options.confidence_level) / 2)
-    tail = 2 * special.stdtr(df, -abs(estimate) / scale)
-    df = np.where(np.isfinite(df), df.round(6), np.nan)
-    limits = estimate - reach, estimate + reach
-    tests = TTests(estimate, error, df, *limits, tail, method.astype(object), scale)
+    error, scale, df, law = (np.broadcast_to(np.ravel(x), estimate.shape) for x in errors)
+    tests = t_test(estimate, scale, df, law, options.confidence_level)
+    tests = tests._replace(error=error, df=np.where(np.isfinite(df), df.round(6), np.nan))
     return t_table(tests, pd.DataFrame({"term": list(terms)}), responses)

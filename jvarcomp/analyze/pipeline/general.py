@@ -10,24 +10,42 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.hypotheses import run_test
 from jvarcomp.analyze.report.description import Outcome, Skipped
 from jvarcomp.core.contract import HypothesisTest
-from jvarcomp.mixed.inference.fixed_effects import FixedEffects, TTests
+from jvarcomp.mixed.inference.fixed_effects import FixedEffects
+from jvarcomp.mixed.inference.hypotheses import RankTest, TermTest
 from jvarcomp.mixed.inference.maximum import Maximum
-from jvarcomp.mixed.inference.random_terms import RankTest, TermTest, TermTests, VarianceTest
+from jvarcomp.mixed.inference.random_terms import BEYOND_DOUBT, TermTests
+from jvarcomp.mixed.inference.result import TestResult
 
 T_COLUMNS = ["estimate", "error", "df", "lower", "upper", "pvalue", "method"]
 
-_BEYOND_DOUBT, _CURE = 1e-9, "Set draws (--draws) for a bootstrap."
+_CURE = "Set draws (--draws) for a bootstrap."
 _APPROXIMATE = {
     "mixture": f"A mixture of chi-squares is a variance test's law for many groups. {_CURE}",
     "simulated": f"Beside other terms, a variance test's simulated law is approximate. {_CURE}",
 }
 
 
-def t_table(tests: TTests, labels: pd.DataFrame, responses: Sequence[str]) -> pd.DataFrame:
+def t_table(tests: TestResult, labels: pd.DataFrame, responses: Sequence[str]) -> pd.DataFrame:
     """A row for each row of `labels` and each response, which varies fastest."""
     frame = labels.loc[labels.index.repeat(len(responses))].reset_index(drop=True)
-    columns = {name: getattr(tests, name) for name in T_COLUMNS}
-    return frame.assign(response=list(responses) * len(labels), **columns)
+    columns = {name: getattr(tests, name) for name in T_COLUMNS[:-1]}
+    return frame.assign(response=list(responses) * len(labels), **columns, method=tests.law)
+
+
+def outcome(name: str, result: TestResult, term: str | None = None) -> Outcome:
+    """One test's row in a report."""
+    pvalue, draws = float(result.pvalue), int(result.draws)
+    return Outcome(
+        name,
+        float(result.statistic),
+        pvalue,
+        result.law,
+        math.sqrt(pvalue * (1 - pvalue) / draws) if draws else 0.0,
+        draws,
+        term=term,
+        df=None if result.df is None else (float(result.numerator_df), float(result.df)),
+        floors=[result.law] if draws and pvalue < 1.5 / (1 + draws) else (),
+    )
 
 
 def fixed_outcome(
@@ -36,9 +54,7 @@ def fixed_outcome(
     """The F test that these contrasts are all zero."""
     if not len(contrasts):
         return Skipped(name, "All its columns are aliased with earlier ones.")
-    statistic, df, pvalue, method = effects.f_test(contrasts)
-    dfs = float(df[0]), float(df[1])
-    return Outcome(name, float(statistic), float(pvalue), method, term=term, df=dfs)
+    return outcome(name, effects.f_test(contrasts), term)
 
 
 def fixed_remarks(effects: FixedEffects, contrasts: np.ndarray) -> str:
@@ -74,15 +90,14 @@ def rank_outcome(
 
 
 def _outcome(
-    name: str, usual: VarianceTest, test: HypothesisTest, maximum: Maximum, options: Options
+    name: str, usual: TestResult, test: HypothesisTest, maximum: Maximum, options: Options
 ) -> Outcome | Skipped:
-    statistic, pvalue, law, df, draws = usual
+    pvalue, law = usual.pvalue, usual.law
     if options.draws and not (law == "exact" and maximum.balance.mean_squares is not None):
         found = run_test(name, lambda: test, maximum.stats, options)
         return found._replace(beside={law: float(pvalue)}) if isinstance(found, Outcome) else found
     if math.isnan(pvalue):
         return Skipped(name, "The model could not be fitted without it.")
-    error = math.sqrt(pvalue * (1 - pvalue) / draws) if draws else 0.0
     is_exact = law == "exact" or (law == "simulated" and len(maximum.model.terms) == 1)
-    note = "" if is_exact or pvalue < _BEYOND_DOUBT else _APPROXIMATE[law]
-    return Outcome(name, float(statistic), float(pvalue), law, error, draws, note=note, df=df)
+    note = "" if is_exact or pvalue < BEYOND_DOUBT else _APPROXIMATE[law]
+    return outcome(name, usual)._replace(note=note)

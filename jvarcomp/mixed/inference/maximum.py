@@ -47,7 +47,12 @@ class Maximum:
 
     def refit(self, model: Mixed) -> Fit:
         """Another model's fit to the same values."""
-        return self._call(model.fit, self.stats)
+        return self.map(model.fit, self.stats)
+
+    def moved(self, components: dict[str, Any]) -> "Maximum":
+        """The likelihood around other components, as if the fit had those."""
+        fit = self.fit._replace(params=self.fit.params._replace(components=components))
+        return Maximum(self.model, self.stats, fit, self.balance)
 
     @property
     def restricted(self) -> "Maximum":
@@ -64,7 +69,7 @@ class Maximum:
     def expansion(self) -> Any:
         """The coefficients' covariance and the likelihood, with their derivatives."""
         expand = functools.partial(self.model.expand, whiten=True, inflation=self.has_inflation)
-        return self._call(expand, self.fit.params, self.stats)
+        return self.map(expand, self.fit.params, self.stats)
 
     @property
     def has_inflation(self) -> bool:
@@ -93,6 +98,14 @@ class Maximum:
         held = {term.name for term in self.model.terms if term.rank == 0}
         free = np.diag([float(name not in held) for name, _, _ in self.model.entries])
         return _inverse(free @ self.expansion.expected @ free)
+
+    @property
+    def uncertainty(self) -> Any:
+        return self.coordinates, self.expected_covariance, self.observed_covariance
+
+    @property
+    def owners(self) -> np.ndarray:
+        return np.array([self.model.names.index(name) for name, _, _ in self.model.entries])
 
     @functools.cached_property
     def step(self) -> np.ndarray:
@@ -124,7 +137,7 @@ class Maximum:
             )
         return tangent.mT @ _inverse(tangent @ information @ tangent.mT) @ tangent
 
-    def _call(self, function: Any, *arguments: Any) -> Any:
+    def map(self, function: Any, *arguments: Any) -> Any:
         with on_numpy():
             return (vmap(function) if np.ndim(self.fit.loglik) else function)(*arguments)
 

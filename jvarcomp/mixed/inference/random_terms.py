@@ -7,91 +7,83 @@ these that the design allows is used:
 2. Wald's ratio, with every term taken as fixed, which is exactly F (or Wilks's) in any design;
 3. the restricted likelihood ratio, against its law simulated from the term's spectrum, which is
    exact for a model's only term, or else against a mixture of chi-squares.
+
+The choice is made once for a design. What is chosen is a pure function of a `Maximum`.
 """
 
-import functools
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from jvarcomp import laws
-from jvarcomp.backend.arrays import on_numpy
-from jvarcomp.core.contract import Fit, HypothesisTest
-from jvarcomp.mixed import Mixed, Term
-from jvarcomp.mixed.inference.absorption import Blocks, Effects, Span, span
+from jvarcomp.backend.arrays import Array, on_numpy, xp
+from jvarcomp.core.contract import Fit
+from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.mixed.inference.balance import Balance
 from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.ratio_laws import Mixture, SpectralLaw, spectrum
+from jvarcomp.mixed.inference.result import TestResult, f_test
+from jvarcomp.mixed.inference.wald import Regression, WaldTest, suits_wald  # noqa: F401
+from jvarcomp.mixed.terms import Term
 
 SPECTRUM_DRAWS = 20_000
 
-_MOST_LEVELS, _PIECE, _AMPLE_DF, _REMOTE = 2000, 4000, 100, 1e-9
+BEYOND_DOUBT = 1e-9
+"""A p-value so small that no better law could change the conclusion."""
+
+# A term with more levels has a spectrum that is slow to find, and a law close to the mixture.
+_MOST_LEVELS = 2000
+
+# Two maxima that differ by less than the search's tolerance are the same.
+_LEAST_GAIN = 5e-9
 
 
-class VarianceTest(NamedTuple):
-    """`statistic` and `pvalue` have a batch's leading axis, if there is one.
+class MeanSquareRatio(Pytree):
+    """The ratio of two mean squares on `dfs`, expected to be `multiples @ variances`."""
 
-    The statistic is an F ratio if it has `df`, and otherwise minus twice a log likelihood ratio.
-    The `law` is "exact", "simulated" with so many `draws`, or "mixture".
+    multiples: Array = leaf()
+    dfs: tuple[float, float] = leaf()
+
+    def __call__(self, maximum: Maximum) -> TestResult:
+        def test(coordinates: Array, step: Array, directions: Array) -> TestResult:
+            above, below = self.multiples @ ((coordinates + step) @ directions)
+            # Rounded data can make either mean square exactly zero.
+            least = 1e-13 * (coordinates @ directions)[-1]
+            return f_test(xp.where(above <= least, 0, above) / xp.maximum(below, least), *self.dfs)
+
+        at = maximum.restricted
+        return at.map(test, at.coordinates, at.step, at.expansion.directions)
+
+
+class LikelihoodRatio(Pytree):
+    """The restricted likelihood ratio against the `null` model.
+
+    It is referred to the `mixture`, unless there is a `spectral` law for the `term`.
     """
 
-    statistic: Any
-    pvalue: Any
-    law: str
-    df: tuple[float, float] | None = None
-    draws: int = 0
+    null: Any = leaf()
+    mixture: Mixture
+    term: str = ""
+    spectral: SpectralLaw | None = None
 
+    def __call__(self, maximum: Maximum) -> TestResult:
+        return self.refer(maximum, maximum.restricted.refit(self.null))
 
-class TermTest(HypothesisTest):
-    """The likelihood ratio for a `term`, or for these `slopes` of it, and its bootstrap."""
-
-    term: str
-    slopes: tuple[int, ...] = ()
-
-    @property
-    def name(self) -> str:
-        return f"no {self.term} variance" + f" in slopes {self.slopes}" * bool(self.slopes)
-
-    @property
-    def null(self) -> Mixed:
-        terms = []
-        for term in self.model.terms:
-            if term.name != self.term:
-                terms.append(term)
-            elif (design := _kept_columns(term, self.slopes)).size:
-                most = design.shape[1] * self.model.responses
-                rank = None if term.rank is None else min(term.rank, most)
-                terms.append(Term(term.name, term.levels, design, rank, term.relationship))
-        return self.model.replace(terms=tuple(terms))
-
-
-class RankTest(HypothesisTest):
-    """The likelihood ratio for a bound on the `rank` of a `term`, and its bootstrap."""
-
-    term: str
-    rank: int
-
-    @property
-    def name(self) -> str:
-        return f"rank {self.rank} of {self.term}"
-
-    @property
-    def null(self) -> Mixed:
-        terms = (x.replace(rank=self.rank) if x.name == self.term else x for x in self.model.terms)
-        return self.model.replace(terms=tuple(terms))
-
-
-def _once(method: Callable[..., Any]) -> Callable[..., Any]:
-    """A cache that goes with its owner at once. One of a bound method would make a cycle."""
-
-    @functools.wraps(method)
-    def call(self: "TermTests", *arguments: Any) -> Any:
-        if (key := (method.__name__, *arguments)) not in self._known:
-            self._known[key] = method(self, *arguments)
-        return self._known[key]
-
-    return call
+    def refer(self, maximum: Maximum, null_fit: Fit) -> TestResult:
+        """The result, given the null model's fit."""
+        maximum = maximum.restricted
+        gain = maximum.fit.loglik - null_fit.loglik
+        statistic = maximum.map(lambda x: xp.where(x < _LEAST_GAIN, 0, 2 * x), gain)
+        if self.spectral is None:
+            return maximum.map(self.mixture, statistic)
+        if sum(term.rank != 0 for term in maximum.model.terms) == 1:
+            return maximum.map(self.spectral, statistic)
+        zero = 0 * maximum.fit.params.components[self.term]
+        at_null = maximum.moved({**null_fit.params.components, self.term: zero})
+        own = list(maximum.owners).index(maximum.model.names.index(self.term))
+        information, covariance = at_null.expansion.expected, at_null.expected_covariance
+        inflation = information[..., own, own] * covariance[..., own, own]
+        return maximum.map(self.spectral, statistic, inflation)
 
 
 class TermTests:
@@ -101,241 +93,105 @@ class TermTests:
     """
 
     def __init__(
-        self, model: Mixed, observed: Any = None, *, draws: int | None = None, seed: int = 0
+        self, model: Any, observed: Any = None, *, draws: int | None = None, seed: int = 0
     ) -> None:
         self._model, self._draws, self._seed = model, draws or SPECTRUM_DRAWS, seed
-        seen = next((x for x in (observed, model.observed) if x is not None), True)
-        seen = np.broadcast_to(seen, (len(model.fixed), model.responses))
-        self._rows, self._is_complete = seen.any(1), bool((seen.any(1) == seen.all(1)).all())
-        weights = np.ones(len(seen)) if model.weights is None else np.asarray(model.weights)
-        self._roots = np.sqrt(weights[self._rows, None])
-        self._terms = {term.name: term for term in model.terms if term.rank != 0}
+        self._regression = Regression(model, observed)
+        self._terms = {term.name: term for term in model.terms}
         self._known: dict[tuple[Any, ...], Any] = {}
 
-    def best(self, maximum: Maximum, term: str, slopes: Sequence[int] = ()) -> VarianceTest:
+    def best(self, maximum: Maximum, term: str, slopes: Sequence[int] = ()) -> TestResult:
         """Test the whole of a `term`, or these columns of its design."""
-        if self._terms[term].relationship is not None:  # Wald's test would ignore who is related.
-            return self.ratio(maximum, term, slopes)
-        return (
-            self._balanced(maximum, term)
-            or self._wald(maximum, term, tuple(slopes))
-            or self.ratio(maximum, term, slopes)
-        )
+        exact = self._exact(maximum.balance, term, tuple(slopes))
+        return exact(maximum) if exact else self.ratio(maximum, term, slopes)
 
-    def ratio(self, maximum: Maximum, term: str, slopes: Sequence[int] = ()) -> VarianceTest:
+    def choose(self, balance: Balance, term: str, slopes: tuple[int, ...] = ()) -> Any:
+        """The test that `best` makes, as a pytree that maps any `Maximum` to its result."""
+        if exact := self._exact(balance, term, slopes):
+            return exact
+        test = self._once(self._likelihood_ratio, term, slopes)
+        return test.replace(spectral=self._once(self._spectral_law, term))
+
+    def ratio(self, maximum: Maximum, term: str, slopes: Sequence[int] = ()) -> TestResult:
         """The same hypothesis by the restricted likelihood ratio, whatever the design."""
-        maximum, responses = maximum.restricted, self._model.responses
-        statistic, null = _ratio(maximum, TermTest(maximum.model, term, tuple(slopes)))
-        size = maximum.fit.params.components[term].shape[-1]
-        tested = len(slopes) * responses or size
-        pvalue = _mixture(statistic, tested, tested * (size - tested))
-        if size > 1 or not np.any(pvalue > _REMOTE) or (roots := self._spectrum(term)) is None:
-            return VarianceTest(statistic, pvalue, "mixture")
-        dfs, reached = self._error_df(maximum, null, term, roots), np.zeros(statistic.shape)
-        for df in np.unique(dfs):
-            draws = self._null_draws(term, df)
-            reached[dfs == df] = len(draws) - np.searchsorted(draws, statistic[dfs == df])
-        simulated = (1 + reached) / (1 + self._draws)
-        # Beyond the draws' reach, the mixture says more than their bound.
-        pvalue = np.where(reached > 0, simulated, np.minimum(simulated, pvalue))
-        return VarianceTest(statistic, pvalue, "simulated", None, self._draws)
+        test = self._once(self._likelihood_ratio, term, tuple(slopes))
+        null_fit = maximum.restricted.refit(test.null)
+        result = test.refer(maximum, null_fit)
+        if not np.any(result.pvalue > BEYOND_DOUBT):  # That spares an eigendecomposition.
+            return result
+        return test.replace(spectral=self._once(self._spectral_law, term)).refer(maximum, null_fit)
 
-    def rank(self, maximum: Maximum, term: str, rank: int) -> VarianceTest:
+    def rank(self, maximum: Maximum, term: str, rank: int) -> TestResult:
         """Test that a term's covariance has at most this rank, taking its roots to be large."""
-        maximum = maximum.restricted
-        statistic, _ = _ratio(maximum, RankTest(maximum.model, term, rank))
-        size = maximum.fit.params.components[term].shape[-1]
-        return VarianceTest(statistic, _mixture(statistic, size - rank, 0), "mixture")
+        size = self._terms[term].slopes * self._model.responses
+        null = with_rank(maximum.restricted.model, term, rank)
+        return LikelihoodRatio(null, Mixture.of_matrix(size - rank))(maximum)
 
-    def _error_df(self, maximum: Maximum, null: Fit, term: str, roots: np.ndarray) -> np.ndarray:
-        """The degrees of freedom of the variation against which the term is judged.
+    def _once(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """A method's cached value. A cache of the bound method would keep `self` in a cycle."""
+        if (key := (method.__name__, *arguments)) not in self._known:
+            with on_numpy():
+                self._known[key] = method(*arguments)
+        return self._known[key]
 
-        A large term within it leaves far fewer than the residuals have. They are chosen so that
-        in the model with only this term, estimating the errors' variance would cost as much
-        information as estimating all the other components does at the `null` fit.
-        """
-        most = len(self._basis) - self._basis.shape[1] - len(roots)
-        if len(self._terms) == 1:
-            return np.full(np.shape(null.loglik), most)
-        components = {**null.params.components, term: 0 * maximum.fit.params.components[term]}
-        fit = maximum.fit._replace(params=null.params._replace(components=components))
-        at_null = Maximum(maximum.model, maximum.stats, fit, maximum.balance)
-        own = at_null.blocks[maximum.model.names.index(term)].places.start
-        ratio = (at_null.expansion.expected * at_null.expected_covariance)[..., own, own]
-        total = roots.sum() ** 2 / np.sum(roots**2) * ratio / np.fmax(ratio - 1, 1e-12)
-        # On a coarse grid, a batch of fits shares a few simulations.
-        df = 2 ** (np.round(2 * np.log2(np.fmax(total - len(roots), 1))) / 2)
-        return np.where(df < min(most, _AMPLE_DF), df, most)
-
-    def _balanced(self, maximum: Maximum, term: str) -> VarianceTest | None:
-        if (strata := maximum.balance.mean_squares) is None:
+    def _exact(
+        self, balance: Balance, term: str, slopes: tuple[int, ...]
+    ) -> MeanSquareRatio | WaldTest | None:
+        if self._terms[term].relationship is not None:  # Wald's test would ignore who is related.
             return None
-        own = np.arange(len(strata.df)) == self._model.names.index(term)
-        # For each pair of strata, whether each component adds alike to both.
-        alike = np.isclose(strata.multiples[:, None], strata.multiples, 1e-6, 0)
-        has_term = strata.multiples[:, own] > 0
-        for pair in np.argwhere((alike != own).all(-1) & has_term & ~has_term.T)[:1]:
-            maximum = maximum.restricted
-            units = np.diagonal(maximum.expansion.directions, axis1=-2, axis2=-1)
-            above, below = strata.multiples[pair] @ ((maximum.coordinates + maximum.step) * units).T
-            # Rounded data can make either mean square exactly zero.
-            least = 1e-13 * maximum.fit.params.components["residual"][..., 0, 0]
-            ratio = np.where(above <= least, 0, above) / np.maximum(below, least)
-            return f_test(ratio, *strata.df[pair])
+        balanced = _mean_square_ratio(balance, self._model.names.index(term))
+        return balanced or self._once(self._regression.wald_test, term, slopes)
+
+    def _likelihood_ratio(self, term: str, slopes: tuple[int, ...]) -> LikelihoodRatio:
+        model = self._model.replace(method="reml")
+        size = self._terms[term].slopes * model.responses
+        tested = len(slopes) * model.responses or size
+        mixture = Mixture.of_matrix(tested, tested * (size - tested))
+        return LikelihoodRatio(without(model, term, slopes), mixture, term)
+
+    def _spectral_law(self, name: str) -> SpectralLaw | None:
+        """The law for a term that is one variance, unless it has too many levels."""
+        term, regression = self._terms[name], self._regression
+        own, basis = regression.effects[name], regression.basis
+        if term.slopes * self._model.responses > 1 or own.levels > _MOST_LEVELS:
+            return None
+        related = None
+        if term.relationship is not None:
+            levels = np.unique(np.asarray(term.levels)[regression.rows])
+            related = term.relationship[np.ix_(levels, levels)]
+        roots = spectrum(own, basis, related)
+        return SpectralLaw(roots, len(basis) - basis.shape[1] - len(roots), self._draws, self._seed)
+
+
+def without(model: Any, name: str, slopes: tuple[int, ...] = ()) -> Any:
+    """The model without a term, or without these `slopes` of it."""
+    terms = []
+    for term in model.terms:
+        if term.name != name:
+            terms.append(term)
+        elif 0 < len(slopes) < term.slopes:
+            design = np.delete(np.asarray(term.design), slopes, 1)
+            most = design.shape[1] * model.responses
+            rank = None if term.rank is None else min(term.rank, most)
+            terms.append(Term(name, term.levels, design, rank, term.relationship))
+    return model.replace(terms=tuple(terms))
+
+
+def with_rank(model: Any, name: str, rank: int) -> Any:
+    """The model with this bound on the rank of a term."""
+    terms = (term.replace(rank=rank) if term.name == name else term for term in model.terms)
+    return model.replace(terms=tuple(terms))
+
+
+def _mean_square_ratio(balance: Balance, index: int) -> MeanSquareRatio | None:
+    """The test of the component with this index, by two strata that differ in it alone."""
+    if (strata := balance.mean_squares) is None:
         return None
-
-    def _wald(self, maximum: Maximum, term: str, slopes: tuple[int, ...]) -> VarianceTest | None:
-        if (whole := self._whole) is None or (reduced := self._reduced(term, slopes)) is None:
-            return None
-        df, error_df = whole.rank - reduced.rank, len(self._roots) - whole.rank
-        values = np.moveaxis(np.asarray(maximum.stats.values)[..., self._rows, :], -2, 0)
-        columns = self._roots * values.reshape(len(values), -1)
-        left = reduced.residuals(columns)
-        error = whole.residuals(left)
-        above, below = (
-            np.einsum("n...i,n...j->...ij", x.reshape(values.shape), x.reshape(values.shape))
-            for x in (left - error, error)
-        )
-        if self._model.responses == 1:
-            return f_test((above / below)[..., 0, 0] * error_df / df, df, error_df)
-        gain = np.linalg.slogdet(above + below)[1] - np.linalg.slogdet(below)[1]
-        statistic = (df + error_df) * gain.clip(0)
-        with on_numpy():
-            pvalue = laws.wilks(len(above), error_df, df, df + error_df).sf(statistic)
-        return VarianceTest(statistic, np.asarray(pvalue), "exact")
-
-    @functools.cached_property
-    def _basis(self) -> np.ndarray:
-        fixed = np.asarray(self._model.fixed)[self._rows]
-        return np.linalg.qr(self._roots * fixed.reshape(len(fixed), fixed.shape[-1]))[0]
-
-    @functools.cached_property
-    def _effects(self) -> dict[str, Effects]:
-        return {
-            name: Effects(
-                np.unique(np.asarray(term.levels)[self._rows], return_inverse=True)[1],
-                self._roots * _kept_columns(term, None)[self._rows],
-            )
-            for name, term in self._terms.items()
-        }
-
-    @functools.cached_property
-    def _whole(self) -> Span | None:
-        """None unless every response has the same rows and the same fixed design."""
-        if not self._is_complete or math.prod(self._model.fixed.shape[1:-1]) > 1:
-            return None
-        return span(self._basis, list(self._effects.values()))
-
-    @_once
-    def _reduced(self, term: str, slopes: tuple[int, ...]) -> Span | None:
-        """All that Wald's test absorbs, or None if that would waste too much of the data."""
-        own, others = self._effects[term], [x for y, x in self._effects.items() if y != term]
-        kept = own._replace(design=np.delete(own.design, slopes, 1))
-        reduced, whole = span(self._basis, others + [kept] * bool(slopes)), self._whole
-        if reduced is None or whole is None:
-            return None
-        df, error_df = whole.rank - reduced.rank, len(self._roots) - whole.rank
-        columns = own.size - kept.size * bool(slopes)
-        is_suited = suits_wald(
-            df, error_df, columns, len(self._roots), all(map(own.is_within, others))
-        )
-        return reduced if is_suited and error_df >= self._model.responses else None
-
-    @_once
-    def _null_draws(self, term: str, error_df: float) -> np.ndarray:
-        return _draw_ratios(self._spectrum(term), error_df, self._draws, self._seed)
-
-    @_once
-    def _spectrum(self, term: str) -> Any:
-        """What the term's variance adds to each independent residual's, unless it is too large."""
-        own = self._effects[term]
-        if own.size > _MOST_LEVELS:
-            return None
-        sums = Blocks(own).sums(own.design * np.hstack([own.design, self._basis]))
-        if (matrix := self._terms[term].relationship) is None:
-            spread = np.diag(sums[:, 0]) - sums[:, 1:] @ sums[:, 1:].T
-        else:
-            levels = np.unique(np.asarray(self._terms[term].levels)[self._rows])
-            spread = _projected(matrix[np.ix_(levels, levels)], sums[:, :1] ** 0.5, sums[:, 1:])
-        roots = np.linalg.eigvalsh(spread)
-        return roots[roots > 1e-9 * roots[-1]]
-
-
-def _ratio(maximum: Maximum, test: TermTest | RankTest) -> tuple[np.ndarray, Fit]:
-    """Twice the gain over the test's null model, and that model's fit."""
-    with on_numpy():
-        null = maximum.refit(test.null)
-    gain = maximum.fit.loglik - null.loglik
-    return np.where(gain < 5e-9, 0, 2 * gain), null
-
-
-def _projected(matrix: np.ndarray, lengths: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """R' K R for the relationships K, where R R' is diag(lengths^2) - sums sums'."""
-    vectors, cosines, _ = np.linalg.svd(sums / np.where(lengths > 0, lengths, 1), False)
-    taken = vectors * (1 - np.sqrt((1 - cosines**2).clip(0)))
-    matrix = lengths * matrix * lengths.T
-    for _ in range(2):
-        matrix = (matrix - taken @ (vectors.T @ matrix)).T
-    return matrix
-
-
-def suits_wald(df: Any, error_df: Any, columns: Any, rows: Any, is_innermost: Any) -> Any:
-    """Whether Wald's test of so many `columns`, on these df, wastes little enough of the data.
-
-    A term that `is_innermost` lies within all the others, which then take nothing from it.
-    """
-    is_ample = (3 * df >= columns) & (4 * error_df >= rows)
-    return (df >= 1) & (error_df >= 1) & (is_innermost | is_ample)
-
-
-def _kept_columns(term: Term, slopes: tuple[int, ...] | None) -> np.ndarray:
-    """A term's design without these slopes. No slopes means all of them, and None means none."""
-    design = np.ones((len(term.levels), 1)) if term.design is None else np.asarray(term.design)
-    return design if slopes is None else np.delete(design, slopes or slice(None), 1)
-
-
-def f_test(ratio: np.ndarray, df: float, error_df: float) -> VarianceTest:
-    """The exact test by a ratio of mean squares."""
-    return VarianceTest(
-        ratio, special.fdtrc(df, error_df, ratio), "exact", (float(df), float(error_df))
-    )
-
-
-def _mixture(statistic: np.ndarray, size: int, free: int) -> np.ndarray:
-    """The limiting tail when a covariance of this size is zero, and `free` covariances with it."""
-    if size <= laws.MAX_CONE_DIMENSION:
-        weights = np.array(laws.cone_weights(size))
-    else:  # an upper bound
-        weights = np.r_[np.zeros(size * (size + 1) // 2 - 1), 0.5, 0.5]
-    dfs = free + np.arange(len(weights))
-    tails = special.chdtrc(dfs[dfs > 0], statistic[..., None]) @ weights[dfs > 0]
-    return np.where(statistic == 0, 1.0, tails)
-
-
-def _draw_ratios(roots: np.ndarray, rest: float, draws: int, seed: int) -> np.ndarray:
-    """Sorted draws of the restricted likelihood ratio for one variance, when it is zero.
-
-    Of n independent residuals, the `rest` have the variance 1 and the others 1 + t `roots`. Twice
-    the gain at t is n log(total / weighted total) - sum log(1 + t roots), maximised over a grid.
-    """
-    # Roots within a few percent of each other share one chi-square.
-    bins = np.unique(np.round(20 * np.log(roots / roots[-1])), return_inverse=True)[1]
-    counts = np.bincount(bins)
-    roots = np.bincount(bins, roots) / counts
-    grid = np.exp(np.arange(-4, 8 + min(6, np.log(roots[-1] / roots[0])), 0.25)) / roots[-1]
-    grid = grid / np.sqrt(counts @ (roots / roots[-1]) ** 2)
-    variances = 1 + grid[:, None] * roots
-    rng, found, df = np.random.default_rng(seed), [], rest + counts.sum()
-    for start in range(0, draws, _PIECE):
-        size = min(_PIECE, draws - start)
-        squares = rng.chisquare(counts[:, None], (len(counts), size))
-        error = rng.chisquare(rest, size) if rest > 0 else 0
-        weighted = ((1 / variances) @ squares + error) / (squares.sum(0) + error)
-        gains = -df * np.log(weighted) - (np.log(variances) @ counts)[:, None]
-        # A parabola through the best three points finds the top between them.
-        best = gains.argmax(0).clip(1, len(grid) - 2)
-        low, middle, high = np.take_along_axis(gains, best + np.arange(-1, 2)[:, None], 0)
-        is_top = middle > np.maximum(low, high)
-        lift = (high - low) ** 2 / (8 * np.where(is_top, 2 * middle - low - high, np.inf))
-        found.append(np.maximum(gains.max(0) + lift, 0))
-    return np.sort(np.concatenate(found))
+    own = np.arange(len(strata.df)) == index
+    # For each pair of strata, whether each component adds alike to both.
+    alike = np.isclose(strata.multiples[:, None], strata.multiples, 1e-6, 0)
+    has_term = strata.multiples[:, own] > 0
+    pairs = np.argwhere((alike != own).all(-1) & has_term & ~has_term.T)
+    if not len(pairs):
+        return None
+    return MeanSquareRatio(strata.multiples[pairs[0]], tuple(strata.df[pairs[0]].tolist()))

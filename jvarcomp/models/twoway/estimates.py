@@ -7,6 +7,7 @@ from jax import Array
 from jvarcomp.backend.arrays import xp
 from jvarcomp.core import checks
 from jvarcomp.core.checks import Refusal
+from jvarcomp.laws.estimated_df import df_of_sums
 from jvarcomp.linalg import cholesky, is_definite
 from jvarcomp.models.twoway import design
 from jvarcomp.models.twoway.design import TwoWayDesign, TwoWayStats
@@ -55,7 +56,8 @@ def contrasts(model: TwoWayDesign, stats: TwoWayStats, rows: Any, columns: Any) 
         variance = plain + adjusted * ((df - 1) / (df - across - 1) if across else 1)
     square = plain + conditional
     share = plain / xp.where(square > 0, square, 1)
-    degrees = 1 / (share**2 / df + (1 - share) ** 2 / (df - across))
+    shares = xp.stack([share, 1 - share]).reshape(2, -1)
+    degrees = df_of_sums(shares, [df, df - across]).reshape(share.shape)
     results = estimate, xp.sqrt(variance), xp.sqrt(square), xp.minimum(degrees, df)
     return Contrasts(*(xp.where(is_definite(pooled, factor), x, xp.nan) for x in results))
 

@@ -12,6 +12,7 @@ from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.classical import Classical
 from jvarcomp.analyze.pipeline.degenerate import require_fit
 from jvarcomp.analyze.pipeline.fixed_effects import Errors
+from jvarcomp.analyze.pipeline.general import outcome
 from jvarcomp.analyze.pipeline.hypotheses import or_bootstrap
 from jvarcomp.analyze.pipeline.mixed_form import MixedForm
 from jvarcomp.analyze.reading import InputError
@@ -29,7 +30,7 @@ from jvarcomp.analyze.report.description import (
 )
 from jvarcomp.core.contract import Status
 from jvarcomp.inference.intervals import Strata
-from jvarcomp.mixed.inference.random_terms import f_test
+from jvarcomp.mixed.inference.result import f_test
 from jvarcomp.models.growth import GrowthCurve, GrowthCurveParams
 
 _MOST_PLOTTED = 60
@@ -133,8 +134,7 @@ class GrowthDesign(Classical):
             model = self.model.replace(random_terms=index + 1)
             leading, errors = model.strata(self.fitted.stats)
             ratio = leading[index, index] / model.subject_df / (errors / model.error_df)
-            _, tail, law, df, _ = f_test(ratio, model.subject_df, model.error_df)
-            return Outcome(name, float(ratio), float(tail), law, df=df)
+            return outcome(name, f_test(ratio, model.subject_df, model.error_df))
 
         if index and self.complete and self.form is None:
             own = functools.partial(build, self.model)

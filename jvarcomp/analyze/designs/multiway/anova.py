@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline.classical import Classical
+from jvarcomp.analyze.pipeline.general import outcome
 from jvarcomp.analyze.pipeline.hypotheses import (
     CURE,
     in_sequence,
@@ -27,7 +27,8 @@ from jvarcomp.analyze.report.description import (
 )
 from jvarcomp.core.contract import Fit
 from jvarcomp.inference.intervals import Strata, independent_strata
-from jvarcomp.mixed.inference.fixed_effects import SATTERTHWAITE
+from jvarcomp.laws.estimated_df import df_of_sums
+from jvarcomp.mixed.inference.result import NullLaw, f_test
 from jvarcomp.models.multiway import MultiWay, MultiWayParams, MultiWayStats
 from jvarcomp.models.multiway.hypotheses import compare
 
@@ -116,10 +117,10 @@ def _quasi_f(model: MultiWay, stats: MultiWayStats, term: str, name: str) -> Out
     """A ratio of two sums of mean squares, each on Satterthwaite's degrees of freedom."""
     anova = model.anova(stats)
     parts = compare(model, term).sides * anova.scatter.ravel()
-    above, below = sums = parts.sum(1)
-    df, error_df = sums**2 / (parts**2 / anova.df).sum(1)
-    tail = float(special.fdtrc(df, error_df, above / below)) if above else 1.0
-    return Outcome(name, above / below, tail, SATTERTHWAITE, df=(df, error_df))
+    above, below = parts.sum(1)
+    df, error_df = df_of_sums(parts.T, anova.df)
+    result = f_test(above / below, df, error_df, NullLaw.SATTERTHWAITE)
+    return outcome(name, result if above else result._replace(pvalue=1.0))
 
 
 def _rank_test(

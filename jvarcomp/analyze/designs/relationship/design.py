@@ -29,6 +29,7 @@ from jvarcomp.analyze.report.description import (
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.core.pytree import with_options
 from jvarcomp.inference.intervals import Strata, independent_strata
+from jvarcomp.mixed.inference.result import NullLaw
 from jvarcomp.models.relationship import Relationship, SetShape
 
 _ON_FIXED = (
@@ -86,7 +87,7 @@ class RelationshipDesign(Classical):
     def errors(self, strata: Strata | None) -> Errors:
         found = self.model.coefficients(self.fitted.stats)
         error = np.column_stack([found.intercept_errors, found.slope_errors]).T[self.kept]
-        return Errors(error, error, np.asarray(found.df, float), "approximate")
+        return Errors(error, error, np.asarray(found.df, float), NullLaw.APPROXIMATE)
 
     def test(self, fitted: Fitted) -> Inference:
         """Test 1, 2, ... relations until one is rejected, and at least as many as were fitted."""

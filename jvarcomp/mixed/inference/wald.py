@@ -1,0 +1,153 @@
+"""Wald's test of a random term: least squares with every term taken as fixed effects.
+
+Whatever the other variances are, the ratio is exactly F (or Wilks's) in any design. But it sees
+only the part of a term that the others do not absorb, so it is used only where that is most of it.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jvarcomp import laws
+from jvarcomp.backend.arrays import Array, xp
+from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.mixed.inference.absorption import Effects, Span, span
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.result import NullLaw, TestResult, f_test
+
+# Below these shares the likelihood ratio has clearly more power: of the tested effects that the
+# other terms must leave, and of the rows that must be left for the error.
+_LEAST_LEFT, _LEAST_FOR_ERROR = 1 / 3, 1 / 4
+
+# Slopes also show in how the variance changes along them, which only the likelihood ratio sees.
+# So it wins even for an innermost term, if less than this share of the rows is left for the error.
+_LEAST_FOR_ERROR_OF_SLOPES = 1 / 10
+
+# So many effects, drawn at random, measure the first of those shares to a few percent.
+_PROBED_EFFECTS = 1000
+
+
+class WaldTest(Pytree):
+    """The test of what the span of all terms, `whole`, has beyond the `reduced` one.
+
+    The spans are over the observed `rows`, each multiplied by the root of its weight in `roots`.
+    """
+
+    rows: np.ndarray
+    roots: Array = leaf()
+    whole: Span = leaf()
+    reduced: Span = leaf()
+
+    def __call__(self, maximum: Maximum) -> TestResult:
+        return maximum.map(self.test, maximum.stats.values)
+
+    def test(self, values: Array) -> TestResult:
+        """The result for one data set (rows, responses)."""
+        df, error_df = self.whole.rank - self.reduced.rank, len(self.rows) - self.whole.rank
+        left = self.reduced.residuals(self.roots * values[self.rows])
+        error = self.whole.residuals(left)
+        above, below = (xp.einsum("ni,nj->ij", x, x) for x in (left - error, error))
+        if len(above) == 1:
+            return f_test(above[0, 0] / below[0, 0] * error_df / df, df, error_df)
+        gain = xp.linalg.slogdet(above + below)[1] - xp.linalg.slogdet(below)[1]
+        statistic = (df + error_df) * gain.clip(0)
+        pvalue = laws.wilks(len(above), error_df, df, df + error_df).sf(statistic)
+        return TestResult(statistic, pvalue, xp.asarray(NullLaw.EXACT))
+
+
+class Regression:
+    """A model's design as a weighted regression on the rows that are `observed`.
+
+    Args:
+        observed: a mask (rows, responses), or None for the model's own.
+    """
+
+    def __init__(self, model: Any, observed: Any = None) -> None:
+        seen = next((x for x in (observed, model.observed) if x is not None), True)
+        seen = np.broadcast_to(seen, (len(model.fixed), model.responses))
+        weights = np.ones(len(seen)) if model.weights is None else np.asarray(model.weights)
+        self.rows = np.flatnonzero(seen.any(1))
+        self._model, self._roots = model, np.sqrt(weights[self.rows, None])
+        self._is_complete = bool(seen[self.rows].all())
+
+    @functools.cached_property
+    def basis(self) -> np.ndarray:
+        """An orthonormal basis (rows, columns) of the fixed effects."""
+        fixed = np.asarray(self._model.fixed)[self.rows]
+        return np.linalg.qr(self._roots * fixed.reshape(len(fixed), fixed.shape[-1]))[0]
+
+    @functools.cached_property
+    def effects(self) -> dict[str, Effects]:
+        """Each term's columns, by its name."""
+        found = {}
+        for term in self._model.terms:
+            if term.rank != 0:
+                codes = np.unique(np.asarray(term.levels)[self.rows], return_inverse=True)[1]
+                design = 1 if term.design is None else np.asarray(term.design)[self.rows]
+                found[term.name] = Effects(codes, self._roots * design)
+        return found
+
+    def wald_test(self, term: str, slopes: tuple[int, ...]) -> WaldTest | None:
+        """The test of a term, or of its `slopes`; or None if it would waste too much."""
+        if (whole := self._whole) is None:
+            return None
+        own, others = self.effects[term], [x for y, x in self.effects.items() if y != term]
+        tested = own
+        if slopes:
+            tested = own._replace(design=own.design[:, list(slopes)])
+            others.append(own._replace(design=np.delete(own.design, slopes, 1)))
+        if (reduced := span(self.basis, others)) is None:
+            return None
+        df, error_df = whole.rank - reduced.rank, len(self.rows) - whole.rank
+        is_innermost = all(map(own.is_within, others))
+        columns = own.design / self._roots
+        has_slopes = not np.allclose(columns, columns[0], rtol=1e-12, atol=0)
+        least_df = _LEAST_FOR_ERROR_OF_SLOPES * len(self.rows) if has_slopes else 0
+        if error_df < max(least_df, self._model.responses):
+            return None
+        if not suits_wald(df, error_df, tested.size, len(self.rows), is_innermost):
+            return None
+        if not is_innermost:
+            alone = span(self.basis, [x for x in others if x.has_levels_of(own)])
+            if alone is None or least_share_left(tested, reduced, alone) < _LEAST_LEFT:
+                return None
+        return WaldTest(self.rows, self._roots, whole, reduced)
+
+    @functools.cached_property
+    def _whole(self) -> Span | None:
+        """None unless every response has the same rows and the same fixed design."""
+        if not self._is_complete or math.prod(self._model.fixed.shape[1:-1]) > 1:
+            return None
+        return span(self.basis, list(self.effects.values()))
+
+
+def suits_wald(df: Any, error_df: Any, columns: Any, rows: Any, is_innermost: Any) -> Any:
+    """Whether Wald's test of so many `columns` has enough `df`, and leaves enough for the error.
+
+    A term that `is_innermost` lies within all the others, which then take nothing from it.
+    """
+    is_ample = (df >= _LEAST_LEFT * columns) & (error_df >= _LEAST_FOR_ERROR * rows)
+    return (df >= 1) & (error_df >= 1) & (is_innermost | is_ample)
+
+
+def least_share_left(tested: Effects, reduced: Span, alone: Span) -> float:
+    """The least share of its variation that any combination of a term's slopes keeps.
+
+    That is its sum of squares outside the `reduced` span, over that outside the span `alone`,
+    which has no other grouping factor. Classes within schools leave none of the schools'
+    intercepts, however much they leave of the schools' slopes.
+    """
+    draws = math.ceil(_PROBED_EFFECTS / tested.levels)
+    if draws >= tested.levels:
+        effects = np.eye(tested.levels)
+    else:
+        effects = np.random.default_rng(0).choice([-1.0, 1.0], (draws, tested.levels))
+    slopes = np.linalg.qr(tested.design)[0]
+    left = whole = np.zeros((slopes.shape[1],) * 2)
+    for effect in effects:
+        columns = alone.residuals(slopes * effect[tested.codes, None])
+        residuals = reduced.residuals(columns)
+        left, whole = left + residuals.T @ residuals, whole + columns.T @ columns
+    return float(np.linalg.eigvals(np.linalg.pinv(whole) @ left).real.min())
