@@ -142,6 +142,21 @@ class Pytree:
             changed.__post_init__()
         return changed
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What is pickled. Cached values are left out: they may be large, or hold functions."""
+        return {
+            name: value
+            for name, value in self.__dict__.items()
+            if name != "_twins"
+            and not isinstance(getattr(type(self), name, None), functools.cached_property)
+        }
+
+    def __copy__(self) -> Self:
+        """A shallow copy, which keeps the cached values."""
+        other = object.__new__(type(self))
+        other._set(**self.__dict__)
+        return other
+
     def __eq__(self, other: object) -> bool:
         mine: Any = jax.tree.flatten(self)
         theirs = jax.tree.flatten(other)
