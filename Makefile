@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-versions test-lowest test-newest lint bench
+.PHONY: demo test test-slow test-all test-versions test-lowest test-newest lint bench
 
 demo: $(VENV)/.plot
 	$(BIN)/jvarcomp oneway rootstock --response girth4 ext4 girth15 weight15 --group rootstock \
@@ -13,7 +13,10 @@ demo: $(VENV)/.plot
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow" $(ONLY)
 
-# The same, with the slow tests that tests/conftest.py lists.
+# The tests that `make test` leaves out.
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ONLY)
+
 test-all: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ONLY)
 

@@ -9,17 +9,31 @@ from pathlib import Path
 
 import pytest
 
-from tests.montecarlo import thresholds
+from tests.montecarlo import callers, thresholds
 
 ROOT = Path(__file__).parents[2]
 SETTINGS = {name: x for name, x in os.environ.items() if name != "XLA_FLAGS"}
 
 
-def test_both_sides_of_every_threshold_finish_with_numpys_answers():
-    command = [sys.executable, "-m", thresholds.__name__]
+def finish(module, cases):
+    names = [case.__name__ for case in cases]
+    command = [sys.executable, "-m", module.__name__, *names]
     done = subprocess.run(command, cwd=ROOT, env=SETTINGS, capture_output=True, timeout=400)
     assert done.returncode == 0, done.stderr.decode()
-    assert done.stdout.decode().split() == [case.__name__ for case in thresholds.CASES]
+    assert done.stdout.decode().split() == names
+
+
+def test_both_sides_of_every_threshold_finish_with_numpys_answers():
+    finish(thresholds, thresholds.CASES)
+
+
+def test_callers_batches_of_closed_forms_finish():
+    finish(callers, callers.QUICK)
+
+
+@pytest.mark.slow
+def test_the_general_models_finish_with_numpys_answers():
+    finish(callers, callers.SLOW)
 
 
 ENDLESS = """
