@@ -140,6 +140,18 @@ def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: A
     return state
 
 
+def while_given(
+    going: Callable[[Any, Any], Any], step: Callable[[Any, Any], Any], state: Any, given: Any
+) -> Any:
+    """`while_loop` for functions of `(state, given)`, which close over nothing that is batched.
+
+    In a NumPy batch the members that have stopped are then set aside, and cost nothing more.
+    """
+    if uses_numpy():
+        return numpy_batch.while_any(going, step, state, given)
+    return while_loop(lambda x: going(x, given), lambda x: step(x, given), state)
+
+
 def scan(
     step: Callable[[Any, Any], Any], state: Any, xs: Any = None, length: int | None = None
 ) -> tuple[Any, Any]:

@@ -114,6 +114,61 @@ def on_stacks(call: Callable[..., Any], *arrays: Any, **named: Any) -> Any:
     return jax.tree.map(lambda x: Batch(np.moveaxis(x, 0, -1)), call(*stacks, **named))
 
 
+def on_blocks(function: Callable[..., Any], width: int, *arguments: Any) -> Any:
+    """A function of pytrees that broadcasts over leading axes, on `width` members at a time.
+
+    Its large arrays then stay in a processor's cache, and lie as BLAS needs them. Each result
+    must have the leading axis.
+    """
+    if not (count := _count(arguments)):
+        return function(*arguments)
+    leaves, tree = jax.tree.flatten(arguments)
+
+    def block(start: int) -> Any:
+        stacks = [
+            np.moveaxis(x.values[..., start : start + width], -1, 0).copy()
+            if isinstance(x, Batch)
+            else x
+            for x in leaves
+        ]
+        return function(*jax.tree.unflatten(tree, stacks))
+
+    def join(*stacks: np.ndarray) -> Batch:
+        return Batch(np.concatenate([np.moveaxis(x, 0, -1) for x in stacks], -1).copy())
+
+    return jax.tree.map(join, *map(block, range(0, count, width)))
+
+
+def while_any(going: Callable[..., Any], step: Callable[..., Any], state: Any, given: Any) -> Any:
+    """Step each member while it is `going`, with ever fewer members in the batch."""
+    members, finished = None, []
+    while (is_going := unwrap(going(state, given))).any():
+        if not is_going.all():
+            members = np.arange(len(is_going)) if members is None else members
+            finished.append((members[~is_going], _members(state, ~is_going)))
+            members, (state, given) = members[is_going], _members((state, given), is_going)
+        state = step(state, given)
+    if members is None:
+        return state
+    places, states = zip(*finished, (members, state), strict=True)
+    order = np.argsort(np.concatenate(places))
+
+    def join(*parts: Any) -> Batch:
+        wide = [_widen(x, len(own)) for x, own in zip(parts, places, strict=True)]
+        return Batch(np.concatenate(wide, -1).take(order, -1))
+
+    return jax.tree.map(join, *states)
+
+
+def _members(tree: Any, kept: np.ndarray) -> Any:
+    """Those that are `kept` of each batch. Parts that all share are not rebuilt."""
+    return jax.tree.map(
+        lambda x: Batch(x.values.compress(kept, -1)) if isinstance(x, Batch) else x,
+        tree,
+        is_leaf=lambda x: not _count(x),
+    )
+
+
 def put(array: Any, index: Any, values: Any) -> Any:
     count = _count((array, values))
     if not count:
@@ -215,6 +270,8 @@ def _matmul(left: Any, right: Any) -> Any:
         return _matmul(left[None], right)[(..., 0, slice(None)) if np.ndim(right) > 1 else 0]
     if np.ndim(right) == 1:
         return _matmul(left, right[:, None])[..., 0]
+    if isinstance(left, np.ndarray) and left.ndim == 2 == right.ndim:  # One product for them all.
+        return Batch(np.tensordot(left, right.values, 1))
     if left.shape[-2] * left.shape[-1] * right.shape[-1] > 256:
         return on_stacks(np.matmul, left, right)
     return Batch(np.einsum("...ijb,...jkb->...ikb", _lift(left), _lift(right)))
