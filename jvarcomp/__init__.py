@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         Mixed as Mixed,
         MixedParams as MixedParams,
         MixedStats as MixedStats,
+        Pedigree as Pedigree,
         Term as Term,
     )
     from jvarcomp.models.growth import (
@@ -75,7 +76,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "core.contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "core.pytree": ("leaf",),
-    "mixed": ("Mixed", "MixedParams", "MixedStats", "Term"),
+    "mixed": ("Mixed", "MixedParams", "MixedStats", "Pedigree", "Term"),
     "models.oneway": ("OneWay", "OneWayParams", "OneWayStats"),
     "models.multiway": ("MultiWay", "MultiWayParams", "MultiWayStats"),
     "models.profile": ("Profile", "ProfileParams", "ProfileStats"),

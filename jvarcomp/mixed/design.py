@@ -1,8 +1,15 @@
 """The arrays that describe a mixed model, as a solver receives them."""
 
+import functools
+import math
 from typing import Any
 
+import numpy as np
+
+from jvarcomp.backend.arrays import suited_to
 from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.mixed.columns import Columns
+from jvarcomp.mixed.levels import number
 from jvarcomp.mixed.terms import Term
 
 
@@ -28,3 +35,37 @@ class MixedDesign(Pytree):
     def sizes(self) -> list[int]:
         """The order of each component's matrix."""
         return [term.slopes * self.responses for term in self.terms] + [self.responses]
+
+    @property
+    def coefficient_shape(self) -> tuple[int, ...]:
+        return self.fixed.shape[2:] or (self.fixed.shape[1], self.responses)
+
+    @property
+    def coefficients(self) -> int:
+        """Their number."""
+        return math.prod(self.coefficient_shape)
+
+    @functools.cached_property
+    def columns(self) -> Columns:
+        """With the levels numbered in sorted order.
+
+        A related term's slopes carry the root of its matrix's scale, which `related` lacks.
+        """
+        rows, slopes = len(self.fixed), []
+        with suited_to(self):
+            for term in self.terms:
+                own = term.design
+                if term.relatives:
+                    own = term.relatives.scale**0.5 * (np.ones((rows, 1)) if own is None else own)
+                slopes.append(own)
+        codes = [number(term.levels) for term in self.terms]
+        return Columns.of(self.fixed, codes, slopes, self.responses, self.weights, self.observed)
+
+    @functools.cached_property
+    def related(self) -> tuple[Any, ...]:
+        """For each term, the dense relationships among its levels over their scale, or None."""
+        with suited_to(self):
+            return tuple(
+                term.relatives and term.relatives.among(*[np.unique(term.levels)] * 2)
+                for term in self.terms
+            )

@@ -3,11 +3,11 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jvarcomp.backend.arrays import Array, floats, is_traced, suited_to, uses_numpy, xp
+from jvarcomp.backend.arrays import Array, floats, is_traced, uses_numpy, xp
 from jvarcomp.backend.numpy_batch import unwrap
 from jvarcomp.core import checks
 from jvarcomp.core.checks import Refusal
@@ -16,15 +16,17 @@ from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Real
 from jvarcomp.core.pytree import leaf
 from jvarcomp.mixed import identify
-from jvarcomp.mixed.levels import PatternError, number
-from jvarcomp.mixed.related import Rotated
-from jvarcomp.mixed.solvers.elimination.columns import columns
-from jvarcomp.mixed.solvers.elimination.design import Data, Design, Expansion
-from jvarcomp.mixed.solvers.elimination.patterns import Patterns
-from jvarcomp.mixed.solvers.elimination.plan import Plan
-from jvarcomp.mixed.solvers.elimination.units import Units
+from jvarcomp.mixed.design import MixedDesign
+from jvarcomp.mixed.estimator import Estimator, Expansion
+from jvarcomp.mixed.levels import PatternError
+from jvarcomp.mixed.solvers import choice
+from jvarcomp.mixed.solvers.elimination.pointwise import IndependentUnits
+from jvarcomp.mixed.structures import Free, Structure
 from jvarcomp.mixed.terms import Term, read_columns
 from jvarcomp.optimise.surface import triangle
+
+Data = tuple[Array, Any]
+"""The values, (rows, responses), and a mask of those observed or None for the design's own."""
 
 
 class MixedParams(NamedTuple):
@@ -80,10 +82,11 @@ class Mixed(Model):
     observed: Any = None
 
     _options = frozenset({"method"})
+    _is_checked: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, ("ml", "reml"))
-        if "_unrestricted" in self.__dict__:
+        if self._is_checked:  # Only the method has changed.
             return
         size = checks.count("responses", self.responses, 1)
         fixed = _read_fixed(self.fixed, size)
@@ -97,7 +100,9 @@ class Mixed(Model):
             weights=_read_weights(self.weights, len(fixed)),
             observed=_read_mask(self.observed, len(fixed), size),
         )
+        self._set(_is_checked=True)
         self._check_columns()
+        self.estimator  # noqa: B018  A design past the limits is refused now.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -113,9 +118,29 @@ class Mixed(Model):
             for row, column in zip(*triangle(size), strict=True)
         )
 
+    @functools.cached_property
+    def design(self) -> MixedDesign:
+        """The arrays, as a solver takes them."""
+        return MixedDesign(self.fixed, self.terms, self.responses, self.weights, self.observed)
+
+    @property
+    def structures(self) -> tuple[Structure, ...]:
+        """That of each of the components."""
+        return tuple(map(Free, self._sizes))
+
+    @property
+    def estimator(self) -> Estimator:
+        """The model without its names, for data that have just the design's own values."""
+        return self._with_method(self._estimator())
+
+    def prepare(self, stats: MixedStats) -> tuple[Estimator, Any]:
+        """The estimator that suits these data, whatever they lack, and its statistics of them."""
+        estimator, statistics = self._prepare(self._data(stats))
+        return self._with_method(estimator), statistics
+
     def sample(self, key: Array, params: MixedParams) -> Array:
         """Raw data, (rows, responses). Covariances may be singular or zero."""
-        values = self._design.draw(key, *self._enter(params))
+        values = self._draw(key, params)
         return values if self.observed is None else xp.where(self.observed, values, np.nan)
 
     @direct
@@ -129,7 +154,7 @@ class Mixed(Model):
 
     def sample_stats(self, key: Array, params: MixedParams) -> MixedStats:
         """`reduce(sample(key, params))`, with a mask that a whole batch shares."""
-        values = self._design.draw(key, *self._enter(params))
+        values = self._draw(key, params)
         if self.observed is None:
             return MixedStats(values, xp.ones(values.shape, values.dtype))
         return MixedStats(
@@ -140,7 +165,8 @@ class Mixed(Model):
     def loglik(self, params: MixedParams, stats: MixedStats) -> Array:
         """The log-likelihood of the observed values. Under REML it is free of the coefficients."""
         centre, covs, data = self._both(params, stats)
-        return self._design_for(data).loglik(centre, covs, data)
+        estimator, statistics = self._prepare(data)
+        return self._with_method(estimator).loglik(centre, covs, statistics)
 
     @direct
     def pointwise_loglik(self, params: MixedParams, data: Array) -> Array:
@@ -150,8 +176,7 @@ class Mixed(Model):
         terms the rows. Crossed terms leave none, and are refused.
         """
         checks.require_ml(self)
-        units = self._units
-        return self._design.pointwise(units, *self._both(params, self.reduce(data)))
+        return self._units.logliks(self.design.columns, *self._both(params, self.reduce(data)))
 
     @direct
     def fit(self, stats: MixedStats) -> Fit:
@@ -159,8 +184,8 @@ class Mixed(Model):
 
         It is degenerate if the observed values do not identify the model: `unidentified` says why.
         """
-        data = self._data(stats)
-        fit = self._design_for(data).fit(data)
+        estimator, statistics = self.prepare(stats)
+        fit = estimator.fit(statistics)
         return fit._replace(params=self._leave(*fit.params))
 
     def space(self) -> MixedParams:
@@ -171,8 +196,8 @@ class Mixed(Model):
     @direct
     def guess(self, stats: MixedStats) -> MixedParams:
         """Least-squares coefficients, and definite components on the data's scale."""
-        data = self._data(stats)
-        return self._leave(*self._design_for(data).guess(data))
+        estimator, statistics = self.prepare(stats)
+        return self._leave(*estimator.guess(statistics))
 
     @direct
     def predict(self, params: MixedParams, data: Array) -> dict[str, Array]:
@@ -181,8 +206,8 @@ class Mixed(Model):
         A term with a `relationship` has a row for each of its individuals, with records or not.
         """
         centre, covs, data = self._both(params, self.reduce(data))
-        design = self._design_for(data)
-        effects = design.predict(centre, covs, data, self._relatives(design))
+        estimator, statistics = self._prepare(data, predicts=True)
+        effects = estimator.effects(centre, covs, statistics)
         return dict(zip(self.names, effects, strict=False))
 
     @direct
@@ -192,8 +217,8 @@ class Mixed(Model):
         They are (levels, size, size), and allow for the coefficients being estimated.
         """
         _, covs, data = self._both(params, self.reduce(data))
-        design = self._design_for(data)
-        spreads = design.prediction_covariances(covs, data, self._relatives(design))
+        estimator, statistics = self._prepare(data, predicts=True)
+        spreads = estimator.effect_covariances(covs, statistics)
         return dict(zip(self.names, spreads, strict=False))
 
     @direct
@@ -207,8 +232,9 @@ class Mixed(Model):
             inflation: also give the second derivatives that Kenward and Roger's method needs.
         """
         _, covs, data = self._both(params, stats)
-        found = self._design_for(data).expand(covs, data, whiten or None, inflation or None)
-        count = math.prod(self._shape)
+        estimator, statistics = self._prepare(data)
+        found = self._with_method(estimator).expand(covs, statistics, whiten, inflation)
+        count = self.design.coefficients
         square = (..., slice(count), slice(count))
         return found._replace(
             coefficients=self._leave(found.coefficients, covs).coefficients,
@@ -219,23 +245,22 @@ class Mixed(Model):
 
     def unidentified(self) -> PatternError | None:
         """What the design, with its `observed` values, cannot estimate; or None if all is well."""
-        design = self._plain
-        fixed, *slopes = (x.vectors for x in design.bases)
+        columns = self.design.columns
+        fixed, *slopes = (x.vectors for x in columns.bases)
         terms = [
-            identify.Effects(*x)
-            for x in zip(
-                self.names,
-                design.plan.codes,
-                self._bounds,
-                slopes,
-                design.plan.related,
-                strict=False,
+            identify.Effects(term.name, codes, bound, own)
+            if term.relationship is None
+            else identify.Effects(
+                term.name, term.levels, bound, own / term.relatives.scale**0.5, term.relationship
+            )
+            for term, codes, bound, own in zip(
+                self.terms, columns.codes, self._bounds, slopes, strict=False
             )
         ]
-        fixed = fixed if design.kinds is None else fixed[design.kinds]
-        fixed, seen = fixed if design.free.any() else fixed[:, :0], design.patterns.observed
+        fixed = fixed if columns.kinds is None else fixed[columns.kinds]
+        fixed = fixed if columns.free.any() else fixed[:, :0]
         try:
-            identify.check_table(fixed, terms, self.responses, seen, design.weights)
+            identify.check_table(fixed, terms, self.responses, self.observed, self.weights)
         except PatternError as error:
             return error
         return None
@@ -243,16 +268,17 @@ class Mixed(Model):
     @property
     def _shape(self) -> tuple[int, ...]:
         """That of the coefficients."""
-        return self.fixed.shape[2:] or (self.fixed.shape[1], self.responses)
+        return self.design.coefficient_shape
 
     @functools.cached_property
-    def _units(self) -> Units:
-        for term in (x for x in self.terms if x.relatives):
+    def _units(self) -> IndependentUnits:
+        if related := [x.name for x in self.terms if x.relatives]:
             raise Refusal(
-                f"the levels of {term.name} are related, so there are no independent units: "
+                f"the levels of {related[0]} are related, so there are no independent units: "
                 "use loglik"
             )
-        return Units.of(len(self.fixed), self._general.plan.codes, self._sizes, self.names)
+        codes = self.design.columns.codes
+        return IndependentUnits.of(len(self.fixed), codes, self.design.sizes, self.names)
 
     @property
     def _sizes(self) -> list[int]:
@@ -263,88 +289,60 @@ class Mixed(Model):
         ranks = [term.rank for term in self.terms] + [None]
         return [size if x is None else x for x, size in zip(ranks, self._sizes, strict=True)]
 
-    @property
-    def _design(self) -> Any:
-        return self._unrestricted if self.method == "ml" else self._restricted
-
     @functools.cached_property
-    def _restricted(self) -> Design | Rotated:
-        return self._unrestricted.restricting()
+    def _estimators(self) -> dict[Any, Estimator]:
+        """Those under ML that have been made. The model's twin under REML shares them."""
+        return {}
 
-    @functools.cached_property
-    def _unrestricted(self) -> Design | Rotated:
-        lone = self.terms[0] if len(self.terms) == 1 else None
-        if lone and lone.relatives and lone.design is None and not is_traced(self):
-            return Rotated(self, self.observed)
-        return self._general
+    def _estimator(self, seen: Any = None, **needs: bool) -> Estimator:
+        """Under ML, for data with this mask or else the design's. `needs` go to `choose`."""
+        design, key = self.design, tuple(name for name, x in needs.items() if x)
+        if seen is not None:
+            design = design.replace(observed=seen)
+        elif key in self._estimators:
+            return self._estimators[key]
+        solver = choice.choose(design, **needs)
+        made = Estimator(self.structures, solver, np.array(self._bounds, np.int32))
+        if seen is None:
+            self._estimators[key] = made
+        return made
 
-    @functools.cached_property
-    def _general(self) -> Design:
-        rows, size, codes = len(self.fixed), self.responses, [number(x.levels) for x in self.terms]
-        related, slopes = [], []
-        with suited_to(self):
-            for term in self.terms:
-                own, kin = term.design, term.relatives
-                related.append(kin and kin.among(*[np.unique(term.levels)] * 2))
-                if kin:
-                    own = kin.scale**0.5 * (np.ones((rows, 1)) if own is None else own)
-                slopes.append(own)
-        plan = Plan.of(codes, self._sizes[:-1], self.names, related)
-        plan.check_size(rows, size, math.prod(self._shape))
-        fixed, kinds, free = columns(self.fixed, size)
-        return Design(
-            size,
-            plan,
-            Patterns.of(rows, size, self.observed),
-            fixed,
-            tuple(slopes),
-            self.weights,
-            np.array(self._bounds, np.int32),
-            free,
-            np.zeros_like(free),
-            kinds=kinds,
-        )
+    def _with_method(self, estimator: Estimator) -> Estimator:
+        return estimator if self.method == "ml" else estimator.restricting()
 
-    @property
-    def _plain(self) -> Design:
-        """The design that the search sees."""
-        design = self._unrestricted
-        return design.design if isinstance(design, Rotated) else design
+    def _prepare(self, data: Data, predicts: bool = False) -> tuple[Estimator, Any]:
+        """`prepare` under ML. Holes that are known make another design, and others need a solver
+        that takes them.
+        """
+        (values, seen), estimator, mask, holes = data, self._estimator(), None, False
+        if seen is not None and not estimator.solver.takes_holes:
+            own = np.ones(values.shape, bool) if self.observed is None else self.observed
+            if isinstance(seen, np.ndarray) and ((seen != 0) & own).any(0).all():
+                mask, seen = (seen != 0) & own, None
+            elif not is_traced(seen) and unwrap(((seen != 0) | ~own).all()).all():
+                seen = None
+            elif is_traced(seen) and choice.is_one_related_term(self.design):
+                # The rotation is worth keeping, and a hole spoils the result.
+                values, seen = xp.where((seen != 0) | ~own, values, np.nan), None
+            else:
+                holes = True
+        if holes or mask is not None or (predicts and not estimator.solver.predicts):
+            estimator = self._estimator(mask, holes=holes, predicts=predicts)
+        return estimator, estimator.reduce((values, seen))
 
-    def _design_for(self, data: Data) -> Any:
-        """A rotation must allow for the holes in the data, which it can if they are known."""
-        if not isinstance(self._design, Rotated) or data[1] is None or is_traced(data[1]):
-            return self._design
-        seen = (data[1] != 0) & (True if self.observed is None else self.observed)
-        if isinstance(seen, np.ndarray) and seen.any(0).all():
-            design: Any = Rotated(self, seen)
-        elif isinstance(seen, np.ndarray) or unwrap(seen.sum() == self._design.seen.sum()).all():
-            return self._design
-        else:
-            design = self._general
-        return design if self.method == "ml" else design.restricting()
-
-    def _relatives(self, design: Any) -> Any:
-        """Each term's relationships of all its individuals, to its levels and to themselves."""
-        if isinstance(design, Rotated):
-            return design.relatives
-        return tuple(
-            (kin := x.relatives)
-            and (
-                kin.among(np.arange(len(kin.matrix)), np.unique(x.levels)) * kin.scale**0.5,
-                kin.matrix.diagonal(),
-            )
-            for x in self.terms
-        )
+    def _draw(self, key: Array, params: MixedParams) -> Array:
+        if choice.is_one_related_term(self.design):
+            return self._estimator().solver.draw(key, *self._enter(params))  # type: ignore[attr-defined]
+        return self.design.columns.draw(key, *self._enter(params), self.design.related)
 
     def _check_columns(self) -> None:
-        design = self._plain
-        if is_traced(design):
+        if is_traced(self):
             return
-        for name, basis in zip(("", *self.names), design.bases, strict=False):
-            for column in np.flatnonzero(~basis.independent[0 if name else design.latent :])[:1]:
+        for name, basis in zip(("", *self.names), self.design.columns.bases, strict=False):
+            if not basis.independent.all():
                 raise PatternError(
-                    f"column {column} of {f'the design of {name}' if name else 'fixed'} is zero, "
+                    f"column {basis.independent.argmin()} of "
+                    f"{f'the design of {name}' if name else 'fixed'} is zero, "
                     "or a combination of those before it: drop it",
                     "component" if name else "fixed",
                     terms=(name,) if name else (),

@@ -9,7 +9,8 @@ from jvarcomp.backend.arrays import is_traced
 from jvarcomp.core import checks
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.mixed.related import Relatives
+from jvarcomp.mixed.pedigree import Pedigree
+from jvarcomp.mixed.relatives import Relatives
 
 
 class Term(Pytree):
@@ -22,9 +23,9 @@ class Term(Pytree):
         levels: (rows,), each row's level: integers or labels, which must not be traced.
         design: (rows, slopes), what multiplies the effects. None is an intercept alone.
         rank: a bound on the rank of its covariance. Zero leaves the term out.
-        relationship: a known semidefinite matrix, which may be singular. The effects of levels
-            `i` and `j` then have `relationship[i, j]` times the term's covariance, and `levels`
-            must be its row numbers. It may have individuals with no rows.
+        relationship: a `Pedigree`, or a known semidefinite matrix, which may be singular. The
+            effects of levels `i` and `j` then have their relationship times the term's covariance,
+            and `levels` must be its row numbers. It may have individuals with no rows.
     """
 
     name: str
@@ -48,7 +49,9 @@ class Term(Pytree):
             if not design.shape[1]:
                 raise Refusal(f"the design of {self.name} has no columns: drop the term")
             self._set(design=design)
-        if self.relationship is not None:
+        if isinstance(self.relationship, Pedigree):
+            _check_individuals(self.name, self.levels, len(self.relationship))
+        elif self.relationship is not None:
             relatives = Relatives.read(self.name, self.relationship)
             _check_individuals(self.name, self.levels, len(relatives.matrix))
             self._set(relationship=relatives.matrix, relatives=relatives)
@@ -57,11 +60,10 @@ class Term(Pytree):
     def relatives(self) -> Any:
         """The `relationship`, with the eigendecomposition that models of this term share."""
         matrix = self.relationship
-        return (
-            None
-            if matrix is None
-            else Relatives(matrix if is_traced(matrix) else np.asarray(matrix))
-        )
+        if matrix is None:
+            return None
+        is_kept = isinstance(matrix, Pedigree) or is_traced(matrix)
+        return Relatives(matrix if is_kept else np.asarray(matrix))
 
     @property
     def slopes(self) -> int:

@@ -128,6 +128,11 @@ class Solver(Pytree):
         return False
 
     @property
+    def takes_holes(self) -> bool:
+        """Whether data may lack values that the design has, or give them other weights."""
+        return False
+
+    @property
     def is_averaged(self) -> bool:
         """Whether it has only the average information, and no `Q_ij`."""
         return False
@@ -141,7 +146,8 @@ class Solver(Pytree):
 
         Args:
             values: (rows, responses), with any number where a value is missing.
-            observed: nonzero for each value that is there, or None for the design's own mask.
+            observed: None for the design's own mask. If it `takes_holes`, 0 for a missing value
+                and 1 for the others, or for one response any factor of the row's weight.
         """
         return values, observed
 

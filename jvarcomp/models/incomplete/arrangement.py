@@ -8,10 +8,13 @@ from jvarcomp.backend.arrays import Array, is_traced, xp
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg.stacked import pick
 from jvarcomp.mixed import identify
+from jvarcomp.mixed.columns import Columns
+from jvarcomp.mixed.estimator import Estimator
 from jvarcomp.mixed.levels import PatternError, check_size, classify
-from jvarcomp.mixed.solvers.elimination.design import Data, Design
-from jvarcomp.mixed.solvers.elimination.patterns import Patterns
+from jvarcomp.mixed.patterns import Patterns
 from jvarcomp.mixed.solvers.elimination.plan import Plan
+from jvarcomp.mixed.solvers.elimination.solver import Elimination
+from jvarcomp.mixed.structures import Free
 from jvarcomp.models.incomplete.description import Description
 
 
@@ -25,7 +28,7 @@ class Arrangement(Pytree):
     """
 
     varying: bool
-    design: Design = leaf()
+    estimator: Estimator = leaf()
     slots: Any = leaf()
     sources: Any = leaf()
 
@@ -53,30 +56,41 @@ class Arrangement(Pytree):
         plan = Plan.of([_select(patterns, x.level) for x in terms], sizes, [x.name for x in terms])
         kinds = _select(patterns, kinds[sources].reshape(rows, width))
         plan.check_size(len(kinds), width, count)
-        design = Design(
+        columns = Columns(
             width,
-            plan,
+            plan.counts,
+            plan.codes,
             patterns,
             xp.concatenate([table, padding], 1)[:, order],
             (None if slopes is None else _select(patterns, slopes),) * len(terms),
             None,
-            np.array(
-                [*(x.rank for x in terms), width if described.error_shape is None else 1], "i4"
-            ),
             free[order],
-            (wanted & free)[order],
-            described.error_shape,
             kinds,
-            described.orthonormal,
         )
+        shape, restricted = described.error_shape, (wanted & free)[order]
+        solver = Elimination(columns, plan, restricted, shape, described.orthonormal)
+        sizes.append(width if shape is None else 1)
+        bounds = np.array([*(x.rank for x in terms), sizes[-1]], np.int32)
+        estimator = Estimator(tuple(map(Free, sizes)), solver, bounds)
         if seen is None and (np.diff(slots) == 1).all():
-            return cls(varying, design, None, None)
-        return cls(varying, design, slots, sources)
+            return cls(varying, estimator, None, None)
+        return cls(varying, estimator, slots, sources)
 
-    def data(self, values: Array) -> Data:
+    @property
+    def solver(self) -> Any:
+        """The estimator's `Elimination`."""
+        return self.estimator.solver
+
+    @property
+    def ml(self) -> Estimator:
+        """The estimator with no coefficients integrated out."""
+        restricted = np.zeros(len(self.solver.restricted), bool)
+        return self.estimator.replace(solver=self.solver.replace(restricted=restricted))
+
+    def data(self, values: Array) -> tuple[Array, Any]:
         """The rows that these values fill."""
         rows = values if self.sources is None else pick(values, self.sources)
-        rows = rows.reshape(-1, self.design.responses)
+        rows = rows.reshape(-1, self.solver.columns.responses)
         if not self.varying:
             return rows, None
         seen = ~xp.isnan(rows)
@@ -84,12 +98,13 @@ class Arrangement(Pytree):
 
     def draw(self, key: Array, centre: Array, covs: list[Array]) -> Array:
         """The values of one data set."""
-        rows = self.design.draw(key, centre, covs).reshape(-1)
+        rows = self.solver.columns.draw(key, centre, self.solver.with_shape(covs)).reshape(-1)
         return rows if self.slots is None else pick(rows, self.slots)
 
     def unidentified(self, described: Description) -> PatternError | None:
         """Why these cells cannot identify the covariances, if they cannot."""
-        design, spread, shape = self.design, self.design.patterns.spread, described.error_shape
+        design, shape = self.solver.columns, described.error_shape
+        spread = design.patterns.spread
         if is_traced(design):
             return None
         first, *bases = design.bases

@@ -25,16 +25,17 @@ class General:
 
     def __init__(self, incomplete: Incomplete) -> None:
         self._incomplete, self.translation = incomplete, incomplete.translation
-        design, order = incomplete.arrangement.design, np.array(incomplete.mean_order)
+        solver, order = incomplete.arrangement.solver, np.array(incomplete.mean_order)
+        design = solver.columns
         self._kept = np.flatnonzero(design.free)[np.argsort(order[design.free])]
-        self._mean_count, shape, seen = len(order), design.shape, design.patterns.observed
+        self._mean_count, shape, seen = len(order), solver.shape, design.patterns.observed
         with on_numpy():
             spread, size = design.patterns.spread, design.responses
             fixed = design.fixed[:, self._kept][spread(design.kinds)]
-            levels = [spread(x) for x in design.plan.codes]
+            levels = [spread(x) for x in design.codes]
             slopes = [x if x is None else spread(x) for x in design.slopes]
             self.mean_map = self.translation.mean_map(np.float64)[:, self._kept]
-        weights, ranks = None, design.bounds.tolist()
+        weights, ranks = None, incomplete.arrangement.estimator.bounds.tolist()
         self._places: Any = slice(None)
         if shape is not None:
             if np.count_nonzero(shape) > size:

@@ -75,7 +75,7 @@ def _ratio(null: Arrangement, model: Arrangement, values: Array) -> Array:
     values = values if narrow else values.astype(np.float64)
 
     def maximum(each: Arrangement) -> Array:
-        return each.design.fit(each.data(values)).loglik
+        return each.estimator.fit(each.data(values)).loglik
 
     shapes = [(jax.tree.structure(x), [*map(np.shape, jax.tree.leaves(x))]) for x in (null, model)]
     if shapes[0] == shapes[1] and not uses_numpy():

@@ -19,8 +19,9 @@ from jvarcomp.core.pytree import derived, leaf, with_options
 from jvarcomp.linalg import matmul
 from jvarcomp.linalg.stacked import pick
 from jvarcomp.mixed import PatternError
-from jvarcomp.mixed.solvers.elimination.design import Data, Design
-from jvarcomp.mixed.solvers.elimination.units import Units
+from jvarcomp.mixed.estimator import Estimator
+from jvarcomp.mixed.model import Data
+from jvarcomp.mixed.solvers.elimination.pointwise import IndependentUnits
 from jvarcomp.models.growth import GrowthCurve
 from jvarcomp.models.incomplete import adapters, observed
 from jvarcomp.models.incomplete.arrangement import Arrangement
@@ -97,9 +98,12 @@ class Incomplete(Model):
             return
         with on_numpy():
             error = self.arrangement.unidentified(described)
-        if error and (error.kind != "component" or not self._design.bases[-1].independent.all()):
+        if error and (
+            error.kind != "component"
+            or not self.arrangement.solver.columns.bases[-1].independent.all()
+        ):
             raise error
-        if len(aliased := np.sort(order[~self._design.bases[0].independent])):
+        if len(aliased := np.sort(order[~self.arrangement.solver.columns.bases[0].independent])):
             self._set(_aliased=tuple(aliased.tolist()))
             del self.__dict__["arrangement"]
         if self._aliased and not self.drop_aliased:
@@ -153,8 +157,7 @@ class Incomplete(Model):
     def as_ml(self) -> Self:
         if self.method == "ml":
             return self
-        design = self._design.replace(restricted=np.zeros(len(self.mean_order), bool))
-        arrangement = with_options(self.arrangement, design=design)
+        arrangement = with_options(self.arrangement, estimator=self.arrangement.ml)
         twin = with_options(self, model=self.model.as_ml(), arrangement=arrangement)
         twin.__dict__.pop("_described", None)
         return twin
@@ -192,7 +195,7 @@ class Incomplete(Model):
 
     @direct
     def loglik(self, params: Any, stats: IncompleteStats) -> Array:
-        return self._design.loglik(*self._both(params, stats))
+        return self._estimator.loglik(*self._both(params, stats))
 
     @direct
     def pointwise_loglik(self, params: Any, data: Array) -> Array:
@@ -201,10 +204,16 @@ class Incomplete(Model):
         For a `MultiWay` the units are the `levels` of the term in which the others are nested.
         """
         checks.require_ml(self)
-        described, plan = self._described, self._design.plan
+        described, plan = self._described, self.arrangement.solver.plan
         names = [x.removeprefix("components.") for x in self.component_names]
-        units = Units.of(len(described.kind), [x.level for x in described.terms], plan.sizes, names)
-        found = self._design.pointwise(units, *self._both(params, self.reduce(data)))
+        units = IndependentUnits.of(
+            len(described.kind), [x.level for x in described.terms], plan.sizes, names
+        )
+        solver, (centre, covs, rows) = (
+            self.arrangement.solver,
+            self._both(params, self.reduce(data)),
+        )
+        found = units.logliks(solver.columns, centre, solver.with_shape(covs), rows)
         if isinstance(self.model, MultiWay):
             return found
         return put(xp.zeros(self._padded[0], found.dtype), np.unique(self._places[0]), found)
@@ -212,7 +221,7 @@ class Incomplete(Model):
     @direct
     def fit(self, stats: IncompleteStats) -> Fit:
         checks.require_fit(self)
-        fit = self._design.fit(self.data_of(stats))
+        fit = self._estimator.fit(self.data_of(stats))
         params, ranks = self.translation.leave(*fit.params), fit.rank
         if not isinstance(self.model, MultiWay):
             ranks = ranks[0] * int(len(ranks) > 1 or isinstance(self.model, TwoWay))
@@ -225,7 +234,7 @@ class Incomplete(Model):
 
     @direct
     def guess(self, stats: IncompleteStats) -> Any:
-        return self.translation.leave(*self._design.guess(self.data_of(stats)))
+        return self.translation.leave(*self._estimator.guess(self.data_of(stats)))
 
     @direct
     def predict(self, params: Any, data: Array) -> Any:
@@ -237,7 +246,7 @@ class Incomplete(Model):
         model, terms = self.model, self._described.terms
         if not terms and not isinstance(model, MultiWay):
             raise Refusal("this model has no random effects to predict")
-        effects = self._design.predict(*self._both(params, self.reduce(data)))
+        effects = self.arrangement.ml.effects(*self._both(params, self.reduce(data)))
 
         def padded(index: int, *shape: int) -> Array:
             own = effects[index]
@@ -265,7 +274,9 @@ class Incomplete(Model):
         centre, covs = self.enter(params)
         silent = self.reduce(xp.zeros(self.shape, centre.dtype))
         outer = self.translation.mean_map(centre.dtype)
-        return matmul(outer, self._design.mean_covariance(covs, self.data_of(silent)), outer.T)
+        return matmul(
+            outer, self._estimator.coefficient_covariance(covs, self.data_of(silent)), outer.T
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not name.endswith("_test"):
@@ -318,8 +329,8 @@ class Incomplete(Model):
             return Arrangement.of(self._described, order, free, self.observed is None)
 
     @property
-    def _design(self) -> Design:
-        return self.arrangement.design
+    def _estimator(self) -> Estimator:
+        return self.arrangement.estimator
 
     @property
     def translation(self) -> Translation:

@@ -1,8 +1,7 @@
 """The likelihood of the covariances, with the fixed effects profiled or integrated out."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,34 +9,15 @@ from jvarcomp.backend.arrays import Array, xp
 from jvarcomp.core.pytree import leaf
 from jvarcomp.linalg import log, stacked
 from jvarcomp.linalg.stacked import product
+from jvarcomp.mixed.columns import kron
 from jvarcomp.mixed.solvers.elimination.fronts import inner, summed
 from jvarcomp.mixed.solvers.elimination.plan import Plan
 from jvarcomp.mixed.solvers.elimination.stages import Errors, Sweep
-from jvarcomp.optimise.surface import Local, Stacks, Surface, directions, triangle
+from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled
+from jvarcomp.optimise.surface import triangle
 
 
-class Profile(NamedTuple):
-    """The log-likelihood at the best coefficients, those, and their covariance.
-
-    `integrated` is the covariance of the restricted ones, given the others.
-    """
-
-    value: Array
-    coefficients: Array
-    covariance: Array
-    integrated: Array
-
-
-class Derivatives(NamedTuple):
-    """A `Local`, its `Profile`, and Kenward and Roger's `-P_i` and `Q_ij` (or None)."""
-
-    local: Local
-    profile: Profile
-    first: Array
-    second: Any
-
-
-class Likelihood(Surface):
+class EliminationLikelihood(Likelihood):
     """Data in standard units, as a function of the terms' covariances and the errors'.
 
     Attributes:
@@ -45,8 +25,7 @@ class Likelihood(Surface):
         fitted, restricted: the coefficients that are estimated, and the first of those, which
             are integrated out. The others are zero.
         shape: the matrix of which the errors' covariance is a multiple, or None if it is free.
-        live: for each matrix, whether its rank may be positive.
-        floor: that of `Columns`, in standard units.
+        floor: that of `Elimination`, in standard units.
     """
 
     rows: int
@@ -56,58 +35,50 @@ class Likelihood(Surface):
     fitted: Array = leaf()
     restricted: Array = leaf()
     shape: Any = leaf()
-    live: Array = leaf()
     floor: Any = leaf()
 
     @property
     def errors_may_vanish(self) -> bool:
         return self.floor is not None
 
-    def loglik(self, matrices: Stacks) -> Array:
-        return self.profile(unstack(matrices)).value
-
-    def scales(self, matrices: Stacks) -> Stacks:
-        *covs, errors = floored(unstack(matrices), self.floor)
+    def scales(self, covs: Sequence[Array]) -> list[Array]:
+        *covs, errors = floored(covs, self.floor)
         noise, scales = self.spread(errors), []
         for cov, count in zip(covs, self.plan.counts, strict=True):
             scales.append(cov + repeated(noise, len(cov) // len(noise)) * (count / self.rows))
-        return stack([*scales, errors])
-
-    def expand(self, matrices: Stacks, bases: Stacks) -> Local:
-        return self.differentiate(unstack(matrices), list(map(directions, unstack(bases)))).local
+        return [*scales, errors]
 
     def spread(self, errors: Array) -> Array:
         """The covariance of a row's errors, from their matrix in the search."""
         return errors if self.shape is None else errors * self.shape[(None,) * (errors.ndim - 2)]
 
-    def profile(self, covs: Sequence[Array]) -> Profile:
-        return self._profile(self._sweep([x[None] for x in floored(covs, self.floor)]))
+    def profile(self, covs: Sequence[Array]) -> Profiled:
+        return self._profile(self._sweep([x[None] for x in floored(covs, self.floor)]))[0]
 
     def predict(self, covs: Sequence[Array], relatives: Any, errors: bool) -> list[Array]:
         """Each term's effects, or else their errors' covariances, with the coefficients fitted."""
         sweep = self._sweep([x[None] for x in floored(covs, self.floor)])
-        profile = self._profile(sweep)
+        profile, _ = self._profile(sweep)
         given = _with_data(profile.covariance), _residual(profile.coefficients)
         return sweep.predictions(*given, relatives or [None] * len(self.plan.sizes), errors)
 
     def differentiate(
-        self, covs: Sequence[Array], along: Sequence[Array], second: bool = False
+        self, covs: Sequence[Array], directions: Sequence[Array], second: bool = False
     ) -> Derivatives:
-        """The derivatives along these directions of each covariance, (directions, size, size)."""
         covs = floored(covs, self.floor)
-        jets = [xp.concatenate([x[None], y]) for x, y in zip(covs, along, strict=True)]
+        jets = [xp.concatenate([x[None], y]) for x, y in zip(covs, directions, strict=True)]
         sweep = self._sweep(jets)
-        profile, count = self._profile(sweep), len(self.fitted)
+        (profile, integrated), count = self._profile(sweep), len(self.fitted)
         residual, depth = _residual(profile.coefficients)[:, None], len(sweep.traces)
         vectors = residual
         if second:
             vectors = xp.concatenate([np.eye(count + 1, count, dtype=residual.dtype), residual], 1)
-        traces, squares = sweep.curvature(_with_data(profile.integrated), vectors)
+        traces, squares = sweep.curvature(_with_data(integrated), vectors)
         squares = squares.reshape(depth, vectors.shape[1], depth, -1)
 
         slopes = sweep.corner[:, 1:].swapaxes(0, 1)
         pushed, first = product(slopes, residual[None])[..., 0], slopes[:, :-1, :-1]
-        taken = product(profile.integrated[None], first)
+        taken = product(integrated[None], first)
         left = sweep.traces - _trace(taken)
         score = ((pushed * residual.T).sum(1) - left) / 2
         taken = taken.swapaxes(0, 1)[None]
@@ -116,31 +87,37 @@ class Likelihood(Surface):
         # This is twice the average information.
         average = squares[:, -1, :, -1] - product(product(pushed, profile.covariance), pushed.T)
 
-        order, owners, variances = _order(self.plan, tuple(map(len, along)))
         # A term that the fixed effects absorb has only rounding error for its information.
         beyond = sweep.traces - (profile.covariance[None] * first).sum((1, 2))
-        lost = beyond[order] < float(np.finfo(left.dtype).eps) ** 0.75 * sweep.first_traces[order]
-        absorbed = (lost & variances & self.live[owners]).any()
+        absorbed = beyond < float(np.finfo(left.dtype).eps) ** 0.75 * sweep.first_traces
+
+        order = _order(self.plan, [len(x) for x in directions])
         expected, average = (x[order][:, order] for x in (expected, average))
-        local = Local(
-            profile.value, score[order], xp.where(absorbed, np.nan, expected), average - expected
-        )
         products = squares[order][:, :-1, order, :-1].swapaxes(1, 2) if second else None
-        found = Derivatives(local, profile, first[order], products)
-        return found if self.floor is None else _with_floor(found, along, self.floor)
+        found = Derivatives(
+            profile,
+            score[order],
+            expected,
+            average - expected,
+            first[order],
+            products,
+            absorbed[order],
+        )
+        return found if self.floor is None else _with_floor(found, directions, self.floor)
 
     def _sweep(self, jets: list[Array]) -> Sweep:
         return Sweep(self.plan, self.errors, self.shifts, [*jets[:-1], self.spread(jets[-1])])
 
-    def _profile(self, sweep: Sweep) -> Profile:
+    def _profile(self, sweep: Sweep) -> tuple[Profiled, Array]:
+        """Also the covariance of the restricted coefficients, given the others."""
         matrix, fitted = sweep.corner[:, 0], self.fitted
         root, inverse = factorise(matrix[:-1, :-1], fitted)
         half = (inverse * matrix[-1:, :-1]).sum(1)
         logs = xp.where(self.restricted, log(root), 0).sum()
         value = -logs - (sweep.log_det + matrix[-1, -1] - (half * half).sum()) / 2
         part = xp.where(self.restricted[:, None], inverse, 0)
-        covariances = (summed(x[None], x[None]) for x in (inverse, part))
-        return Profile(value, (inverse * half[:, None]).sum(0), *covariances)
+        covariance, integrated = (summed(x[None], x[None]) for x in (inverse, part))
+        return Profiled(value, (inverse * half[:, None]).sum(0), covariance), integrated
 
 
 def floored(covs: Sequence[Array], floor: Any) -> Sequence[Array]:
@@ -164,9 +141,13 @@ def _with_floor(found: Derivatives, along: Sequence[Array], floor: Array) -> Der
     def both(array: Any) -> Any:
         return None if array is None else turn(turn(array).swapaxes(0, 1)).swapaxes(0, 1)
 
-    value, score, expected, observed = found.local
-    local = Local(value, turn(score), both(expected), both(observed))
-    return Derivatives(local, found.profile, turn(found.first), both(found.second))
+    return found._replace(
+        score=turn(found.score),
+        expected=both(found.expected),
+        observed=both(found.observed),
+        first=turn(found.first),
+        second=both(found.second),
+    )
 
 
 def factorise(matrix: Array, kept: Array) -> tuple[Array, Array]:
@@ -178,24 +159,9 @@ def factorise(matrix: Array, kept: Array) -> tuple[Array, Array]:
     return stacked.diagonals(root)[0], xp.where(both, inverse[0], 0)
 
 
-def stack(matrices: Sequence[Array]) -> Stacks:
-    """Matrices as the search holds them: together, if they are all of one size."""
-    if len({x.shape for x in matrices}) == 1:
-        return (xp.stack(matrices, -3),)
-    return tuple(x[..., None, :, :] for x in matrices)
-
-
-def unstack(stacks: Stacks) -> list[Array]:
-    return [x[i] for x in stacks for i in range(len(x))]
-
-
 def repeated(matrix: Array, copies: int) -> Array:
     """The block diagonal matrix of so many copies."""
     return matrix if copies == 1 else kron(np.eye(copies, dtype=matrix.dtype), matrix)
-
-
-def kron(left: Array, right: Array) -> Array:
-    return (left[:, None, :, None] * right[None, :, None]).reshape(len(left) * len(right), -1)
 
 
 def _with_data(covariance: Array) -> Array:
@@ -212,9 +178,7 @@ def _trace(matrices: Array) -> Array:
     return stacked.diagonals(matrices).sum(1)
 
 
-def _order(plan: Plan, counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each direction: its place in the order of the work, its matrix, and if a variance."""
+def _order(plan: Plan, counts: Sequence[int]) -> np.ndarray:
+    """Each direction's place in the order of the work, given how many each component has."""
     work = (len(counts) - 1, *plan.chain, *plan.crossed)
-    order = np.argsort(np.repeat(work, [counts[i] for i in work]), kind="stable")
-    variances = [np.equal(*triangle(math.isqrt(2 * count))) for count in counts]
-    return order, np.repeat(np.arange(len(counts)), counts), np.concatenate(variances)
+    return np.argsort(np.repeat(work, [counts[i] for i in work]), kind="stable")

@@ -9,13 +9,15 @@ import numpy as np
 from jvarcomp.backend.arrays import Array, stop_gradient, xp
 from jvarcomp.linalg import log, stacked
 from jvarcomp.linalg.stacked import pick, pool, product
-from jvarcomp.mixed.solvers.elimination.columns import Basis, Columns
+from jvarcomp.mixed.columns import Basis, kron
+from jvarcomp.mixed.solvers.elimination import starts
 from jvarcomp.mixed.solvers.elimination.fronts import Products, summed
-from jvarcomp.mixed.solvers.elimination.likelihood import Likelihood, factorise, floored, kron
+from jvarcomp.mixed.solvers.elimination.likelihood import EliminationLikelihood, factorise, floored
 from jvarcomp.mixed.solvers.elimination.stages import Errors, OneVariance, Responses
+from jvarcomp.mixed.solvers.protocol import Problem, Units
 
 
-class Problem:
+class EliminationProblem(Problem):
     """One data set, standardised.
 
     Each response is taken about its least-squares fit, in units of its residuals' size. The
@@ -23,32 +25,27 @@ class Problem:
     least-squares fit is then taken out of the later columns, to be put back exactly.
 
     Args:
+        solver: an `Elimination`.
         values, observed: (rows, responses). `observed` may be None, for the design's pattern.
-        centre, fitted: flat coefficients, and which of them to estimate. By default, all.
+        centre, fitted: flat coefficients, and which of them to estimate. `centre` may be None.
         covs: the covariances if they are given. The errors' then sets the units.
 
     Attributes:
-        offset: what the change of units adds to the log-likelihood.
-        origin: the coefficients about which the likelihood's are measured.
         counts, total: each response's number of values, and their mean products.
         slopes: each term's design, (rows, responses, effects), with a mean square of about one.
         left, level_sums, absorbed: what the chained terms' own fits leave of the data; for each,
             its levels' sums and their sizes; and the degrees of freedom that the first takes.
     """
 
+    likelihood: EliminationLikelihood
+
     def __init__(
-        self,
-        design: Columns,
-        values: Array,
-        observed: Any,
-        centre: Any = None,
-        fitted: Any = None,
-        covs: Any = None,
+        self, solver: Any, values: Array, observed: Any, centre: Any, fitted: Array, covs: Any
     ) -> None:
-        errors = covs and floored(covs, design.floor)[-1]
-        self.design, self._dtype, patterns = design, values.dtype, design.patterns
-        self._eps = float(np.finfo(values.dtype).eps)
-        fitted = design.free if fitted is None else fitted
+        errors = covs and solver.with_shape(floored(covs, solver.floor))[-1]
+        self._solver, self.plan, self._dtype = solver, solver.plan, values.dtype
+        self._columns = design = solver.columns
+        self._eps, patterns = float(np.finfo(values.dtype).eps), design.patterns
         self._basis, *self._bases = (
             Basis._make((*map(self._cast, x[:3]), x.independent)) for x in design.bases
         )
@@ -65,51 +62,40 @@ class Problem:
         self.total = self.scatter(values)
         columns, shifts = self._take_out_chain(slopes, fixed, values, fitted)
 
-        counts, plan = self.counts, design.plan
-        restricted = xp.asarray(design.restricted)
-        spare = counts.sum() - restricted.astype(self._dtype).sum()
-        volumes = log(self._lengths * self._volumes)
-        self.offset = (
+        restricted = xp.asarray(solver.restricted)
+        spare = self.counts.sum() - restricted.astype(self._dtype).sum()
+        offset = (
             constant
-            - (counts * log(self._units)).sum()
-            + xp.where(restricted, volumes, 0).sum()
+            - (self.counts * log(self._units)).sum()
+            + xp.where(restricted, log(self._lengths * self._volumes), 0).sum()
             - spare * (math.log(2 * math.pi) / 2)
         )
-        shape = design.shape
+        shape, floor, error_units = solver.shape, solver.floor, self._units
         if shape is not None:
             shape = self._cast(shape) / (self._units[:, None] * self._units[None])
-            self._error_unit = 1 / stacked.diagonals(stop_gradient(shape)[None]).mean()
-            shape = shape * self._error_unit
-        errors = self._errors(columns, within, observed is None)
-        live = xp.asarray(design.bounds) > 0
-        floor = design.floor
+            multiple = 1 / stacked.diagonals(stop_gradient(shape)[None]).mean()
+            shape, error_units = shape * multiple, multiple[None] ** 0.5
         floor = None if floor is None else self._cast(floor) * self._bases[0].back[0, 0] ** 2
-        self.likelihood = Likelihood(
-            patterns.rows, plan, errors, shifts, fitted, restricted, shape, live, floor
+        errors = self._errors(columns, within, observed is None)
+        self.likelihood = EliminationLikelihood(
+            patterns.rows, self.plan, errors, shifts, fitted, restricted, shape, floor
+        )
+        own = slice(solver.latent, None)
+        coefficient_map = self._back * self._lengths[None]
+        self.units = Units(
+            *self._maps(error_units), self._origin[own], coefficient_map[own], offset
         )
 
-    def coefficients(self, standard: Array) -> Array:
-        """The flat coefficients, from those of the likelihood."""
-        return self.origin + (self.coefficient_map * standard[None]).sum(1)
+    def starts(self) -> list[list[Array]]:
+        return starts.choose(self)
 
-    @property
-    def coefficient_map(self) -> Array:
-        return self._back * self._lengths[None]
+    def effects(self, covs: Sequence[Array]) -> list[Array]:
+        return self.likelihood.predict(covs, self._solver.relatives, False)
 
-    def enter(self, covs: Sequence[Array]) -> list[Array]:
-        """The terms' covariances and the errors', or stacks of them, in standard units."""
-        return self._turn(covs, 0)
-
-    def leave(self, covs: Sequence[Array]) -> list[Array]:
-        """The inverse of `enter`."""
-        return self._turn(covs, 1)
-
-    def effects(self, effects: Sequence[Array]) -> list[Array]:
-        """Each term's predicted effects, in its own units."""
-        return [product(x, self._maps(i)[1].T) for i, x in enumerate(effects)]
+    def effect_covariances(self, covs: Sequence[Array]) -> list[Array]:
+        return self.likelihood.predict(covs, self._solver.relatives, True)
 
     def is_valid(self, covs: Sequence[Array]) -> Array:
-        """Whether the designs have full rank, and the errors are more than rounding error."""
         errors = floored(covs, self.likelihood.floor)[-1]
         root, _ = stacked.factorise(self.likelihood.spread(errors)[None])
         cancelled = 64 * self._eps * self._mean_squares(self.left)
@@ -127,7 +113,7 @@ class Problem:
 
     def _weigh(self, values: Array, observed: Any) -> tuple[Array, Any]:
         """What multiplies each value, zero if it is missing; and the density's Jacobian."""
-        patterns, weights = self.design.patterns, self.design.weights
+        patterns, weights = self._columns.patterns, self._columns.weights
         seen = patterns.observed
         if observed is not None:
             seen = observed != 0 if seen is None else (observed != 0) & seen
@@ -138,35 +124,39 @@ class Problem:
         if weights is not None:
             roots = self._cast(weights)[:, None] ** 0.5
             constant = (mask * xp.log(roots)).sum()
+        if observed is not None and observed.shape[1] == 1:  # It may be a factor of the weight.
+            factors = xp.where(seen, observed, 1) ** 0.5
+            roots, constant = roots * factors, constant + xp.log(factors).sum()
         if patterns.cell is not None:
             roots, mask = self._cast(patterns.count)[:, None] ** 0.5, patterns.select(mask)
         return roots * mask, constant
 
     def _fixed(self, roots: Array) -> Array:
         """The fixed design, (rows, responses, coefficients), nearly orthonormal."""
-        basis, kinds = self._basis, self.design.kinds
+        basis, kinds = self._basis, self._columns.kinds
         identity = np.eye(roots.shape[1] if kinds is None else 1, dtype=self._dtype)
         self._forward, self._back = (kron(x, identity) for x in (basis.forward, basis.back))
         self._volumes = stacked.diagonals(self._back[None])[0]
         if kinds is None:
             return _for_each_response(basis.vectors, roots)
         fixed = pick(basis.vectors, kinds.reshape(-1)).reshape(*kinds.shape, -1) * roots[..., None]
-        if self.design.orthonormal:
-            self._volumes, _ = factorise(summed(fixed, fixed), xp.asarray(self.design.restricted))
+        if self._solver.orthonormal:
+            self._volumes, _ = factorise(summed(fixed, fixed), xp.asarray(self._solver.restricted))
         return fixed
 
     def _centre(self, values: Array, fixed: Array, centre: Any, fitted: Array) -> Array:
         """The residuals about `centre`, and then about the least-squares fit."""
-        flat, self.origin = fixed.reshape(values.size, -1), 0
+        flat = fixed.reshape(values.size, -1)
+        self._origin: Array = 0
         if centre is not None:
-            self.origin, moved = centre, product(self._forward, centre[:, None])
+            self._origin, moved = centre, product(self._forward, centre[:, None])
             values = values - product(flat, moved).reshape(values.shape)
         gram = stop_gradient(summed(fixed, fixed))
         pivots, inverse = factorise(gram, fitted)
         self._independent.append(pivots**2 > self._eps**0.75 * stacked.diagonals(gram[None])[0])
         sums = stop_gradient(summed(fixed, values[..., None]))
         step = product(inverse.T, product(inverse, sums))
-        self.origin = self.origin + product(self._back, step)[:, 0]
+        self._origin = self._origin + product(self._back, step)[:, 0]
         return values - product(flat, step).reshape(values.shape)
 
     def _rescale(
@@ -177,7 +167,6 @@ class Problem:
             if within is not None:
                 sizes = sizes + (stacked.diagonals(within).sum(0) / self.counts) ** 0.5
         else:
-            errors = errors if self.design.shape is None else errors * self._cast(self.design.shape)
             sizes = stacked.diagonals(errors[None])[0] ** 0.5
         self._units = units = stop_gradient(xp.where(sizes > 0, sizes, 1))
         if len(units) == 1:
@@ -195,7 +184,7 @@ class Problem:
         self, slopes: list[Array], fixed: Array, values: Array, fitted: Array
     ) -> tuple[Array, tuple[Array, ...]]:
         """All the columns of each row, and what each chained term took out of them."""
-        plan, data, self.level_sums, self.absorbed = self.design.plan, values[..., None], {}, 0
+        plan, data, self.level_sums, self.absorbed = self.plan, values[..., None], {}, 0
         known = fixed
         taken: list[list[Array]] = []
         for index in plan.chain[::-1]:
@@ -225,7 +214,7 @@ class Problem:
             _, inverse = factorise(summed(rest, rest) + ridge, fitted)
             step = product(inverse.T, product(inverse, summed(rest, stop_gradient(data))))
             data = data - product(known[..., narrow:], step[None])
-            self.origin = self.coefficients(step[:, 0])
+            self._origin = self._origin + product(self._back, self._lengths[:, None] * step)[:, 0]
         self.left, whole = data[..., 0], []
         for (shift, last), front in zip(taken, plan.fronts[1:], strict=True):
             last = last - product(shift[..., front.narrow :], step[None])
@@ -235,7 +224,7 @@ class Problem:
         return xp.concatenate(columns, 2), tuple(whole)
 
     def _errors(self, columns: Array, within: Any, own_pattern: bool) -> Errors:
-        front, patterns = self.design.plan.fronts[0], self.design.patterns
+        front, patterns = self.plan.fronts[0], self._columns.patterns
         if columns.shape[1] == 1:
             narrow, wide = front.pool(front.gram(columns))
             if within is not None:
@@ -250,24 +239,13 @@ class Problem:
     def _mean_squares(self, values: Array) -> Array:
         return stop_gradient(values * values).sum(0) / self.counts
 
-    def _maps(self, index: int) -> tuple[Array, Array]:
-        """The maps of a term's effects to standard units, and back."""
-        basis, units = self._bases[index], self._units[None]
-        identity = np.eye(units.shape[1], dtype=self._dtype)
-        return kron(basis.forward, identity / units), kron(basis.back, identity * units)
-
-    def _turn(self, covs: Sequence[Array], way: int) -> list[Array]:
-        turned = []
-        for index, cov in enumerate(covs[: len(self._bases)]):
-            matrix = self._maps(index)[way][(None,) * (cov.ndim - 2)]
-            cov = product(product(matrix, cov), matrix.mT)
-            turned.append((cov + cov.mT) / 2)
-        for cov in covs[len(self._bases) :]:
-            unit = self._units[:, None] * self._units[None]
-            unit = unit if self.design.shape is None else self._error_unit[None, None]
-            unit = unit[(None,) * (cov.ndim - 2)]
-            turned.append(cov * unit if way else cov / unit)
-        return turned
+    def _maps(self, error_units: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """The maps of each component's effects to standard units, and back."""
+        identity, units = np.eye(len(self._units), dtype=self._dtype), self._units[None]
+        forward = [kron(x.forward, identity / units) for x in self._bases]
+        back = [kron(x.back, identity * units) for x in self._bases]
+        identity = np.eye(len(error_units), dtype=self._dtype)
+        return (*forward, identity / error_units[None]), (*back, identity * error_units[None])
 
 
 def _for_each_response(columns: Array, roots: Array) -> Array:

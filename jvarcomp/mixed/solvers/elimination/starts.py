@@ -8,41 +8,27 @@ from jvarcomp.backend.arrays import Array, stop_gradient, xp
 from jvarcomp.linalg import stacked
 from jvarcomp.linalg.stacked import pick, pool, product
 from jvarcomp.mixed.solvers.elimination.fronts import summed
-from jvarcomp.mixed.solvers.elimination.likelihood import stack
-from jvarcomp.mixed.solvers.elimination.problem import Problem
-from jvarcomp.optimise.surface import Stacks
 
 # With more crossed effects than this a search is slow, and a second maximum is unlikely.
 _MANY_CROSSED = 500
-_MOST_DIRECTIONS = 6
 
 
-def choose(problem: Problem) -> tuple[Stacks, Any]:
-    """The starts, and how many of them to try.
+def choose(problem: Any) -> list[list[Array]]:
+    """Those of an `EliminationProblem`.
 
     Unbalanced data can have two maxima, so the first start overstates the terms and the second
-    has none. A bound on a rank adds a choice of directions, and then one start follows each effect.
+    has none.
     """
-    plan, bounds = problem.design.plan, problem.design.bounds
     *covs, errors = moments(problem)
-    points, tries = [[*covs, errors]], 1
-    if covs and plan.fronts[0].crossed <= _MANY_CROSSED:
-        points, tries = [*points, [*map(xp.zeros_like, covs), problem.total]], 2
-    if len(points) > 1 and max(plan.sizes) > 1:
-        bounded = (bounds[:-1] > 0) & (bounds[:-1] < np.array(plan.sizes, np.int32))
-        for index in range(min(max(plan.sizes), _MOST_DIRECTIONS)):
-            parts = [xp.where(bounded[i], _explained(x, index), x) for i, x in enumerate(covs)]
-            rest = (x - y for x, y in zip(covs, parts, strict=True) if len(x) == len(errors) > 1)
-            points.append([*parts, sum(rest, errors)])
-        tries = xp.where(bounded.any(), len(points), 2).astype(np.int32)
-    for point in points:
-        point[-1] = definite(problem, point[-1])
-    return stack([xp.stack(x) for x in zip(*points, strict=True)]), tries
+    points = [[*covs, definite(problem, errors)]]
+    if covs and problem.plan.fronts[0].crossed <= _MANY_CROSSED:
+        points.append([*map(xp.zeros_like, covs), definite(problem, problem.total)])
+    return points
 
 
-def moments(problem: Problem) -> list[Array]:
+def moments(problem: Any) -> list[Array]:
     """The scatter of each term's level means, and then of what they leave."""
-    plan, left = problem.design.plan, stop_gradient(problem.left)
+    plan, left = problem.plan, stop_gradient(problem.left)
     means = {index: _means(*pair) for index, pair in problem.level_sums.items()}
     for index in plan.crossed:
         slopes, codes, count = problem.slopes[index], plan.codes[index], plan.counts[index]
@@ -59,7 +45,7 @@ def moments(problem: Problem) -> list[Array]:
     return [*covs, xp.where(spare > 0.9, errors, total / 4)]
 
 
-def definite(problem: Problem, errors: Array) -> Array:
+def definite(problem: Any, errors: Array) -> Array:
     """A definite value for the errors' matrix in the search, near this covariance."""
     if (shape := problem.likelihood.shape) is not None:
         return (stacked.diagonals(errors[None]) / stacked.diagonals(shape[None])).mean()[None, None]
@@ -71,9 +57,3 @@ def _means(sums: Array, squares: Array) -> Array:
     """Each level's sums, over the size of its design."""
     size = squares.mean(1)[:, None, None]
     return stop_gradient(sums / xp.where(size > 0, size, 1))
-
-
-def _explained(cov: Array, index: int) -> Array:
-    """The part of a covariance that one of its variables explains."""
-    row, variance = cov[index % len(cov)], cov[index % len(cov), index % len(cov)]
-    return row[:, None] * (row / xp.where(variance > 0, variance, 1))[None]

@@ -12,8 +12,8 @@ from jvarcomp.backend.arrays import Array
 from jvarcomp.backend.numpy_batch import Batch, running
 from jvarcomp.core import checks
 from jvarcomp.core.contract import Fit
+from jvarcomp.mixed.estimator import Expansion
 from jvarcomp.mixed.model import Mixed, MixedParams, MixedStats
-from jvarcomp.mixed.solvers.elimination.design import Expansion
 from jvarcomp.mixed.solvers.many import starts
 from jvarcomp.mixed.solvers.many.likelihood import Point
 from jvarcomp.mixed.solvers.many.reduction import Reduced, Reduction, dense_width

@@ -8,14 +8,16 @@ import numpy as np
 
 from jvarcomp.backend.arrays import Array, xp
 from jvarcomp.core.checks import Refusal
+from jvarcomp.core.compilation import compiled, contained
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import log, stacked
 from jvarcomp.linalg.stacked import pick, pool, product
+from jvarcomp.mixed.columns import Columns, kron
 from jvarcomp.mixed.levels import check_size, is_nested, parents
 from jvarcomp.mixed.solvers.elimination.stages import Covariances
 
 
-class Units(Pytree):
+class IndependentUnits(Pytree):
     """The levels of the term in which all the others are nested. With no terms, the rows.
 
     Attributes:
@@ -54,7 +56,23 @@ class Units(Pytree):
         check_size(count * width**2, f"{count:,} units of {width:,} effects")
         return cls(count, outer, tuple(copies), unit, np.hstack(columns))
 
-    def densities(
+    @compiled
+    @contained
+    def logliks(self, columns: Columns, centre: Array, covs: Sequence[Array], data: Any) -> Array:
+        """Each unit's log density. `data` has the values, and their mask or None."""
+        (values, seen), dtype, spread = data, centre.dtype, columns.patterns.spread
+        seen = np.ones(values.shape, bool) if seen is None else seen != 0
+        seen = seen if columns.patterns.observed is None else seen & columns.patterns.observed
+        residuals = xp.where(seen, values - spread(columns.means(centre)), 0)
+        identity, slopes, turned = np.eye(columns.responses, dtype=dtype), [], []
+        for basis, cov in zip(columns.bases[1:], covs, strict=False):
+            turn = kron(xp.asarray(basis.forward, dtype), identity)
+            slopes.append(spread(xp.asarray(basis.vectors, dtype)))
+            turned.append(product(product(turn, cov), turn.T))
+        weights = None if columns.weights is None else xp.asarray(columns.weights, dtype)
+        return self._densities(residuals, seen, weights, slopes, [*turned, covs[-1]])
+
+    def _densities(
         self,
         residuals: Array,
         seen: Array,

@@ -6,9 +6,8 @@ import numpy as np
 
 from jvarcomp.backend.arrays import Array, scan
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.linalg.stacked import pick, pool
+from jvarcomp.linalg.stacked import pick, pool, product
 from jvarcomp.mixed.levels import classify
-from jvarcomp.mixed.solvers.elimination.fronts import summed
 
 _MOST_PRODUCTS = 2**22
 
@@ -61,7 +60,7 @@ class Patterns(Pytree):
         means = pool(values, self.cell, len(self.count)) / self.count.astype(values.dtype)[:, None]
         left, count = values - pick(means, self.cell), len(self.totals)
         if count == 1:
-            return means, summed(left[:, None], left[:, None])[None]
+            return means, product(left.T, left)[None]
         pattern = pick(self.pattern, self.cell)
         if left.size * left.shape[1] <= _MOST_PRODUCTS:
             return means, pool(left[:, :, None] * left[:, None], pattern, count)

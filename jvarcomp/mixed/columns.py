@@ -1,15 +1,18 @@
 """The arrays that describe a mixed model, and orthonormal columns that stand for them."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jvarcomp.backend.arrays import Array, put, scan, stop_gradient, xp
+from jvarcomp.core.compilation import compiled
 from jvarcomp.core.pytree import Pytree, derived, leaf
-from jvarcomp.linalg import stacked
-from jvarcomp.linalg.stacked import pool, product
-from jvarcomp.mixed.solvers.elimination.patterns import Patterns
-from jvarcomp.mixed.solvers.elimination.plan import Plan
+from jvarcomp.linalg import square_root, stacked
+from jvarcomp.linalg.stacked import pick, pool, product
+from jvarcomp.mixed.patterns import Patterns
+from jvarcomp.sampling import keys
 
 
 class Basis(NamedTuple):
@@ -65,51 +68,53 @@ class Basis(NamedTuple):
         return cls(product(matrix, back), forward, back, kept)
 
 
-def columns(fixed: Array, responses: int) -> tuple[Array, Any, np.ndarray]:
-    """The `fixed`, `kinds` and `free` of `Columns`, for a design with two axes or three."""
-    rows, count = len(fixed), fixed.shape[-1]
-    if not count:  # A column that is held at zero keeps every array from being empty.
-        return np.ones((rows, 1)), None, np.zeros(responses, bool)
-    if fixed.ndim == 2:
-        return fixed, None, np.ones(count * responses, bool)
-    kinds = np.arange(rows * responses).reshape(rows, responses)
-    return fixed.reshape(-1, count), kinds, np.ones(count, bool)
-
-
 class Columns(Pytree):
-    """All of a mixed model that its fit depends on. If rows are pooled, a cell stands for a row.
+    """A mixed model's columns. If rows are pooled, a cell stands for a row.
 
     Attributes:
+        counts, codes: each term's number of levels, and each row's level.
         fixed: (rows, columns) for every response alike; or with `kinds`, (kinds, coefficients).
         slopes: each term's (rows, slopes), or None for an intercept.
-        bounds: the greatest rank of each term's covariance, and then of the errors'.
         free: which coefficients are estimated. The others are zero.
-        restricted: those of them that are integrated out. They come first.
-        shape: the matrix of which the errors' covariance is a multiple, or None if it is free.
         kinds: (rows, responses), each value's row of `fixed`.
-        orthonormal: whether the restricted likelihood is the density of orthonormal contrasts,
-            and not lme4's.
-        latent: how many of the first coefficients stand for missing values.
-        floor: with one term of one row a level, a multiple of its covariance that every row has
-            besides what its slope gives. It is counted with the errors, which may then vanish.
     """
 
     responses: int
-    plan: Plan = leaf()
+    counts: tuple[int, ...]
+    codes: tuple[Any, ...] = leaf()
     patterns: Patterns = leaf()
     fixed: Array = leaf()
     slopes: tuple[Any, ...] = leaf()
     weights: Any = leaf()
-    bounds: Array = leaf()
     free: Array = leaf()
-    restricted: Array = leaf()
-    shape: Any = leaf(default=None)
     kinds: Any = leaf(default=None)
-    orthonormal: bool = False
-    latent: int = 0
-    floor: Any = leaf(default=None)
 
-    _options = frozenset({"bounds", "restricted"})
+    @classmethod
+    def of(
+        cls,
+        fixed: Array,
+        codes: Sequence[np.ndarray],
+        slopes: Sequence[Any],
+        responses: int,
+        weights: Any = None,
+        observed: Any = None,
+    ) -> Self:
+        """With no rows pooled. `fixed` has two axes or three, and `codes` have no gaps."""
+        rows, count, kinds = len(fixed), fixed.shape[-1], None
+        if not count:  # A column that is held at zero keeps every array from being empty.
+            fixed, free = np.ones((rows, 1)), np.zeros(responses, bool)
+        elif fixed.ndim == 2:
+            free = np.ones(count * responses, bool)
+        else:
+            fixed, free = fixed.reshape(-1, count), np.ones(count, bool)
+            kinds = np.arange(rows * responses).reshape(rows, responses)
+        counts, patterns = (
+            tuple(int(x.max()) + 1 for x in codes),
+            Patterns.of(rows, responses, observed),
+        )
+        return cls(
+            responses, counts, tuple(codes), patterns, fixed, tuple(slopes), weights, free, kinds
+        )
 
     @derived
     def bases(self) -> tuple[Any, ...]:
@@ -138,3 +143,50 @@ class Columns(Pytree):
                 for x in self.slopes
             ),
         )
+
+    @compiled
+    def draw(self, key: Array, centre: Array, covs: Sequence[Array], related: Any = None) -> Array:
+        """Data (rows, responses), observed or not. `related` has each term's matrix, or None."""
+        dtype, size = centre.dtype, self.responses
+        shapes = list(zip((*self.counts, self.patterns.rows), map(len, covs), strict=True))
+        ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        noise = keys.normal(key, (ends[-1],), dtype)
+        # A term's effects are drawn for its orthonormal slopes, which no offset makes collinear.
+        bases = [Basis._make(xp.asarray(x, dtype) for x in y) for y in self.bases[1:]]
+        turns = [kron(x.forward, np.eye(size, dtype=dtype)) for x in bases]
+        covs = [*(product(product(x, y), x.T) for x, y in zip(turns, covs, strict=False)), covs[-1]]
+        *effects, errors = (
+            product(noise[start:end].reshape(shape), _root(cov).T)
+            for start, end, shape, cov in zip(ends, ends[1:], shapes, covs, strict=False)
+        )
+        means = self.means(centre)
+        related = related or [None] * len(effects)
+        for own, codes, basis, matrix in zip(effects, self.codes, bases, related, strict=True):
+            if matrix is not None:
+                roots, vectors = xp.linalg.eigh(xp.asarray(matrix, dtype))
+                own = product(vectors, xp.maximum(roots, 0)[:, None] ** 0.5 * own)
+            own = pick(own, codes).reshape(len(codes), -1, size)
+            means = means + product(basis.vectors[:, None], own)[:, 0]
+        if self.weights is not None:
+            errors = errors / xp.asarray(self.weights, dtype)[:, None] ** 0.5
+        return self.patterns.spread(means) + errors
+
+    def means(self, centre: Array) -> Array:
+        """(rows, responses), or those of the cells."""
+        fixed = xp.asarray(self.fixed, centre.dtype)
+        means = product(fixed, centre.reshape(fixed.shape[1], -1))
+        if self.kinds is None:
+            return means
+        return pick(means, self.kinds.reshape(-1)).reshape(self.kinds.shape)
+
+
+def kron(left: Array, right: Array) -> Array:
+    """The Kronecker product of two matrices."""
+    return (left[:, None, :, None] * right[None, :, None]).reshape(len(left) * len(right), -1)
+
+
+def _root(cov: Array) -> Array:
+    if len(cov) > 1:
+        return square_root(cov)
+    # The root of zero must have a finite derivative, as `square_root` gives it.
+    return xp.where(cov == 0, 0, xp.where(cov == 0, 1, cov) ** 0.5)
