@@ -23,6 +23,8 @@ class MixedDesign(Pytree):
         fixed: (rows, columns) for every response alike, or (rows, responses, coefficients).
         weights: (rows,) or None. A row's errors have their covariance over its weight.
         observed: a mask (rows, responses) of the values that the design has, or None for all.
+        error_levels: (rows,) codes from zero, or None. With them there is one response, the errors'
+            component is diagonal, (levels, levels), and each row has its level's variance.
     """
 
     fixed: Any = leaf()
@@ -30,11 +32,13 @@ class MixedDesign(Pytree):
     responses: int = 1
     weights: Any = leaf(default=None)
     observed: Any = None
+    error_levels: Any = None
 
     @property
     def sizes(self) -> list[int]:
         """The order of each component's matrix."""
-        return [term.slopes * self.responses for term in self.terms] + [self.responses]
+        errors = self.responses if self.error_levels is None else int(self.error_levels.max()) + 1
+        return [term.slopes * self.responses for term in self.terms] + [errors]
 
     @property
     def coefficient_shape(self) -> tuple[int, ...]:

@@ -133,9 +133,13 @@ class Mixed(Model):
         """The model without its names, for data that have just the design's own values."""
         return self._with_method(self._estimator())
 
-    def prepare(self, stats: MixedStats) -> tuple[Estimator, Any]:
-        """The estimator that suits these data, whatever they lack, and its statistics of them."""
-        estimator, statistics = self._prepare(self._data(stats))
+    def prepare(self, stats: MixedStats, many: bool = False) -> tuple[Estimator, Any]:
+        """The estimator that suits these data, whatever they lack, and its statistics of them.
+
+        Args:
+            many: the data are one of a large batch on NumPy.
+        """
+        estimator, statistics = self._prepare(self._data(stats), many=many)
         return self._with_method(estimator), statistics
 
     def sample(self, key: Array, params: MixedParams) -> Array:
@@ -310,11 +314,13 @@ class Mixed(Model):
     def _with_method(self, estimator: Estimator) -> Estimator:
         return estimator if self.method == "ml" else estimator.restricting()
 
-    def _prepare(self, data: Data, predicts: bool = False) -> tuple[Estimator, Any]:
+    def _prepare(
+        self, data: Data, predicts: bool = False, many: bool = False
+    ) -> tuple[Estimator, Any]:
         """`prepare` under ML. Holes that are known make another design, and others need a solver
         that takes them.
         """
-        (values, seen), estimator, mask, holes = data, self._estimator(), None, False
+        (values, seen), estimator, mask, holes = data, self._estimator(many=many), None, False
         if seen is not None and not estimator.solver.takes_holes:
             own = np.ones(values.shape, bool) if self.observed is None else self.observed
             if isinstance(seen, np.ndarray) and ((seen != 0) & own).any(0).all():
@@ -327,7 +333,7 @@ class Mixed(Model):
             else:
                 holes = True
         if holes or mask is not None or (predicts and not estimator.solver.predicts):
-            estimator = self._estimator(mask, holes=holes, predicts=predicts)
+            estimator = self._estimator(mask, holes=holes, predicts=predicts, many=many)
         return estimator, estimator.reduce((values, seen))
 
     def _draw(self, key: Array, params: MixedParams) -> Array:

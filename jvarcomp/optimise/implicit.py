@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jvarcomp.backend.arrays import xp
 from jvarcomp.linalg import stacked
 from jvarcomp.optimise.surface import Stacks, Surface, coordinates
 
@@ -37,7 +38,7 @@ def _follow_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[St
 
         hessian = jax.jacfwd(score, 1)(surface, point) - jnp.diag(~moving).astype(point.dtype)
         push = jax.jvp(lambda x: score(x, point), (surface,), (tangents[0],))[1]
-        return matrices, jax.jvp(place, (point,), (-jnp.linalg.solve(hessian, push),))[1]
+        return matrices, jax.jvp(place, (point,), (-xp.linalg.solve(hessian, push),))[1]
 
 
 def _chart(matrices: Array, scales: Array, null: Array) -> tuple[Array, Array]:

@@ -7,12 +7,15 @@ from jvarcomp.mixed.solvers.protocol import Solver
 from jvarcomp.mixed.solvers.rotated import Rotated
 
 
-def choose(design: MixedDesign, *, holes: bool = False, predicts: bool = False) -> Solver:
+def choose(
+    design: MixedDesign, *, holes: bool = False, predicts: bool = False, many: bool = False
+) -> Solver:
     """The cheapest solver of a design, under ML. It refuses a design that is past every limit.
 
     Args:
         holes: it must take data that lack values which the design has.
         predicts: it must give the terms' effects.
+        many: it will fit a large batch of responses on NumPy.
     """
     if is_one_related_term(design) and not holes:
         return Rotated.of(design, predicts)

@@ -95,7 +95,7 @@ class Rotated(Solver):
         shares = roots / lengths[level]
         rotation = Rotation(rows, roots, level, shares, first, others, spectrum.vectors)
 
-        holes = np.argwhere(~seen & seen.any(1)[:, None])
+        holes = np.argwhere(~seen & seen.any(1, keepdims=True))
         codes = np.append(np.arange(len(first)), 0 * others)
         plan = Plan.of([codes], [size], [design.terms[0].name])
         plan.check_size(len(rows), size, design.coefficients + len(holes))
