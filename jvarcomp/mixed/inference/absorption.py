@@ -1,7 +1,10 @@
-"""Least squares with a mixed model's random terms taken as fixed effects."""
+"""Least squares with a mixed model's random terms taken as fixed effects.
+
+Columns may be a NumPy batch, whose members have their own weights. So then are the ranks.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,7 +24,7 @@ class Effects(NamedTuple):
     """Columns `design` (rows, slopes), repeated for each level that the `codes` number from 0."""
 
     codes: np.ndarray
-    design: np.ndarray
+    design: Array
 
     @property
     def levels(self) -> int:
@@ -54,7 +57,7 @@ class Blocks(Pytree):
     codes: np.ndarray
     levels: int
     columns: tuple[Array, ...] = leaf(default=())
-    rank: int = 0
+    rank: Any = 0
 
     @classmethod
     def of(cls, effects: Effects) -> Self:
@@ -65,7 +68,7 @@ class Blocks(Pytree):
             squares = blocks.sums(left**2)
             is_new = squares > _ROUNDING**2 * blocks.sums(column**2)
             unit = left / np.sqrt(np.where(is_new, squares, np.inf))[blocks.codes]
-            rank = blocks.rank + int(is_new.sum())
+            rank = blocks.rank + count(is_new)
             blocks = blocks.replace(columns=(*blocks.columns, unit), rank=rank)
         return blocks
 
@@ -80,21 +83,21 @@ class Blocks(Pytree):
             values = values - column * self.sums(column * values)[self.codes]
         return values
 
-    def dense(self) -> np.ndarray:
+    def dense(self) -> Array:
         """The basis as a matrix (rows, columns * levels)."""
         indicators = self.codes[:, None] == np.arange(self.levels)
-        return np.hstack([indicators * column for column in self.columns])
+        return np.concatenate([indicators * column for column in self.columns], 1)
 
 
 class Span(Pytree):
-    """The span of the largest term's `blocks` and of an orthonormal basis of the `rest`."""
+    """The span of the largest term's `blocks` and of an orthonormal basis of the `rest`.
+
+    That basis may have columns of zeros, which do not count in the `rank` of the whole.
+    """
 
     blocks: Blocks | None = leaf()
     rest: Array = leaf()
-
-    @property
-    def rank(self) -> int:
-        return self.rest.shape[1] + (self.blocks.rank if self.blocks else 0)
+    rank: Any
 
     def residuals(self, values: Array) -> Array:
         """What is left of `values` (rows, k) after least squares on the span."""
@@ -102,22 +105,33 @@ class Span(Pytree):
         return values - self.rest @ (self.rest.T @ values)
 
 
-def span(basis: np.ndarray, terms: Sequence[Effects]) -> Span | None:
+def span(basis: Array, terms: Sequence[Effects]) -> Span | None:
     """The span of an orthonormal `basis` and these terms, or None if too many are crossed."""
     if not terms:
-        return Span(None, basis)
+        return Span(None, basis, basis.shape[1])
     largest = max(terms, key=lambda term: term.size)
     # A term's slopes are no further columns if they belong to the same groups.
     alike = [x for x in terms if largest.has_levels_of(x)]
-    blocks = Blocks.of(largest._replace(design=np.hstack([x.design for x in alike])))
+    blocks = Blocks.of(largest._replace(design=np.concatenate([x.design for x in alike], 1)))
+
+    def adds_columns(term: Effects) -> bool:
+        if term is largest or not largest.is_within(term):
+            return term is not largest
+        left = abs(blocks.residuals(term.design))
+        return bool(numpy_batch.unwrap(left > _NEGLIGIBLE * abs(term.design).max(0)).any())
+
     others = [
-        x
-        for x in terms
-        if not largest.is_within(x)
-        or np.any(np.abs(blocks.residuals(x.design)) > _NEGLIGIBLE * np.abs(x.design).max(0))
+        x for x in terms if x is not largest and (not largest.is_within(x) or adds_columns(x))
     ]
     if len(basis) * sum(x.size for x in others) ** 2 > _MOST_WORK:
         return None
-    columns = blocks.residuals(np.hstack([basis, *(Blocks.of(x).dense() for x in others)]))
-    vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    return Span(blocks, vectors[:, lengths > _NEGLIGIBLE])
+    columns = blocks.residuals(np.concatenate([basis, *(Blocks.of(x).dense() for x in others)], 1))
+    vectors, lengths, _ = numpy_batch.on_stacks(np.linalg.svd, columns, full_matrices=False)
+    is_new = lengths > _NEGLIGIBLE
+    return Span(blocks, vectors * is_new, blocks.rank + count(is_new))
+
+
+def count(marks: Array) -> Any:
+    """How many are true: an integer, or in a batch one for each member."""
+    total = marks.sum()
+    return total if isinstance(total, numpy_batch.Batch) else int(total)

@@ -71,19 +71,26 @@ class LikelihoodRatio(Pytree):
 
     def refer(self, maximum: Maximum, null_fit: Fit) -> TestResult:
         """The result, given the null model's fit."""
-        maximum = maximum.restricted
-        gain = maximum.fit.loglik - null_fit.loglik
-        statistic = maximum.map(lambda x: xp.where(x < _LEAST_GAIN, 0, 2 * x), gain)
+        statistic = self.statistic(maximum, null_fit)
         if self.spectral is None:
             return maximum.map(self.mixture, statistic)
+        return maximum.map(self.spectral, statistic, self.variance_inflation(maximum, null_fit))
+
+    def statistic(self, maximum: Maximum, null_fit: Fit) -> Array:
+        """Twice the gain in the restricted log-likelihood."""
+        gain = maximum.restricted.fit.loglik - null_fit.loglik
+        return maximum.map(lambda x: xp.where(x < _LEAST_GAIN, 0, 2 * x), gain)
+
+    def variance_inflation(self, maximum: Maximum, null_fit: Fit) -> Array:
+        """What a `SpectralLaw` needs to know of the other terms, or None if there are none."""
+        maximum = maximum.restricted
         if sum(term.rank != 0 for term in maximum.model.terms) == 1:
-            return maximum.map(self.spectral, statistic)
+            return None
         zero = 0 * maximum.fit.params.components[self.term]
         at_null = maximum.moved({**null_fit.params.components, self.term: zero})
         own = list(maximum.owners).index(maximum.model.names.index(self.term))
         information, covariance = at_null.expansion.expected, at_null.expected_covariance
-        inflation = information[..., own, own] * covariance[..., own, own]
-        return maximum.map(self.spectral, statistic, inflation)
+        return information[..., own, own] * covariance[..., own, own]
 
 
 class TermTests:
@@ -109,17 +116,17 @@ class TermTests:
         """The test that `best` makes, as a pytree that maps any `Maximum` to its result."""
         if exact := self._exact(balance, term, slopes):
             return exact
-        test = self._once(self._likelihood_ratio, term, slopes)
-        return test.replace(spectral=self._once(self._spectral_law, term))
+        test = self._once(self.likelihood_ratio, term, slopes)
+        return test.replace(spectral=self._once(self.spectral_law, term))
 
     def ratio(self, maximum: Maximum, term: str, slopes: Sequence[int] = ()) -> TestResult:
         """The same hypothesis by the restricted likelihood ratio, whatever the design."""
-        test = self._once(self._likelihood_ratio, term, tuple(slopes))
+        test = self._once(self.likelihood_ratio, term, tuple(slopes))
         null_fit = maximum.restricted.refit(test.null)
         result = test.refer(maximum, null_fit)
         if not np.any(result.pvalue > BEYOND_DOUBT):  # That spares an eigendecomposition.
             return result
-        return test.replace(spectral=self._once(self._spectral_law, term)).refer(maximum, null_fit)
+        return test.replace(spectral=self._once(self.spectral_law, term)).refer(maximum, null_fit)
 
     def rank(self, maximum: Maximum, term: str, rank: int) -> TestResult:
         """Test that a term's covariance has at most this rank, taking its roots to be large."""
@@ -142,14 +149,15 @@ class TermTests:
         balanced = _mean_square_ratio(balance, self._model.names.index(term))
         return balanced or self._once(self._regression.wald_test, term, slopes)
 
-    def _likelihood_ratio(self, term: str, slopes: tuple[int, ...]) -> LikelihoodRatio:
+    def likelihood_ratio(self, term: str, slopes: tuple[int, ...]) -> LikelihoodRatio:
+        """The test of a term or of its `slopes`, with no spectral law yet."""
         model = self._model.replace(method="reml")
         size = self._terms[term].slopes * model.responses
         tested = len(slopes) * model.responses or size
         mixture = Mixture.of_matrix(tested, tested * (size - tested))
         return LikelihoodRatio(without(model, term, slopes), mixture, term)
 
-    def _spectral_law(self, name: str) -> SpectralLaw | None:
+    def spectral_law(self, name: str) -> SpectralLaw | None:
         """The law for a term that is one variance, unless it has too many levels."""
         term, regression = self._terms[name], self._regression
         own, basis = regression.effects[name], regression.basis

@@ -12,8 +12,9 @@ import numpy as np
 
 from jvarcomp import laws
 from jvarcomp.backend.arrays import Array, xp
+from jvarcomp.backend.numpy_batch import Batch, on_stacks, unwrap
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.mixed.inference.absorption import Effects, Span, span
+from jvarcomp.mixed.inference.absorption import Blocks, Effects, Span, count, span
 from jvarcomp.mixed.inference.maximum import Maximum
 from jvarcomp.mixed.inference.result import NullLaw, TestResult, f_test
 
@@ -39,13 +40,15 @@ class WaldTest(Pytree):
     roots: Array = leaf()
     whole: Span = leaf()
     reduced: Span = leaf()
+    df: Any
+    error_df: Any
 
     def __call__(self, maximum: Maximum) -> TestResult:
         return maximum.map(self.test, maximum.stats.values)
 
     def test(self, values: Array) -> TestResult:
         """The result for one data set (rows, responses)."""
-        df, error_df = self.whole.rank - self.reduced.rank, len(self.rows) - self.whole.rank
+        df, error_df = self.df, self.error_df
         left = self.reduced.residuals(self.roots * values[self.rows])
         error = self.whole.residuals(left)
         above, below = (xp.einsum("ni,nj->ij", x, x) for x in (left - error, error))
@@ -61,22 +64,27 @@ class Regression:
     """A model's design as a weighted regression on the rows that are `observed`.
 
     Args:
-        observed: a mask (rows, responses), or None for the model's own.
+        observed: a mask (rows, responses), or None for the model's own. For one response it may
+            hold factors of the rows' weights, and be a NumPy batch.
     """
 
     def __init__(self, model: Any, observed: Any = None) -> None:
         seen = next((x for x in (observed, model.observed) if x is not None), True)
-        seen = np.broadcast_to(seen, (len(model.fixed), model.responses))
-        weights = np.ones(len(seen)) if model.weights is None else np.asarray(model.weights)
-        self.rows = np.flatnonzero(seen.any(1))
-        self._model, self._roots = model, np.sqrt(weights[self.rows, None])
-        self._is_complete = bool(seen[self.rows].all())
+        if isinstance(seen, Batch):  # Each member's missing rows stay, with no weight.
+            self.rows, self._is_complete, factors = np.arange(len(seen)), True, seen
+        else:
+            seen = np.broadcast_to(seen, (len(model.fixed), model.responses))
+            self.rows = np.flatnonzero(seen.any(1))
+            self._is_complete = bool(seen[self.rows].all())
+            factors = seen[self.rows].max(1, keepdims=True)
+        weights = 1.0 if model.weights is None else np.asarray(model.weights)[self.rows, None]
+        self._model, self._roots = model, np.sqrt(weights * factors)
 
     @functools.cached_property
-    def basis(self) -> np.ndarray:
+    def basis(self) -> Array:
         """An orthonormal basis (rows, columns) of the fixed effects."""
         fixed = np.asarray(self._model.fixed)[self.rows]
-        return np.linalg.qr(self._roots * fixed.reshape(len(fixed), fixed.shape[-1]))[0]
+        return on_stacks(np.linalg.qr, self._roots * fixed.reshape(len(fixed), fixed.shape[-1]))[0]
 
     @functools.cached_property
     def effects(self) -> dict[str, Effects]:
@@ -85,35 +93,49 @@ class Regression:
         for term in self._model.terms:
             if term.rank != 0:
                 codes = np.unique(np.asarray(term.levels)[self.rows], return_inverse=True)[1]
-                design = 1 if term.design is None else np.asarray(term.design)[self.rows]
-                found[term.name] = Effects(codes, self._roots * design)
+                found[term.name] = Effects(codes, self._roots * self._columns(term))
         return found
 
     def wald_test(self, term: str, slopes: tuple[int, ...]) -> WaldTest | None:
         """The test of a term, or of its `slopes`; or None if it would waste too much."""
+        return self.appraise(term, slopes)[0]
+
+    def appraise(self, term: str, slopes: tuple[int, ...]) -> tuple[WaldTest | None, Array]:
+        """`wald_test`, and whether it suits each member of a batch. It is None if it suits none."""
         if (whole := self._whole) is None:
-            return None
+            return None, False
         own, others = self.effects[term], [x for y, x in self.effects.items() if y != term]
         tested = own
         if slopes:
+            kept = np.delete(np.arange(own.design.shape[1]), slopes)
             tested = own._replace(design=own.design[:, list(slopes)])
-            others.append(own._replace(design=np.delete(own.design, slopes, 1)))
+            others.append(own._replace(design=own.design[:, kept]))
         if (reduced := span(self.basis, others)) is None:
-            return None
-        df, error_df = whole.rank - reduced.rank, len(self.rows) - whole.rank
-        is_innermost = all(map(own.is_within, others))
-        columns = own.design / self._roots
+            return None, False
+        rows = count(self._roots > 0)
+        df, error_df = whole.rank - reduced.rank, rows - whole.rank
+        columns = self._columns(self._model.terms[self._model.names.index(term)])
         has_slopes = not np.allclose(columns, columns[0], rtol=1e-12, atol=0)
-        least_df = _LEAST_FOR_ERROR_OF_SLOPES * len(self.rows) if has_slopes else 0
-        if error_df < max(least_df, self._model.responses):
-            return None
-        if not suits_wald(df, error_df, tested.size, len(self.rows), is_innermost):
-            return None
-        if not is_innermost:
-            alone = span(self.basis, [x for x in others if x.has_levels_of(own)])
-            if alone is None or least_share_left(tested, reduced, alone) < _LEAST_LEFT:
-                return None
-        return WaldTest(self.rows, self._roots, whole, reduced)
+        is_suited = (df >= 1) & (error_df >= self._model.responses)
+        is_suited = is_suited & (error_df >= has_slopes * _LEAST_FOR_ERROR_OF_SLOPES * rows)
+        # From a term that lies within all the others, they take nothing.
+        if not all(map(own.is_within, others)):
+            levels = count(Blocks(own.codes, own.levels).sums(self._roots) > 0)
+            is_ample = df >= _LEAST_LEFT * levels * tested.design.shape[1]
+            is_suited = is_suited & is_ample & (error_df >= _LEAST_FOR_ERROR * rows)
+            if unwrap(is_suited).any():
+                alone = span(self.basis, [x for x in others if x.has_levels_of(own)])
+                left = 0 if alone is None else least_share_left(tested, reduced, alone)
+                is_suited = is_suited & (left >= _LEAST_LEFT)
+        if not unwrap(is_suited).any():
+            return None, False
+        return WaldTest(self.rows, self._roots, whole, reduced, df, error_df), is_suited
+
+    def _columns(self, term: Any) -> np.ndarray:
+        """A term's design on the `rows`."""
+        if term.design is None:
+            return np.ones((len(self.rows), 1))
+        return np.asarray(term.design)[self.rows]
 
     @functools.cached_property
     def _whole(self) -> Span | None:
@@ -132,7 +154,7 @@ def suits_wald(df: Any, error_df: Any, columns: Any, rows: Any, is_innermost: An
     return (df >= 1) & (error_df >= 1) & (is_innermost | is_ample)
 
 
-def least_share_left(tested: Effects, reduced: Span, alone: Span) -> float:
+def least_share_left(tested: Effects, reduced: Span, alone: Span) -> Array:
     """The least share of its variation that any combination of a term's slopes keeps.
 
     That is its sum of squares outside the `reduced` span, over that outside the span `alone`,
@@ -144,10 +166,12 @@ def least_share_left(tested: Effects, reduced: Span, alone: Span) -> float:
         effects = np.eye(tested.levels)
     else:
         effects = np.random.default_rng(0).choice([-1.0, 1.0], (draws, tested.levels))
-    slopes = np.linalg.qr(tested.design)[0]
+    slopes = on_stacks(np.linalg.qr, tested.design)[0]
     left = whole = np.zeros((slopes.shape[1],) * 2)
     for effect in effects:
         columns = alone.residuals(slopes * effect[tested.codes, None])
         residuals = reduced.residuals(columns)
         left, whole = left + residuals.T @ residuals, whole + columns.T @ columns
-    return float(np.linalg.eigvals(np.linalg.pinv(whole) @ left).real.min())
+    return on_stacks(
+        lambda x, y: np.linalg.eigvals(np.linalg.pinv(x) @ y).real.min(-1), whole, left
+    )
