@@ -10,7 +10,7 @@ from jax import Array
 
 from jvarcomp.backend.arrays import floats, xp
 from jvarcomp.backend.lanes import settle
-from jvarcomp.core.contract import Fit, Status
+from jvarcomp.core.contract import Fit, HypothesisTest, Model, Status
 
 
 class Refusal(ValueError):
@@ -32,6 +32,36 @@ def count(name: str, value: Any, least: int, most: int | None = None, why: str =
 def choice(name: str, value: Any, options: Sequence[str]) -> None:
     if value not in options:
         raise Refusal(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+
+
+def require_model(model: Any) -> None:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        hint = "; pass the test's own, test.model" * isinstance(model, HypothesisTest)
+        raise TypeError(f"expected a model, such as OneWay(9, 3), not {described(model)}{hint}")
+
+
+def require_test(test: Any) -> None:
+    """Refuse anything but a test."""
+    if not isinstance(test, HypothesisTest):
+        makers = [f"{x}()" for x in dir(test) if x.endswith("_test") and not x.startswith("_")]
+        hint = f"; this model's methods {', '.join(makers)} give one" * bool(makers)
+        raise TypeError(f"expected a test, not {described(test)}{hint}")
+
+
+def require_function(name: str, function: Any, of: str) -> None:
+    """Refuse what cannot be called."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of {of}, not {described(function)}")
+
+
+def described(value: Any) -> str:
+    """What a wrong kind of argument is, for a message."""
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself"
+    if callable(value) and hasattr(value, "__name__"):
+        return f"the function {value.__name__}"
+    return type(value).__name__
 
 
 def array(name: str, value: Any, shape: tuple[int, ...], axes: str = "") -> Array:

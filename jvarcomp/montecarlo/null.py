@@ -11,14 +11,16 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jvarcomp.backend.arrays import is_traced, uses_numpy, xp
-from jvarcomp.core.checks import Refusal
+from jvarcomp.core.checks import Refusal, require_test
 from jvarcomp.core.compilation import as_arrays, compiled
-from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
+from jvarcomp.core.contract import Bootstrap, Conditional, Estimated, HypothesisTest, Simulated
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.montecarlo import conditional, tails
-from jvarcomp.montecarlo.runner import Replicates, deliver
+from jvarcomp.montecarlo.routes import deliver, preferring_numpy, work_of
+from jvarcomp.montecarlo.runner import Replicates
 from jvarcomp.montecarlo.sources import own_generator, source
 from jvarcomp.montecarlo.summaries import histogram
+from jvarcomp.sampling import keys
 
 SIMULATED_DRAWS = 100_000
 BOOTSTRAP_DRAWS = 9_999
@@ -120,19 +122,28 @@ def null_distribution(
     >>> round(float(null.sf(null.quantile(0.95))), 3)
     0.05
     """
-    replicates = Replicates(key, _null_draw(test, law, params), draws, batch_size)
-    if stream:
-        return histogram(replicates)
-    return NullDistribution(replicates.stack("pass stream=True to keep only a fine histogram"))
+    keys.require_key(key)
+    require_test(test)
+    params = as_arrays(params)
+    with preferring_numpy(key, test, params):
+        draw, work = (
+            _null_draw(test, law, params),
+            work_of(("null", find_law(test, law)[0], params is None), test),
+        )
+        replicates = Replicates(key, draw, draws, batch_size, work=work)
+        if stream:
+            return histogram(replicates)
+        statistics = replicates.stack("pass stream=True to keep only a fine histogram")
+    return NullDistribution(deliver(statistics))
 
 
 def _null_draw(test: HypothesisTest, name: str | None, params: Any) -> Callable[[Array], Array]:
     found, law = find_law(test, name)
-    if isinstance(law, Conditional):
+    if isinstance(law, Conditional) or (isinstance(law, Estimated) and name is not None):
         raise Refusal(f"the {name} law differs from one data set to the next: use pvalue")
     if params is not None and name is not None and not isinstance(law, Bootstrap):
         raise Refusal(f"the {name} law does not depend on params: pass one or the other")
-    if params is None and isinstance(law, Bootstrap):
+    if params is None and isinstance(law, Bootstrap | Estimated):
         raise Refusal(
             "this statistic's null law depends on the parameters: pass params, for instance "
             "test.null.fit(stats).params"
@@ -179,7 +190,13 @@ def pvalue(
     """
     if seconds is not None and not seconds >= 0:
         raise Refusal(f"seconds must be 0 or more, not {seconds}")
-    return _pvalue(test, stats, key, law, draws, seconds, None)
+    require_test(test)
+    if key is not None:
+        keys.require_key(key)
+    stats = as_arrays(stats)
+    with preferring_numpy(key, test, stats):
+        result = _pvalue(test, stats, key, law, draws, seconds, None)
+    return deliver(result)
 
 
 def sequential_pvalue(
@@ -208,10 +225,12 @@ def _pvalue(
     enough: Callable[[float, float], bool] | None,
 ) -> PValue:
     name, law = find_law(test, name)
+    if isinstance(law, Estimated):
+        assessed = law.assess(stats)
+        return _in_closed_form(assessed.statistic, assessed.pvalue, name)
     statistic = test.statistic(stats)
     if not isinstance(law, Simulated | Conditional | Bootstrap):
-        tail = law.sf(statistic)
-        return PValue(statistic, tail, xp.zeros_like(tail), xp.zeros((), np.int32), name, 0)
+        return _in_closed_form(statistic, law.sf(statistic), name)
     if key is None:
         raise Refusal(f"the {name} law needs random numbers: pass key=jax.random.key(0)")
     params = test.null.fit(stats).params if isinstance(law, Bootstrap) else None
@@ -223,7 +242,8 @@ def _pvalue(
         draw = conditional.weighted_draw(law, stats)
     else:
         draw = _null_draw(test, name, params)
-    replicates = Replicates(key, draw, draws, brief=may_stop and params is not None)
+    work = work_of(("null", name, params is None), test)
+    replicates = Replicates(key, draw, draws, work=work, brief=may_stop and params is not None)
     if replicates.is_traced or is_traced(statistic):
         if may_stop:
             raise Refusal("a traced function cannot read the clock: pass draws and not seconds")
@@ -234,8 +254,12 @@ def _pvalue(
     else:
         tail, made = _stream(replicates, np.asarray(statistic), seconds, enough)
     numbers = tail.pvalue, tail.error, (made - tail.kept).astype(np.int32), tail.floor
-    pvalue, error, missing, floor = numbers if is_traced(numbers) else deliver(numbers)
+    pvalue, error, missing, floor = deliver(numbers)
     return PValue(statistic, pvalue, error, missing, name, made, floor)
+
+
+def _in_closed_form(statistic: Array, tail: Array, name: str) -> PValue:
+    return PValue(statistic, tail, xp.zeros_like(tail), xp.zeros((), np.int32), name, 0)
 
 
 def _stream(

@@ -1,8 +1,9 @@
 """Rejection rates: the true size of a test's laws, and its power."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +14,18 @@ from jax.tree_util import Partial
 
 from jvarcomp.backend.arrays import is_traced, suited_to
 from jvarcomp.backend.programs import is_staging
-from jvarcomp.core.checks import Refusal
-from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
+from jvarcomp.core.checks import Refusal, require_test
+from jvarcomp.core.compilation import as_arrays
+from jvarcomp.core.contract import Bootstrap, Conditional, Estimated, HypothesisTest, Simulated
 from jvarcomp.montecarlo import conditional
 from jvarcomp.montecarlo.null import find_law, null_distribution, pvalue
-from jvarcomp.montecarlo.runner import Replicates, deliver, positive
+from jvarcomp.montecarlo.routes import deliver, preferring_numpy, work_of
+from jvarcomp.montecarlo.runner import Replicates, positive
 from jvarcomp.montecarlo.sources import Generator, source
 from jvarcomp.sampling import keys
 
 _DRAWS = 100_000
-_BOOTSTRAP_DRAWS = 2_000
+_SLOW_DRAWS = 2_000
 _MOST_KEPT = 2**22
 
 
@@ -52,8 +55,8 @@ def calibrate(
     Args:
         key: a JAX random key.
         test: a test, from a model's method such as `rank_test`.
-        draws: how many data sets to draw. The default is 100,000, and 2,000 for a bootstrap,
-            which refits `10 / level - 1` more data sets for each.
+        draws: how many data sets to draw. The default is 100,000, and 2,000 for an estimated law
+            or a bootstrap, which refits `10 / level - 1` more data sets for each.
         level: the nominal size.
         params: the parameters of `test.null`, by default `test.null_params()`.
         laws: the names of the laws to check, by default all of `test.laws()`.
@@ -69,8 +72,12 @@ def calibrate(
     >>> [round(float(sizes[law]), 2) for law in ("simulated", "limit")]
     [0.05, 0.03]
     """
-    draw = source(test.null, test.null_params() if params is None else params, sample)
-    return _rates(key, test, draw, laws or tuple(test.laws()), draws, level)
+    require_test(test)
+    with preferring_numpy(None, test):
+        standard = test.null_params() if params is None else None
+        names = laws or tuple(test.laws())
+    params = deliver(standard) if params is None else params
+    return _rates(key, test, (test.null, params, sample), names, draws, level)
 
 
 def power(
@@ -89,7 +96,8 @@ def power(
         key: a JAX random key.
         test: a test, from a model's method such as `rank_test`.
         params: the true parameters of `test.model`.
-        draws: how many data sets to draw. The default is 100,000, and 2,000 for a bootstrap.
+        draws: how many data sets to draw. The default is 100,000, and 2,000 for an estimated law
+            or a bootstrap.
         level: the test's nominal size.
         law: one of the names in `test.laws()`, by default the first.
         sample: a JAX function `sample(key, params)` that draws raw data in the model's place.
@@ -103,8 +111,9 @@ def power(
     >>> round(float(jv.power(jax.random.key(0), test, truth)), 1)
     0.5
     """
-    name, _ = find_law(test, law)
-    return _rates(key, test, source(test.model, params, sample), (name,), draws, level)[name]
+    require_test(test)
+    (rate,) = _rates(key, test, (test, params, sample), (law,), draws, level).values()
+    return rate
 
 
 def check_level(level: float) -> None:
@@ -122,7 +131,15 @@ def evidence(key: Array, test: HypothesisTest, law: Any, draws: int, level: floa
         return conditional.evidence(key, law, draws, level)
     if isinstance(law, Bootstrap):
         return Partial(_bootstrap_evidence, test, level)
+    if isinstance(law, Estimated):
+        return Partial(_estimated_evidence, law)
     return Partial(_statistic, test)
+
+
+def suiting_laws(laws: Iterable[Any], key: Array, *inputs: Any) -> Any:
+    """`preferring_numpy`, unless a bootstrap is to be run in every replicate, which is long."""
+    is_long = any(isinstance(law, Bootstrap) for law in laws)
+    return contextlib.nullcontext() if is_long else preferring_numpy(key, *inputs)
 
 
 def critical_values(
@@ -131,7 +148,7 @@ def critical_values(
     """What `evidence` must exceed, and the same a Monte Carlo error of the law either side."""
     if isinstance(law, Conditional):
         return [0.0, 1.0, -1.0]
-    if isinstance(law, Bootstrap):
+    if isinstance(law, Bootstrap | Estimated):
         return [-level * (1 + 1e-6)] * 3
     if not isinstance(law, Simulated):
         with suited_to(law):  # Compiling the law would take longer than all that it saves.
@@ -147,6 +164,10 @@ def critical_values(
 
 def _statistic(test: HypothesisTest, stats: Any, _: Array) -> Array:
     return test.statistic(stats)
+
+
+def _estimated_evidence(law: Estimated, stats: Any, _: Array) -> Array:
+    return -law.assess(stats).pvalue
 
 
 def _bootstrap_evidence(test: HypothesisTest, level: float, stats: Any, key: Array) -> Array:
@@ -166,32 +187,40 @@ def rejection_rate(rejected: Any, count: Any) -> tuple[Any, Any]:
 def _rates(
     key: Array,
     test: HypothesisTest,
-    draw: Callable[[Array], Any],
-    names: tuple[str, ...],
+    truth: tuple[Any, Any, Generator | None],
+    names: tuple[str | None, ...],
     draws: int | None,
     level: float,
 ) -> dict[str, Rate]:
+    """The rate of each named law, on data drawn by `source(*truth)`."""
+    keys.require_key(key)
     check_level(level)
     draws = draws if draws is None else positive("draws", draws)
-    laws = find_laws(test, names)
-    data_key, law_key = keys.split(key)
+    subject, params, sample = truth[0], as_arrays(truth[1]), truth[2]
+    with preferring_numpy(key, test):
+        laws = find_laws(test, names)
     rates: dict[str, Rate] = {}
     # The laws of the test's own statistic share one simulation.
     groups: dict[str | None, dict[str, Any]] = {}
     for name, law in laws.items():
-        own = name if isinstance(law, Conditional | Bootstrap) else None
+        own = name if isinstance(law, Conditional | Estimated | Bootstrap) else None
         groups.setdefault(own, {})[name] = law
-    for group in groups.values():
+    for own, group in groups.items():
         first = next(iter(group.values()))
-        count = draws or (_BOOTSTRAP_DRAWS if isinstance(first, Bootstrap) else _DRAWS)
-        weigh = evidence(law_key, test, first, count, level)
-        replicates = Replicates(data_key, functools.partial(_weighed, weigh, draw), count)
-        replicates.prepare()
-        critical = [
-            critical_values(law_key, test, name, law, replicates.draws, level)
-            for name, law in group.items()
-        ]
-        rates.update(zip(group, _exceed(replicates, critical), strict=True))
+        count = draws or (_SLOW_DRAWS if isinstance(first, Estimated | Bootstrap) else _DRAWS)
+        with suiting_laws([first], key, test, params, sample):
+            data_key, law_key = keys.split(key)
+            weigh = evidence(law_key, test, first, count, level)
+            replicate = functools.partial(_weighed, weigh, source(subject, params, sample))
+            work = work_of(("rate", own, subject is test), test, sample)
+            replicates = Replicates(data_key, replicate, count, work=work)
+            replicates.prepare()
+            critical = [
+                critical_values(law_key, test, name, law, count, level)
+                for name, law in group.items()
+            ]
+            found = _exceed(replicates, critical)
+        rates.update(zip(group, deliver(found), strict=True))
     return {name: rates[name] for name in laws}
 
 
@@ -206,8 +235,7 @@ def _exceed(replicates: Replicates, critical: list[list[Any]]) -> list[Rate]:
     else:
         counts, _ = replicates.total(Partial(_count, np.ravel(jax.device_get(critical))))
     missing = replicates.draws - counts[0]
-    rates = [Rate(*rejection_rate(x, counts[0]), missing) for x in counts[1:].reshape(-1, 3)]
-    return deliver(rates)
+    return [Rate(*rejection_rate(x, counts[0]), missing) for x in counts[1:].reshape(-1, 3)]
 
 
 def _count(critical: Any, on: Any, values: Any) -> Any:

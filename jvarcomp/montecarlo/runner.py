@@ -13,14 +13,14 @@ from jax.tree_util import Partial
 
 from jvarcomp.backend.arrays import uses_numpy
 from jvarcomp.core.checks import Refusal
-from jvarcomp.montecarlo import machines
+from jvarcomp.montecarlo import forks, machines, routes
 from jvarcomp.montecarlo.compiled import Compiled
-from jvarcomp.montecarlo.progress import progress
+from jvarcomp.montecarlo.progress import Notice, progress
 from jvarcomp.montecarlo.uncompiled import Uncompiled
 from jvarcomp.sampling import keys
 
-REPAYING_DRAWS = 500_000
-"""Inside `on_numpy()`, fewer draws than this compile nothing."""
+# A brief run usually stops after about one in this many of its draws.
+_BRIEF_SHARE = 10
 
 _Summarise = Partial
 """Takes an array namespace and replicates shaped (batches, width, ...), and gives rows to be added.
@@ -38,16 +38,13 @@ def positive(name: str, value: Any) -> int:
     return int(value) if whole else operator.index(value)
 
 
-def deliver(tree: Any) -> Any:
-    """NumPy results as arrays of the namespace in use, with nothing compiled."""
-    return tree if uses_numpy() else jax.device_put(tree, may_alias=True)
-
-
 class Replicates:
-    """`function(key)` for `draws` independent keys, `batch_size` of them at once.
+    """`then(function(key))` for `draws` independent keys, `batch_size` of them at once.
 
-    A `brief` run is one of slow replicates that may be stopped early: it compiles sooner, and
-    takes smaller steps. A `heavy` replicate holds a whole fit, and goes in narrower batches.
+    Inside `on_numpy()`, `function` runs there unless the `work` repays compiling. `then` is any
+    JAX function. A `brief` run is one of slow replicates that may be stopped early: it compiles
+    sooner, and takes smaller steps. A `heavy` replicate holds a whole fit, and goes in narrower
+    batches.
     """
 
     def __init__(
@@ -56,18 +53,37 @@ class Replicates:
         function: Callable[[Array], Any],
         draws: int,
         batch_size: Any = None,
+        *,
+        then: Callable[[Any], Any] | None = None,
+        work: routes.Work | None = None,
         brief: bool = False,
         heavy: bool = False,
     ) -> None:
         words, self.draws = keys.key_words(key), positive("draws", draws)
         batch_size = batch_size if batch_size is None else positive("batch_size", batch_size)
-        self._batches: Compiled | Uncompiled
-        if uses_numpy() and self.draws < REPAYING_DRAWS:
-            self._batches = Uncompiled(words, function, batch_size, brief)
-        else:
-            self._batches = Compiled(words, function, self.draws, batch_size, brief, heavy)
-        self.shapes, self.width = self._batches.shapes, self._batches.width
-        self.is_traced, self.prepare = self._batches.is_traced, self._batches.prepare
+        self._notice = Notice(
+            f"Compiling a simulation of {self.draws:,} draws. This takes a while."
+        )
+        work = work or routes.Work()
+        has_no_choice = uses_numpy() and forks.has_lost_threads()
+        batches: Compiled | Uncompiled | None = None
+        if has_no_choice or (uses_numpy() and not work.is_compiled):
+            batches = Uncompiled(words, function, then, self.draws, batch_size, brief)
+            work.add(
+                batches.sizes, batches.width, self.draws // _BRIEF_SHARE if brief else self.draws
+            )
+        if batches is None or (work.is_compiled and not has_no_choice):
+            routes.require_threads()
+            whole = function if then is None else lambda key: then(function(key))
+            with self._notice:
+                batches = Compiled(words, whole, self.draws, batch_size, brief, heavy)
+        self._batches = batches
+        self.shapes, self.width, self.is_traced = batches.shapes, batches.width, batches.is_traced
+
+    def prepare(self, wait: bool = False) -> None:
+        """Start compiling. Unless it is to `wait`, the caller can get on with something else."""
+        with self._notice:
+            self._batches.prepare(wait)
 
     def stack(self, cure: str = "ask for fewer draws") -> Any:
         """Every replicate, along a new first axis. `cure` is the advice if they would not fit."""
@@ -81,7 +97,7 @@ class Replicates:
             for done, rows in chunks:
                 for store, x in zip(jax.tree.leaves(results), jax.tree.leaves(rows), strict=True):
                     store[done - len(x) : done] = x
-        return deliver(results)
+        return routes.deliver(results)
 
     def total(
         self,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jvarcomp.core.checks import Refusal
+from jvarcomp.core.checks import Refusal, require_function
 from jvarcomp.core.contract import HypothesisTest
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.runner import positive
@@ -59,6 +59,7 @@ def sample_size(
     rates.check_level(level)
     if not level < power < 1:
         raise Refusal(f"power must be between the level, {level}, and 1, not {power}")
+    require_function("design", design, "the size that returns a test")
     largest = positive("largest", largest)
     tried: dict[int, rates.Rate] = {}
     short, enough, size = 0, largest + 1, min(_FIRST_SIZE, largest)

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jvarcomp.backend.arrays import is_traced, xp
-from jvarcomp.core.checks import Refusal
+from jvarcomp.backend.arrays import is_traced
+from jvarcomp.core.checks import Refusal, require_function, require_model
+from jvarcomp.core.compilation import as_arrays
 from jvarcomp.core.contract import Fit, Model, Status
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.montecarlo.runner import Replicates, deliver
+from jvarcomp.montecarlo.routes import deliver, preferring_numpy, work_of
+from jvarcomp.montecarlo.runner import Replicates
 from jvarcomp.montecarlo.sources import Generator, as_operands, source
 from jvarcomp.montecarlo.summaries import summarise
+from jvarcomp.sampling import keys
 
 
 def simulate(
@@ -50,11 +53,21 @@ def simulate(
     >>> within.shape, round(float(within.mean()))
     ((2000, 1, 1), 18)
     """
-    draw = source(model, params, sample)
-    replicates = Replicates(key, lambda key: as_operands(function)(draw(key)), draws, batch_size)
-    if stream:
-        return summarise(replicates)
-    return replicates.stack("pass stream=True to keep only means and standard deviations")
+    keys.require_key(key)
+    require_model(model)
+    require_function("function", function, "one data set's statistics")
+    params = as_arrays(params)
+
+    def replicate(key: Array) -> Any:
+        return as_operands(function)(draw(key))
+
+    with preferring_numpy(key, model, params, function, sample):
+        draw = source(model, params, sample)
+        work = work_of(("simulate", getattr(function, "__qualname__", None)), model, sample)
+        replicates = Replicates(key, replicate, draws, batch_size, work=work)
+        cure = "pass stream=True to keep only means and standard deviations"
+        results = summarise(replicates) if stream else replicates.stack(cure)
+    return deliver(results)
 
 
 class BootstrapDistribution(Pytree):
@@ -128,22 +141,34 @@ def bootstrap(
     >>> round(float(result.standard_errors), 1)
     1.0
     """
-    function = function or _parameters
-    fit = model.fit(stats)
-    if not is_traced(fit) and int(fit.status) == Status.DEGENERATE:
-        raise Refusal("the fit of these statistics is degenerate, so nothing can be drawn from it")
-    draw = source(model, fit.params)
+    keys.require_key(key)
+    require_model(model)
+    if function is not None:
+        require_function("function", function, "a Fit")
+    stats = as_arrays(stats)
 
-    def refit(key: Array) -> tuple[Any, Array]:
-        fit = model.fit(draw(key))
-        failed, values = fit.status == Status.DEGENERATE, as_operands(function)(fit)
+    def refit(key: Array) -> Any:
+        again = model.fit(draw(key))
+        return again if function else (again.params, again.status)
+
+    def apply(again: Fit) -> tuple[Any, Array]:
+        failed, values = again.status == Status.DEGENERATE, as_operands(function)(again)
         # A rank or a comparison would otherwise pass for a value where the fit has none.
-        return jax.tree.map(lambda x: xp.where(failed, np.nan, x), values), fit.status
+        return jax.tree.map(lambda x: jnp.where(failed, np.nan, x), values), again.status
 
-    cure = "ask for fewer draws, or stream them with simulate(..., stream=True)"
-    replicates, status = Replicates(key, refit, draws, batch_size).stack(cure)
-    return BootstrapDistribution(function(fit), replicates, status)
-
-
-def _parameters(fit: Fit) -> Any:
-    return fit.params
+    with preferring_numpy(key, model, stats):
+        fit = model.fit(stats)
+        if not is_traced(fit) and int(fit.status) == Status.DEGENERATE:
+            raise Refusal(
+                "the fit of these statistics is degenerate, so nothing can be drawn from it"
+            )
+        draw, work = (
+            source(model, fit.params),
+            work_of(("bootstrap", getattr(function, "__code__", None)), model),
+        )
+        refits = Replicates(key, refit, draws, batch_size, then=function and apply, work=work)
+        results = refits.stack(
+            "ask for fewer draws, or stream them with simulate(..., stream=True)"
+        )
+    fit, (replicates, status) = deliver(fit), deliver(results)
+    return BootstrapDistribution(function(fit) if function else fit.params, replicates, status)

@@ -10,7 +10,7 @@ from jax import Array
 from jvarcomp.backend.arrays import xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays
-from jvarcomp.core.contract import Model
+from jvarcomp.core.contract import HypothesisTest, Model
 from jvarcomp.core.pytree import Pytree
 from jvarcomp.montecarlo import machines
 
@@ -28,13 +28,19 @@ def own_generator(model: Model) -> Generator | None:
     return model.sample if raw < direct and classes[direct] is not Model else None
 
 
-def source(model: Model, params: Any, sample: Generator | None = None) -> Callable[[Array], Any]:
-    """A function from a key to the statistics of one data set."""
+def source(
+    subject: Model | HypothesisTest, params: Any, sample: Generator | None = None
+) -> Callable[[Array], Any]:
+    """A function from a key to the statistics of one data set, for a model or for a test."""
     if sample is not None and not callable(sample):
         raise Refusal(f"sample must be a function of a key and parameters, not {sample!r}")
+    if isinstance(subject, HypothesisTest):
+        model, draw = subject.model, subject.draw_stats
+    else:
+        model, draw = subject, subject.sample_stats
     generator, params = sample or own_generator(model), as_arrays(params)
     if generator is None:
-        return lambda key: model.sample_stats(key, as_operands(params))
+        return lambda key: draw(key, as_operands(params))
     return lambda key: model.reduce(generator(key, as_operands(params)))
 
 

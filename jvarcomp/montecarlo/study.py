@@ -1,5 +1,6 @@
 """Bias, error, coverage and rejection rates over a grid of designs and parameters."""
 
+import collections
 import contextlib
 import dataclasses
 import itertools
@@ -7,7 +8,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,17 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jvarcomp.backend import programs
-from jvarcomp.core.checks import Refusal
-from jvarcomp.core.compilation import as_arrays, shared_sampler
-from jvarcomp.core.contract import HypothesisTest, Model, Status
+from jvarcomp.backend.arrays import either, xp
+from jvarcomp.core.checks import Refusal, require_function
+from jvarcomp.core.compilation import as_arrays, compiled, shared_sampler
+from jvarcomp.core.contract import Estimated, HypothesisTest, Model, Status
 from jvarcomp.inference import coordinates
-from jvarcomp.inference.information import information, standard_errors
+from jvarcomp.inference.information import information
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.checkpoint import Checkpoint
+from jvarcomp.montecarlo.coverage import wald_errors
 from jvarcomp.montecarlo.progress import progress
+from jvarcomp.montecarlo.routes import Work, kind_of, preferring_numpy, require_threads
 from jvarcomp.montecarlo.runner import Replicates, positive
 from jvarcomp.montecarlo.sources import Generator, as_operands, own_generator, source
 from jvarcomp.montecarlo.summaries import event_sums, mean_and_error, power_sums
@@ -35,7 +39,8 @@ SAVE_SECONDS = 1.0
 
 _PROBES = 1024
 _ENDINGS = (Status.BOUNDARY, Status.DEGENERATE, Status.NOT_CONVERGED)
-_free = shared_sampler(coordinates.free)
+# In a checkpoint, the mark of a point whose coverage counts the boundary fits of a mean.
+_RULE = "counts_boundary"
 
 
 def study(
@@ -81,7 +86,11 @@ def study(
     [0.6, 0.8]
     """
     rates.check_level(level)
+    keys.require_key(key)
     draws, points = positive("draws", draws), _points(grid)
+    require_function("design", design, "the grid's names")
+    if function is not None:
+        require_function("function", function, "the parameters")
     cells = [_cell(design(**point), function, level, laws, coverage, sample) for point in points]
     saved = None
     if checkpoint is not None:
@@ -108,6 +117,14 @@ def study(
     return dict(zip((*grid, *COLUMNS), map(list, zip(*rows, strict=True)), strict=True))
 
 
+class _Plan(NamedTuple):
+    """What all the points share. `counts_boundary` keeps boundary fits in a mean's coverage."""
+
+    draws: int
+    batch_size: int | None
+    counts_boundary: bool
+
+
 @dataclasses.dataclass
 class _Cell:
     """One point of the grid. A replicate is a row of numbers, of which only sums are kept."""
@@ -116,19 +133,22 @@ class _Cell:
     test: HypothesisTest | None
     params: Any
     sample: Generator | None
-    function: Callable[[Any], Any]
+    function: Callable[[Any], Any] | None
     names: tuple[str, ...]
     laws: tuple[str, ...]
     level: float
     coverage: bool
 
     def estimands(self, params: Any) -> Array:
+        if self.function is None:
+            return _free(self.model, params)
         return _flatten(as_operands(self.function)(as_operands(params)))
 
     def signature(self) -> list[str]:
         """Code has no lasting identity, so `function` is known by its values at two points."""
         leaves, tree = jax.tree.flatten(self.params)
         moved = jax.tree.unflatten(tree, [x * (1.3 + i / 7) + 0.1 for i, x in enumerate(leaves)])
+        require_threads()
         values = programs.run(lambda: [self.estimands(x) for x in (self.params, moved)])
         return [f"{x:.5g}" for x in np.concatenate(values)]
 
@@ -148,17 +168,39 @@ class _Cell:
         digits = 4 if values.dtype == np.float32 else 9
         return [f"{x:.{digits}g}" for x in values.mean(0, float)]
 
-    def replicate(self, evidence: list[Partial], key: Array) -> tuple[Array, list[Array], Array]:
-        """Errors and whether each interval covers; the evidence for each law; the fit's status."""
-        stats = source(self.model, self.params, self.sample)(key)
-        fit = self.model.fit(stats)
-        spread = None
-        if self.coverage:
-            spread = standard_errors(self.model, fit.params, self.estimands).error
-            spread *= NormalDist().inv_cdf(1 - self.level / 2)
-        estimate, truth = self.estimands(fit.params), self.estimands(self.params)
-        errors = _errors(estimate, truth, spread, fit.status)
-        return errors, [weigh(stats, key) for weigh in evidence], fit.status
+    def replicates(
+        self, key: Array, plan: _Plan, laws: list[Any], evidence: list[Partial], work: Work
+    ) -> Replicates:
+        """Each has the errors and whether each interval covers; each law's evidence; its status."""
+
+        def analyse(key: Array) -> tuple[Any, list[Array], Array]:
+            stats = source(self.test or self.model, self.params, self.sample)(key)
+            fit, weights = None, []
+            for law, weigh in zip(laws, evidence, strict=True):
+                if isinstance(law, Estimated):  # Its p-value comes with the fit.
+                    _, pvalue, fit = law.assess(stats)
+                    weights.append(-pvalue)
+                else:
+                    weights.append(weigh(stats, key))
+            if fit is None:
+                fit = self.test.fit_alternative(stats) if self.test else self.model.fit(stats)
+            return fit.params, weights, fit.status
+
+        def score(analysed: tuple[Any, list[Array], Array]) -> tuple[Array, list[Array], Array]:
+            params, weights, status = analysed
+            reach = None
+            if self.coverage:
+                reach = wald_errors(self.model, params, self.estimands, plan.counts_boundary)
+                reach *= NormalDist().inv_cdf(1 - self.level / 2)
+            errors = _errors(self.estimands(params), self.estimands(self.params), reach, status)
+            return errors, weights, status
+
+        needs_jax = self.coverage or self.function is not None
+        function = analyse if needs_jax else lambda key: score(analyse(key))
+        then = score if needs_jax else None
+        return Replicates(
+            key, function, plan.draws, plan.batch_size, then=then, work=work, heavy=True
+        )
 
     def rows(self, sums: np.ndarray, draws: int) -> Iterator[tuple[Any, ...]]:
         """The table's rows, from the `power_sums` of the replicates."""
@@ -190,9 +232,17 @@ def _flatten(quantities: Any) -> Array:
     return values.astype(jnp.result_type(float, values))
 
 
-@jax.jit
+def _free_on_numpy(model: Model, params: Any) -> Array:
+    pieces = jax.tree.map(lambda domain, x: domain.free(x), model.space(), params)
+    return xp.concatenate(jax.tree.leaves(pieces))
+
+
+_free = either(_free_on_numpy, shared_sampler(coordinates.free))
+
+
+@compiled
 def _errors(estimate: Array, truth: Array, reach: Array | None, status: Array) -> Array:
-    errors = jnp.where(status == Status.DEGENERATE, jnp.nan, estimate - truth)
+    errors = xp.where(status == Status.DEGENERATE.value, np.nan, estimate - truth)
     if reach is None:
         return errors
     covers = jnp.where(jnp.isnan(reach + errors), jnp.nan, abs(errors) <= reach)
@@ -238,13 +288,13 @@ def _cell(
     # Whole numbers and floats would otherwise each have their own compilation.
     dtype = jnp.result_type(float, *jax.tree.leaves(params))
     params = jax.tree.map(lambda x: np.asarray(x, dtype), params)
-    if function is None:
-        function, names = Partial(_free, model), coordinates.names(model)
-    else:
-        names = _names(programs.record(function, params)[1])
     if coverage and not coordinates.is_linear(model):
+        require_threads()
         information(model, params)  # What it refuses here would be NaN in the replicates.
-    chosen = {} if test is None else rates.find_laws(test, laws or [None])
+    names = None if function is None else _names(programs.record(function, params)[1])
+    with preferring_numpy(None, built[0]):
+        names = coordinates.names(model) if names is None else names
+        chosen = {} if test is None else rates.find_laws(test, laws or [None])
     settings = names, tuple(chosen), float(level), bool(coverage)
     return _Cell(model, test, params, sample or own_generator(model), function, *settings)
 
@@ -262,8 +312,10 @@ def _run(
     key: Array, cells: list[_Cell], draws: int, batch_size: int | None, saved: Checkpoint | None
 ) -> list[dict[str, Any]]:
     """Each cell's sums, taken up from where the checkpoint left them."""
-    data_key, law_key = jax.random.split(key)
     states = {} if saved is None else saved.cells
+    # A study that was begun with boundary fits left out of every coverage ends in the same way.
+    plan = _Plan(draws, batch_size, all(_RULE in state for state in states.values()))
+    blank = {"done": 0, "sums": 0.0} | ({_RULE: True} if plan.counts_boundary else {})
     known: dict[Any, tuple[list[Partial], list[list[Any]]]] = {}
     due = time.monotonic()
     with contextlib.ExitStack() as stack:
@@ -271,28 +323,48 @@ def _run(
         advance = stack.enter_context(progress(draws * len(cells), begun))
         if saved is not None and begun < draws * len(cells):
             stack.callback(saved.save)
-        for index, cell in enumerate(cells):
-            state = states.get(str(index), {"done": 0, "sums": 0.0})
+        for index, (cell, work) in enumerate(zip(cells, _works(cells), strict=True)):
+            state = states.get(str(index), blank)
             if state["done"] == draws:
                 continue
-            test: Any = cell.test
-            evidence, critical = known.setdefault(test, ([], []))
-            laws = {} if test is None or critical else rates.find_laws(test, cell.laws)
-            evidence += [rates.evidence(law_key, test, x, draws, cell.level) for x in laws.values()]
-            replicate = Partial(cell.replicate, evidence)
-            replicates = Replicates(data_key, replicate, draws, batch_size, heavy=True)
-            replicates.prepare()
-            critical += [
-                rates.critical_values(law_key, test, name, law, draws, cell.level)
-                for name, law in laws.items()
-            ]
-            summarise = Partial(_sums, jax.device_get(critical))
-            with contextlib.closing(replicates.chunks(summarise, state["done"])) as chunks:
+            with contextlib.closing(_chunks(key, cell, plan, work, known, state["done"])) as chunks:
                 for done, rows in chunks:
                     advance(done - state["done"])
                     sums = sum(rows, np.array(state["sums"]))
-                    states[str(index)] = state = {"done": done, "sums": sums.tolist()}
+                    states[str(index)] = state = blank | {"done": done, "sums": sums.tolist()}
                     if saved is not None and time.monotonic() >= due:
                         saved.save()
                         due = time.monotonic() + SAVE_SECONDS
     return [states[str(index)] for index in range(len(cells))]
+
+
+def _works(cells: list[_Cell]) -> list[Work]:
+    """Each cell's work, which is one object for all that would share their compiled code."""
+    kinds = []
+    for cell in cells:
+        subject = cell.test or cell.model
+        with preferring_numpy(None, subject, cell.sample):
+            kinds.append(kind_of(subject, cell.sample))
+    works = {kind: Work(sets) for kind, sets in collections.Counter(kinds).items()}
+    return [works[kind] for kind in kinds]
+
+
+def _chunks(
+    key: Array, cell: _Cell, plan: _Plan, work: Work, known: dict[Any, Any], start: int
+) -> collections.abc.Generator[tuple[int, Any], None, None]:
+    """The draws done and the sums of each chunk. `known` keeps each test's critical values."""
+    test: Any = cell.test
+    with preferring_numpy(key, test):
+        laws = {} if test is None else rates.find_laws(test, cell.laws)
+    with rates.suiting_laws(laws.values(), key, test or cell.model, cell.sample):
+        data_key, law_key = keys.split(key)
+        evidence, critical = known.setdefault(test, ([], []))
+        new = {} if critical else laws
+        evidence += [rates.evidence(law_key, test, x, plan.draws, cell.level) for x in new.values()]
+        replicates = cell.replicates(data_key, plan, list(laws.values()), evidence, work)
+        replicates.prepare()
+        critical += [
+            rates.critical_values(law_key, test, name, law, plan.draws, cell.level)
+            for name, law in new.items()
+        ]
+        yield from replicates.chunks(Partial(_sums, jax.device_get(critical)), start)

@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree, leaf
-from jvarcomp.montecarlo.runner import Replicates, deliver
+from jvarcomp.montecarlo.routes import deliver
+from jvarcomp.montecarlo.runner import Replicates
 
 # The leading bits of a positive float number its bin: 1,024 bins to each doubling up to 2**24.
 _BITS, _LOWEST = 10, 2.0**-24

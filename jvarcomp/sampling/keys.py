@@ -16,7 +16,7 @@ from jax import Array
 from jvarcomp.backend.arrays import either, on_jax, uses_numpy, xp
 from jvarcomp.backend.batching import stage
 from jvarcomp.backend.lanes import with_lanes
-from jvarcomp.core.checks import Refusal
+from jvarcomp.core.checks import Refusal, described
 from jvarcomp.linalg import polynomial, vector_log
 from jvarcomp.sampling import quantiles
 
@@ -27,8 +27,19 @@ def key(seed: int) -> Any:
     return _wrap(words)
 
 
+def require_key(key: Any) -> None:
+    """Refuse a seed, a NumPy generator or anything else in a key's place."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is None or not (
+        jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == "uint32"
+    ):
+        given = described(key) if dtype is None else f"a value of type {dtype}"
+        raise TypeError(f"expected a random key, such as jax.random.key(0), not {given}")
+
+
 def key_words(key: Any) -> Array:
     """Two 32-bit words that stand for a key of any kind."""
+    require_key(key)
     words = jax.random.key_data(key) if isinstance(key, jax.Array) else key
     if words.ndim != 1:
         raise Refusal(f"expected one random key, not an array of {words.shape[:-1]}: use vmap")
@@ -45,6 +56,7 @@ def replicate_key(words: Array, index: Array) -> Any:
 
 def fold_in(key: Any, number: int) -> Any:
     """`jax.random.fold_in`."""
+    require_key(key)
     if not uses_numpy():
         return jax.random.fold_in(key, number)
     return _hash(key_words(key), xp.array([0, number], np.uint32))
@@ -52,6 +64,7 @@ def fold_in(key: Any, number: int) -> Any:
 
 def split(key: Any, count: int = 2) -> Any:
     """`jax.random.split`."""
+    require_key(key)
     if not uses_numpy():
         return jax.random.split(key, count)
     return xp.stack(_bits(key_words(key), count), 1)
@@ -59,6 +72,7 @@ def split(key: Any, count: int = 2) -> Any:
 
 def normal(key: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     """`jax.random.normal`, to rounding. On a CPU, JAX's own hash and logarithm do not vectorise."""
+    require_key(key)
     if not (uses_numpy() or _is_default(key, math.prod(shape), dtype)):
         return jax.random.normal(key, shape, dtype)
     uniform = _uniform(math.prod(shape), np.dtype(dtype))(key_words(key))

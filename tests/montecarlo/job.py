@@ -70,6 +70,9 @@ def main(task, checkpoint, port=None, index=None):
         join(int(port), int(index))
     import psutil
 
+    from jvarcomp.montecarlo import routes
+
+    routes.COMPILE_SECONDS = -np.inf  # So little work would leave the devices idle.
     report = results(checkpoint)
     addresses = [x.laddr.ip for x in psutil.Process().net_connections()]
     print(json.dumps({**report, "devices": jax.device_count(), "addresses": addresses}))

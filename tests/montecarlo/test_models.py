@@ -11,6 +11,7 @@ import jvarcomp as jv
 from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.core.checks import Refusal
 from jvarcomp.inference import coordinates
+from jvarcomp.sampling import keys
 from tests.montecarlo.shared import KEY, compilations
 
 pytestmark = pytest.mark.xdist_group("montecarlo-models")
@@ -70,7 +71,7 @@ def test_a_study_agrees_with_power_and_with_the_bootstrap(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", [x for x in TESTS if x != "incomplete"])
-def test_another_size_compiles_nothing(name):
+def test_another_size_compiles_nothing(name, compiling):
     def everything(size):
         test = TESTS[name](size)
         model, truth = test.model, test.null_params()
@@ -97,5 +98,7 @@ def test_another_size_compiles_nothing(name):
     assert not seen
     # The shared code must have read the new sizes.
     with on_numpy():
-        expected = jv.simulate(KEY, test.model, params, test.statistic, 5)
+        words = keys.key_words(KEY)
+        each = [keys.replicate_key(words, np.array([0, i], np.uint32)) for i in range(5)]
+        expected = [test.statistic(test.model.sample_stats(key, params)) for key in each]
     assert_allclose(values[:5], expected, rtol=1e-8, atol=1e-10)

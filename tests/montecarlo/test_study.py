@@ -55,13 +55,14 @@ def test_a_study_finds_the_exact_values_and_errors():
     assert_allclose(table.error[0.5, "mean[0]", "bias"], spread, rtol=0.01)
     assert_allclose(table.error[0.5, "mean[0]", "rmse"], spread / 2**0.5, rtol=0.03)
     boundary = round(table.value[0.5, "fit", "boundary"] * draws)
-    assert table.left_out[0.5, "mean[0]", "coverage"] == boundary
+    assert table.left_out[0.5, "effect_cov[0,0]", "coverage"] == boundary
+    assert table.left_out[0.5, "mean[0]", "coverage"] == 0
     assert (frame.draws + frame.left_out == draws).all()
     row = table.loc[0.5, "simulated", "rejection"]
     assert_allclose([row.value, row.error], jv.power(KEY, TEST, params(mean=3.0), draws)[:2])
 
 
-def test_cells_share_a_compilation_and_do_not_depend_on_the_grid():
+def test_cells_share_a_compilation_and_do_not_depend_on_the_grid(compiling):
     first = small_study()
     with compilations() as seen:
         second = small_study(effects=[2, 0.1, 0.5])

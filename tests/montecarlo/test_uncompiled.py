@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 import jvarcomp as jv
 from jvarcomp.backend.arrays import on_numpy, xp
 from jvarcomp.core.contract import Simulated
-from jvarcomp.montecarlo import runner
+from jvarcomp.montecarlo import routes
 from jvarcomp.montecarlo.null import sequential_pvalue
+from jvarcomp.montecarlo.uncompiled import Uncompiled
 from jvarcomp.sampling import keys
 from tests.montecarlo.shared import KEY, MODEL, compilations
 
@@ -47,8 +48,8 @@ def test_both_routes_give_the_same_numbers_and_large_work_is_compiled(monkeypatc
     with on_numpy(), compilations() as seen:
         small = results(keys.key(5))
         assert not seen
-        monkeypatch.setattr(runner, "REPAYING_DRAWS", 20_000)
-        monkeypatch.setattr(runner, "Uncompiled", type("Unused", (), {}))
+        monkeypatch.setattr(routes, "COMPILE_SECONDS", -np.inf)
+        monkeypatch.setattr(Uncompiled, "chunks", None)
         large = results(keys.key(5))
     for found in (small, large):
         assert not any(isinstance(x, jax.Array) for x in jax.tree.leaves(found))
