@@ -20,6 +20,7 @@ class NullLaw(enum.IntEnum):
     SIMULATED = 4
     MIXTURE = 5
     BOOTSTRAP = 6
+    ROBUST = 7
 
     @property
     def label(self) -> str:
