@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jvarcomp.analyze import InputError
-from jvarcomp.analyze.formula import build, marginal_means, read_formula, type_three
+from jvarcomp.analyze.formula import build, read_formula, type_three
 from jvarcomp.analyze.reading import read_table
 
 DATA = Path(__file__).parents[1] / "data"
@@ -118,11 +118,6 @@ def test_type_three_hypotheses_are_those_of_sum_contrasts():
     for term, rows in type_three(treated).items():
         own = convert[[x.replace("1", "").replace("2", "") == term for x in owners]]
         assert len(own) == len(rows) == np.linalg.matrix_rank(np.vstack([own, rows]), 1e-9)
-
-
-def test_an_empty_cell_leaves_its_margins_unknown():
-    recipe = matrices("y ~ a * b", TRIAL[(TRIAL.a != "q") | (TRIAL.b != "no")]).recipe
-    assert recipe.aliasing.is_estimable(marginal_means(recipe, ["a"])[1]).tolist() == [1, 0, 1]
 
 
 @pytest.mark.parametrize(

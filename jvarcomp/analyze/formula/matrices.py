@@ -85,11 +85,18 @@ class Recipe(NamedTuple):
         offset = _offset(self.formula, Variables(table, self.memory))
         return _columns(self.blocks, values, len(table)), offset
 
-    def random(self, table: Table) -> list[RandomTerm]:
-        """A new table's random terms. A group that was not fitted keeps its label."""
+    def random(self, table: Table, grouped: bool = True) -> list[RandomTerm]:
+        """A new table's random terms. A group that was not fitted keeps its label.
+
+        A table that is not `grouped` needs no grouping columns, and its rows are all one group.
+        """
         variables, groups = Variables(table, self.memory), {}
         for node, fitted in self.factors.items():
-            own = variables.categories(node)
+            own = (
+                variables.categories(node)
+                if grouped
+                else Categories(np.zeros(len(table), int), ("",))
+            )
             spelt = zip(fitted.places(own.levels), own.levels, strict=True)
             groups[node] = own._replace(
                 levels=tuple(fitted.levels[i] if i >= 0 else x for i, x in spelt)

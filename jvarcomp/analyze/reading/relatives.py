@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jvarcomp.mixed.related import MAX_RELATED
+from jvarcomp.mixed.relatives import MAX_RELATED
 
 from .arrays import PADDING, is_blank, trim, whole
 from .errors import InputError, counted, listing, quote

@@ -54,7 +54,6 @@ def read_table(
     stack: Any = None,
     into: Any = None,
     as_is: bool = False,
-    plain: bool = False,
 ) -> Table:
     """Read a table from a frame, a dict of columns, a file, "-" or an example's name.
 
@@ -71,7 +70,6 @@ def read_table(
         stack: Columns that are levels of a factor, by name or by a pattern such as "Trial*".
         into: Names for the stacked values, and for the headings that they stood under.
         as_is: Take every row that is not empty as data, and fill no cell.
-        plain: The same.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {quote(decimal)}.")
@@ -85,7 +83,7 @@ def read_table(
     mark = decimal or ("," if decimal_marks(grid) == {","} else ".")
     patterns = [x for x in wanted if re.search(r"[*?[]", x) and not grid.find([x])]
     used = {*grid.find(wanted), *levels, *(i for x in patterns for i in grid.matching(x))}
-    if as_is or plain:
+    if as_is:
         grid = filled_rows(grid)
     else:
         grid = with_blocks(data_rows(grid, sorted(used), mark, _texts(missing)))
