@@ -52,6 +52,7 @@ def unconstrain(model: Model, params: Any) -> Array:
     Returns:
         A vector with an entry for each free parameter.
     """
+    checks.require_model(model)
     return _join(model, params, lambda domain, value: domain.unconstrain(value))
 
 
@@ -66,6 +67,7 @@ def constrain(model: Model, vector: Array) -> tuple[Any, Array]:
     Returns:
         The parameters, and the log-Jacobian from `vector` to the free parameters, a scalar.
     """
+    checks.require_model(model)
     domains, tree = jax.tree.flatten(model.space())
     pieces = jax.tree.leaves(_split(model, vector))
     pairs = [domain.constrain(piece) for domain, piece in zip(domains, pieces, strict=True)]

@@ -10,7 +10,7 @@ from jax import Array
 
 from jvarcomp.backend import programs
 from jvarcomp.backend.arrays import is_traced, on_jax
-from jvarcomp.core.checks import Refusal
+from jvarcomp.core.checks import Refusal, require_function, require_model
 from jvarcomp.core.compilation import shared_sampler
 from jvarcomp.core.contract import Model
 from jvarcomp.core.pytree import Pytree, leaf
@@ -68,6 +68,7 @@ def information(model: Model, params: Any, stats: Any = None) -> Information:
     >>> result.names[0], round(float(result.standard_errors[0]), 3)
     ('mean[0]', 0.5)
     """
+    require_model(model)
     with on_jax():
         result, not_gaussian = _information(model, params, stats)
     if not is_traced(not_gaussian) and not_gaussian:
@@ -99,6 +100,8 @@ def standard_errors(
     >>> round(float(result.error), 3)
     1.5
     """
+    if function is not None:
+        require_function("function", function, "the parameters")
     known, quantity = information(model, params, stats), function or (lambda params: params)
 
     def delta_method() -> StandardErrors:

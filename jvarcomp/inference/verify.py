@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jvarcomp.backend.arrays import on_jax, xp
+from jvarcomp.core import checks
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.inference import coordinates
@@ -52,6 +53,9 @@ def verify(model: Model, stats: Any, fit: Fit | None = None) -> Verification:
     Returns:
         Whether it is `ok`, and the evidence, all scalars: see `Verification`.
     """
+    checks.require_model(model)
+    if not isinstance(fit, Fit | None):
+        raise TypeError(f"fit must be a Fit, from model.fit, not {checks.described(fit)}")
     with on_jax():
         return _verify(model, stats, fit)
 

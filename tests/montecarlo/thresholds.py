@@ -118,11 +118,10 @@ def callers_lapack():
 
 
 def repaying():
-    """Inside `on_numpy`, the number of draws decides whether to compile."""
-    test, most = jv.OneWay(9, 3).rank_test(), runner.REPAYING_DRAWS
-    with on_numpy():
-        few, many = (jv.null_distribution(KEY, test, x).statistics for x in (most - 1, most))
-    assert_allclose(few, many[:-1], atol=1e-9)
+    """The number of draws decides whether to compile."""
+    test = jv.OneWay(9, 3).rank_test()
+    few, many = (jv.null_distribution(KEY, test, x).statistics for x in (1000, 10_000_000))
+    assert_allclose(few, many[:1000], atol=1e-9)
 
 
 CASES = [lanes_and_lapack, wide_fits, blocks, roots, rows, callers_lapack, repaying]
