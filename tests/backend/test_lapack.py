@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from numpy.testing import assert_allclose
 
+import jvarcomp
 from jvarcomp import linalg
 from jvarcomp.backend import lapack
 from jvarcomp.backend.arrays import xp
@@ -76,3 +78,14 @@ def test_triangular_solves_are_guarded():
         return linalg.solve_lower(x, x).sum() + linalg.solve_factored(x, x).sum()
 
     assert largest_calls(jax.vmap(jax.vmap(jax.grad(total))), MATRICES) == {"trsm": 64}
+
+
+def test_the_source_reaches_lapack_only_through_the_guard():
+    package = Path(jvarcomp.__file__).parent
+    unguarded = re.compile(r"\b(jnp|lax|jax\.\w+)(\.| import )linalg(?!\.norm)")
+    found = {
+        path.relative_to(package).as_posix()
+        for path in package.rglob("*.py")
+        if unguarded.search(path.read_text(encoding="utf-8"))
+    }
+    assert found == {"backend/lapack.py", "linalg/factors.py"}
