@@ -12,9 +12,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jvarcomp.backend.arrays import is_traced
+from jvarcomp.backend.arrays import Array, is_traced, scan, xp
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree
+from jvarcomp.linalg.stacked import pick
 from jvarcomp.mixed.levels import PatternError, check_size
 
 MAX_PEDIGREE = 1_000_000
@@ -71,7 +72,7 @@ class Pedigree(Pytree):
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         """`A @ values`, for (individuals,) or (individuals, columns)."""
         sums = self._solve(values, "T")
-        return self.inherit((sums.T * self.mendelian_variances).T)
+        return self._solve((sums.T * self.mendelian_variances).T, "N")
 
     def __getitem__(self, index: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """A dense block of `A`, for rows (m, 1) and columns (n,) or (1, n)."""
@@ -110,18 +111,32 @@ class Pedigree(Pytree):
         deviations = self._deviations()
         return deviations.T @ sparse.diags_array(1 / self.mendelian_variances) @ deviations
 
-    def inherit(self, samples: np.ndarray) -> np.ndarray:
-        """Each individual's own sample plus its parents' mean result: `(I - P)^-1 samples`."""
-        return self._solve(samples, "N")
+    def draw(self, noise: Array) -> Array:
+        """Effects whose covariance is `A`, from independent ones (individuals, size), in `xp`."""
+        samples = noise * np.sqrt(self.mendelian_variances).astype(noise.dtype)[:, None]
 
-    def pruned(self, individuals: np.ndarray) -> tuple[Self, np.ndarray]:
-        """The pedigree of these individuals and their ancestors, and their row numbers in it."""
+        def inherit(effects: Array, _: None) -> tuple[Array, None]:
+            """One generation more has its final effects."""
+            sire, dam = (
+                xp.where(x[:, None] < 0, 0, pick(effects, np.maximum(x, 0)))
+                for x in (self.sire, self.dam)
+            )
+            return samples + (sire + dam) / 2, None
+
+        return scan(inherit, samples, length=max(1, int(self.generation.max())))[0]
+
+    def ancestry(self, individuals: np.ndarray) -> np.ndarray:
+        """The rows of these individuals and of all their ancestors, ascending."""
         kept, newest = np.zeros(len(self), bool), np.unique(individuals)
         while len(newest):
             kept[newest] = True
             parents = np.concatenate([self.sire[newest], self.dam[newest]])
             newest = np.unique(parents[(parents >= 0) & ~kept[parents]])
-        rows = np.flatnonzero(kept)
+        return np.flatnonzero(kept)
+
+    def pruned(self, individuals: np.ndarray) -> tuple[Self, np.ndarray]:
+        """The pedigree of the `ancestry` of these individuals, and their row numbers in it."""
+        rows = self.ancestry(individuals)
         # The extra last place keeps an unknown parent at -1.
         places = np.full(len(self) + 1, -1, np.int32)
         places[rows] = np.arange(len(rows))
@@ -156,6 +171,7 @@ class Pedigree(Pytree):
         return order, splu(triangle, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
 
     def _solve(self, values: np.ndarray, transpose: str) -> np.ndarray:
+        """`(I - P)^-1 values`, or with "T" for "N" the same for its transpose."""
         order, triangle = self._triangle
         solved = np.empty(np.shape(values))
         solved[order] = triangle.solve(np.asarray(values, float)[order], transpose)

@@ -1,0 +1,174 @@
+"""Henderson's equations at one value of the components, solved. docs/methods.md has the symbols.
+
+Each term's covariance is `G = F F'`, and its effects are `F` times standardised ones. With `T`
+whitening the errors and `W = T Z F`, the equations' matrix is `C = W'W + A^-1`, which stays
+definite where `G` is singular.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jvarcomp.linalg import stacked
+from jvarcomp.linalg.stacked import product
+from jvarcomp.mixed.solvers.sparse import steps
+from jvarcomp.mixed.solvers.sparse.cholesky import Factor
+from jvarcomp.mixed.solvers.sparse.equations import Cliques, Equations
+
+# A zero root of `G` is carried as this, which is too small to change any sum with the others.
+# The entries of `C^-1` that it multiplies keep all their digits, so dividing by it gives the
+# exact score at zero, as a dual number would.
+_INFINITESIMAL = 1e-40
+# A root that is negative by more than this share of the largest is not rounding error.
+_ROUNDING = 1e-5
+
+
+class Data(NamedTuple):
+    """The rows in standard units, each times the root of its weight.
+
+    Attributes:
+        designs: each term's, (rows, slopes).
+        columns: (rows, responses, coefficients + 1), the fixed design and then the values.
+        kinds: (rows,), a code that rows share if their errors have the same covariance.
+        seen: (kinds, responses), which values each kind has.
+        levels: (kinds,), each kind's own variance among the errors', or None if they share it.
+    """
+
+    designs: list[np.ndarray]
+    columns: np.ndarray
+    kinds: np.ndarray
+    seen: np.ndarray
+    levels: Any
+
+    def error_blocks(self, matrices: np.ndarray) -> np.ndarray:
+        """(..., kinds, responses, responses), from matrices of the errors' component."""
+        if self.levels is None:
+            return np.repeat(matrices[..., None, :, :], len(self.seen), -3)
+        return matrices[..., self.levels, self.levels][..., None, None]
+
+
+class Henderson:
+    """The equations, with each of the data's `columns` as a right-hand side.
+
+    Attributes:
+        roots: each term's `F`, whose columns are orthogonal.
+        solutions: (unknowns, columns), the standardised effects that each column predicts.
+        residuals: (rows, responses, columns), what those leave of the whitened columns.
+        products: (columns, columns), the columns' products in the metric `V^-1`.
+        log_det: that of `V`.
+    """
+
+    def __init__(self, equations: Equations, data: Data, covs: Sequence[np.ndarray]) -> None:
+        self._equations, self._data, pattern = equations, data, equations.pattern
+        self.roots = [_root(x) for x in covs[:-1]]
+        both = data.seen[:, :, None] & data.seen[:, None]
+        errors = np.where(both, data.error_blocks(covs[-1]), np.eye(pattern.size)[None])
+        roots, inverses = stacked.factorise(errors)
+        self._whitening = np.where(both, inverses, 0)[data.kinds]
+        self._loadings = self._sorted_loadings()
+
+        blocks, rows = equations.without_rows(), equations.rows
+        for piece in pattern.pieces(*rows.nodes.shape):
+            own = self._loadings[piece]
+            pattern.add(blocks, rows.entries[piece], product(own, own.mT))
+        self._factor = Factor(pattern, blocks)
+        steps.count_one()
+        error_log_dets = 2 * np.log(stacked.diagonals(roots)).sum(1)
+        self.log_det = self._factor.log_det + equations.log_det + error_log_dets[data.kinds].sum()
+        self.solutions, self.residuals = self.solve(data.columns)
+        self.products = self.inner(self.solutions, self.residuals)
+
+    def solve(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `solutions` and `residuals` of other columns, (rows, responses, count)."""
+        design, whitened = self._design(), product(self._whitening, columns)
+        flat = whitened.reshape(-1, columns.shape[2])
+        solutions = self._factor.solve(design.T @ flat)
+        flat -= design @ solutions
+        return solutions, flat.reshape(columns.shape)
+
+    def inner(self, solutions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Solved columns' products, as penalised sums of squares, in which nothing cancels."""
+        precision, flat = self._equations.precision, residuals.reshape(-1, solutions.shape[1])
+        penalised = precision @ solutions.reshape(precision.shape[0], -1)
+        return flat.T @ flat + solutions.T @ penalised.reshape(solutions.shape)
+
+    def weighted(self) -> np.ndarray:
+        """`V^-1` times the data's columns, (rows, responses, columns)."""
+        return product(self._whitening.mT, self.residuals)
+
+    def gradients(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """The gradients of `log det V`: in each term's covariance, and in each row's errors'.
+
+        Nothing can be solved afterwards, as the selected inverse takes the factor's place.
+        """
+        pattern, rows, whitening = self._equations.pattern, self._equations.rows, self._whitening
+        inverse, gains = self._factor.selected_inverse(), np.empty_like(self._loadings)
+        for piece in pattern.pieces(*rows.nodes.shape):
+            gains[piece] = pattern.gather(inverse, rows.entries[piece]) @ self._loadings[piece]
+        left = np.eye(pattern.size)[None] - self._loadings.mT @ gains
+        gains = _unsorted(product(gains, whitening), rows)
+        gradients, start = [], 0
+        for design, root in zip(self._data.designs, self.roots, strict=True):
+            own, start = gains[:, start : start + len(root)], start + len(root)
+            # The gradient times `F` is the sum over rows of `Z' T' W C^-1`.
+            sums = np.tensordot(design, own, (0, 0)).swapaxes(1, 2).reshape(root.shape)
+            gradients.append(sums / (root * root).sum(0) @ root.T)
+        return gradients, product(product(whitening.mT, left), whitening)
+
+    def effect_covariances(self, covariance: np.ndarray) -> list[np.ndarray]:
+        """Those of each level's prediction error, if the coefficients have this `covariance`.
+
+        Nothing can be solved afterwards.
+        """
+        pattern, inverse, found = self._equations.pattern, self._factor.selected_inverse(), []
+        by_node = self.solutions.reshape(pattern.nodes, pattern.size, -1)
+        for index, root in enumerate(self.roots):
+            levels = self._equations.levels(index)
+            fixed = by_node[levels.nodes].reshape(len(levels.nodes), len(root), -1)[..., :-1]
+            own = pattern.gather(inverse, levels.entries) + np.dot(fixed, covariance) @ fixed.mT
+            found.append(root @ _unsorted(_unsorted(own, levels).mT, levels) @ root.T)
+        return found
+
+    def _sorted_loadings(self) -> np.ndarray:
+        """(rows, unknowns of a row, responses): each row of `W'`, in its nodes' order."""
+        order, size = self._equations.rows.order, self._equations.responses
+        parts = [
+            (design @ root.reshape(design.shape[1], -1)).reshape(len(design), size, -1)
+            for design, root in zip(self._data.designs, self.roots, strict=True)
+        ]
+        by_node = product(self._whitening, np.concatenate(parts, 2)).mT.reshape(order.size, -1)
+        return by_node.take(_flat(order), 0).reshape(len(order), -1, size)
+
+    def _design(self) -> Any:
+        """`W`, as a sparse array."""
+        from scipy import sparse
+
+        nodes, pattern = self._equations.rows.nodes, self._equations.pattern
+        blocks = self._loadings.reshape(nodes.size, pattern.size, pattern.size).mT
+        pointers = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
+        shape = len(nodes) * pattern.size, pattern.nodes * pattern.size
+        return sparse.bsr_array((blocks, nodes.reshape(-1), pointers), shape).tocsr()
+
+
+def _root(cov: np.ndarray) -> np.ndarray:
+    """`F`, or NaN for a matrix that is not semidefinite."""
+    if not np.isfinite(cov).all():
+        return cov * np.nan
+    values, vectors = np.linalg.eigh(cov)
+    if values[0] < -_ROUNDING * values[-1]:
+        return cov * np.nan
+    return vectors * np.sqrt(np.maximum(values, _INFINITESIMAL))
+
+
+def _flat(order: np.ndarray) -> np.ndarray:
+    """An order within each row, as one of all the rows' entries."""
+    return (order + np.arange(0, order.size, order.shape[1])[:, None]).reshape(-1)
+
+
+def _unsorted(values: np.ndarray, cliques: Cliques) -> np.ndarray:
+    """(sets, unknowns, columns), with each set's nodes back in the order in which it gave them."""
+    by_node = values.reshape(cliques.order.size, -1)
+    restored = np.empty_like(by_node)
+    restored[_flat(cliques.order)] = by_node
+    return restored.reshape(values.shape)
