@@ -1,0 +1,6 @@
+"""The likelihood of a design with repetition, from its strata."""
+
+from jvarcomp.mixed.solvers.strata.cost import find
+from jvarcomp.mixed.solvers.strata.solver import Strata
+
+__all__ = ["Strata", "find"]

@@ -1,0 +1,72 @@
+"""Whether a design's strata are worth finding. A design that has none learns it in a few passes."""
+
+import itertools
+
+import numpy as np
+
+from jvarcomp.backend.arrays import is_traced
+from jvarcomp.mixed.design import MixedDesign
+from jvarcomp.mixed.levels import is_nested
+from jvarcomp.mixed.solvers.strata import repetition
+from jvarcomp.mixed.solvers.strata.solver import Strata
+
+# With more entries than this in the components, the elimination is slow on any design.
+_MANY_ENTRIES = 16
+# With fewer rows than this, nested slopes are eliminated sooner than their strata are found.
+_MANY_ROWS = 5000
+# A batch of fits repays the search for the strata of a block this large.
+_LARGEST_SEARCHED = 200
+
+
+def find(design: MixedDesign, many: bool = False) -> Strata | None:
+    """The strata solver, or None if the elimination is predicted to be cheaper.
+
+    Args:
+        many: there will be a batch of fits, beside which finding the strata costs nothing.
+    """
+    has_relatives = any(term.relationship is not None for term in design.terms)
+    if is_traced(design) or has_relatives or design.error_levels is not None:
+        return None
+    if design.observed is not None and not design.observed.any(0).all():
+        return None
+    entries = sum(size * (size + 1) // 2 for size in design.sizes)
+    crossed = _crossed_effects(design)
+    if not many and (entries <= _MANY_ENTRIES or not design.terms):
+        is_large = len(design.fixed) >= _MANY_ROWS and max(design.sizes) > 1
+        if not ((crossed or is_large) and _repeats(design)):
+            return None
+
+    # Both costs are in units of the cube of a block's size, and were fitted to timings.
+    responses = design.responses
+    elimination = entries * ((crossed * responses) ** 3 / 4 + 25 * len(design.fixed) * responses**2)
+    pooling = repetition.pool_levels(design)
+    if pooling.work * responses**3 > max(elimination, many * _LARGEST_SEARCHED**3):
+        return None
+    solver = Strata.pooled(design, pooling, by_kind=False)
+    sizes = [(1 - x.blocks.padding).sum(1) for x in solver.layout.groups]
+    return solver if (np.concatenate(sizes) ** 3).sum() <= elimination else None
+
+
+def _crossed_effects(design: MixedDesign) -> int:
+    """The effects, for one response, of the terms that cross a larger one."""
+    codes, crossed = design.columns.codes, set()
+    effects = [n * term.slopes for n, term in zip(design.columns.counts, design.terms, strict=True)]
+    for i, j in itertools.combinations(np.argsort(effects), 2):
+        if not (is_nested(codes[i], codes[j]) or is_nested(codes[j], codes[i])):
+            crossed.add(i)
+    return sum(effects[i] for i in crossed)
+
+
+def _repeats(design: MixedDesign) -> bool:
+    """Whether half the levels of some term repeat others, by the sums of their rows' digests."""
+    codes, rows = design.columns.codes, len(design.fixed)
+    slopes = [x for term in design.terms if term.design is not None for x in term.design.T]
+    weights = np.zeros(rows) if design.weights is None else design.weights
+    for own in codes:
+        others = [x for x in codes if not is_nested(x, own)]
+        # Short digests add up exactly.
+        digests = repetition.digest([weights, *slopes, *others]) >> np.uint64(40)
+        totals = np.bincount(own, digests)
+        if 2 * len(np.unique(totals)) <= len(totals):
+            return True
+    return False
