@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         MixedParams as MixedParams,
         MixedStats as MixedStats,
         Pedigree as Pedigree,
+        Residual as Residual,
         Term as Term,
     )
     from jvarcomp.models.growth import (
@@ -76,7 +77,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "core.contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "core.pytree": ("leaf",),
-    "mixed": ("Mixed", "MixedParams", "MixedStats", "Pedigree", "Term"),
+    "mixed": ("Mixed", "MixedParams", "MixedStats", "Pedigree", "Residual", "Term"),
     "models.oneway": ("OneWay", "OneWayParams", "OneWayStats"),
     "models.multiway": ("MultiWay", "MultiWayParams", "MultiWayStats"),
     "models.profile": ("Profile", "ProfileParams", "ProfileStats"),

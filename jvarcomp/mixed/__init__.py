@@ -8,6 +8,16 @@ from jvarcomp.mixed.estimator import Expansion
 from jvarcomp.mixed.levels import PatternError
 from jvarcomp.mixed.model import Mixed, MixedParams, MixedStats
 from jvarcomp.mixed.pedigree import Pedigree
+from jvarcomp.mixed.residual import Residual
 from jvarcomp.mixed.terms import Term
 
-__all__ = ["Expansion", "Mixed", "MixedParams", "MixedStats", "PatternError", "Pedigree", "Term"]
+__all__ = [
+    "Expansion",
+    "Mixed",
+    "MixedParams",
+    "MixedStats",
+    "PatternError",
+    "Pedigree",
+    "Residual",
+    "Term",
+]

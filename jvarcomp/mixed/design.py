@@ -14,7 +14,7 @@ from jvarcomp.mixed.terms import Term
 
 
 class MixedDesign(Pytree):
-    """`y = fixed @ coefficients + the terms' effects + errors`, with independent rows of errors.
+    """`y = fixed @ coefficients + the terms' effects + errors`.
 
     Its *components* are each term's covariance matrix and then the errors'. The data's covariance
     is linear in their entries, and a solver knows nothing more of them.
@@ -24,7 +24,9 @@ class MixedDesign(Pytree):
         weights: (rows,) or None. A row's errors have their covariance over its weight.
         observed: a mask (rows, responses) of the values that the design has, or None for all.
         error_levels: (rows,) codes from zero, or None. With them there is one response, the errors'
-            component is diagonal, (levels, levels), and each row has its level's variance.
+            component is (levels, levels), and each row has its level's variance.
+        error_subjects: (rows,) codes, or None for independent errors. A subject's rows have
+            different levels, and the covariances of those.
     """
 
     fixed: Any = leaf()
@@ -33,11 +35,14 @@ class MixedDesign(Pytree):
     weights: Any = leaf(default=None)
     observed: Any = None
     error_levels: Any = None
+    error_subjects: Any = None
 
     @property
     def sizes(self) -> list[int]:
         """The order of each component's matrix."""
-        errors = self.responses if self.error_levels is None else int(self.error_levels.max()) + 1
+        errors = self.responses
+        if self.error_levels is not None:
+            errors = int(self.error_levels.max()) + 1
         return [term.slopes * self.responses for term in self.terms] + [errors]
 
     @property
@@ -48,6 +53,17 @@ class MixedDesign(Pytree):
     def coefficients(self) -> int:
         """Their number."""
         return math.prod(self.coefficient_shape)
+
+    @functools.cached_property
+    def with_visit_term(self) -> "MixedDesign":
+        """With `error_levels`, the design in which a last term has an effect for each of them."""
+        rows, codes = len(self.fixed), self.error_levels
+        indicators = (codes[:, None] == np.arange(self.sizes[-1])).astype(float)
+        if self.weights is not None:
+            indicators = indicators / self.weights[:, None] ** 0.5
+        subjects = np.arange(rows) if self.error_subjects is None else self.error_subjects
+        terms = (*self.terms, Term("the errors", subjects, indicators))
+        return MixedDesign(self.fixed, terms, 1, self.weights, self.observed)
 
     @functools.cached_property
     def columns(self) -> Columns:

@@ -16,7 +16,8 @@ class PatternError(Refusal):
 
     Attributes:
         kind: "unobserved" (a response), "apart" (two responses never observed together),
-            "component" (a covariance), "fixed" (a fixed effect) or "size" (past a limit).
+            "component" (a covariance), "residual" (the errors' structure), "fixed" (a fixed
+            effect) or "size" (past a limit).
         responses: the positions of the responses at fault, or of the occasions or columns.
         terms: the names of the components or fixed effects at fault.
     """

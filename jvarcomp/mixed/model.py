@@ -19,9 +19,11 @@ from jvarcomp.mixed import identify
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.estimator import Estimator, Expansion
 from jvarcomp.mixed.levels import PatternError
+from jvarcomp.mixed.residual import Residual
 from jvarcomp.mixed.solvers import choice
 from jvarcomp.mixed.solvers.elimination.pointwise import IndependentUnits
-from jvarcomp.mixed.structures import Free, Structure
+from jvarcomp.mixed.solvers.visits import split
+from jvarcomp.mixed.structures import Structure, named
 from jvarcomp.mixed.terms import Term, read_columns
 from jvarcomp.optimise.surface import triangle
 
@@ -64,6 +66,7 @@ class Mixed(Model):
         method: "ml", or "reml" with lme4's constant.
         observed: a mask, (rows,) or (rows, responses), of the values that the design has.
             Samples, and so bootstraps, are NaN elsewhere.
+        residual: for one response, errors that are correlated or have unequal variances.
 
     >>> import numpy as np, jvarcomp as jv
     >>> day, subject = np.tile(np.arange(3.0), 4), np.repeat(np.arange(4), 3)
@@ -80,6 +83,7 @@ class Mixed(Model):
     weights: Any = leaf(default=None)
     method: str = "ml"
     observed: Any = None
+    residual: Residual | None = None
 
     _options = frozenset({"method"})
     _is_checked: ClassVar[bool] = False
@@ -93,6 +97,7 @@ class Mixed(Model):
         terms = (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms)
         for index, term in enumerate(terms):
             _check_term(term, terms[:index], len(fixed), size)
+        _check_residual(self.residual, len(fixed), size)
         self._set(
             fixed=fixed,
             terms=terms,
@@ -121,12 +126,22 @@ class Mixed(Model):
     @functools.cached_property
     def design(self) -> MixedDesign:
         """The arrays, as a solver takes them."""
-        return MixedDesign(self.fixed, self.terms, self.responses, self.weights, self.observed)
+        weights, residual, errors = self.weights, self.residual, {}
+        if residual is None:
+            pass
+        elif residual.structure == "known":
+            weights = (1 if weights is None else weights) / residual.positions
+        elif residual.covariance.dimension > 1:
+            errors["error_levels"] = residual.arms * len(residual.labels) + residual.visits
+            errors["error_subjects"] = residual.subjects if residual.is_correlated else None
+        return MixedDesign(self.fixed, self.terms, self.responses, weights, self.observed, **errors)
 
-    @property
+    @functools.cached_property
     def structures(self) -> tuple[Structure, ...]:
         """That of each of the components."""
-        return tuple(map(Free, self._sizes))
+        terms = (named(x.structure, x.slopes * self.responses) for x in self.terms)
+        errors = named("us", self.responses) if self.residual is None else self.residual.covariance
+        return (*terms, errors)
 
     @property
     def estimator(self) -> Estimator:
@@ -180,7 +195,9 @@ class Mixed(Model):
         terms the rows. Crossed terms leave none, and are refused.
         """
         checks.require_ml(self)
-        return self._units.logliks(self.design.columns, *self._both(params, self.reduce(data)))
+        centre, covs, rows = self._both(params, self.reduce(data))
+        covs = covs if self._independent is self.design else split(covs)
+        return self._units.logliks(self._independent.columns, centre, covs, rows)
 
     @direct
     def fit(self, stats: MixedStats) -> Fit:
@@ -194,7 +211,10 @@ class Mixed(Model):
 
     def space(self) -> MixedParams:
         """The parameters' domains."""
-        covs = map(Covariance, self._sizes, self._bounds)
+        covs = [
+            x.domain if bound == x.dimension else Covariance(x.dimension, bound)
+            for x, bound in zip(self.structures, self._bounds, strict=True)
+        ]
         return MixedParams(Real(self._shape), dict(zip(self.names, covs, strict=True)))
 
     @direct
@@ -249,22 +269,11 @@ class Mixed(Model):
 
     def unidentified(self) -> PatternError | None:
         """What the design, with its `observed` values, cannot estimate; or None if all is well."""
-        columns = self.design.columns
-        fixed, *slopes = (x.vectors for x in columns.bases)
-        terms = [
-            identify.Effects(term.name, codes, bound, own)
-            if term.relationship is None
-            else identify.Effects(
-                term.name, term.levels, bound, own / term.relatives.scale**0.5, term.relationship
-            )
-            for term, codes, bound, own in zip(
-                self.terms, columns.codes, self._bounds, slopes, strict=False
-            )
-        ]
-        fixed = fixed if columns.kinds is None else fixed[columns.kinds]
-        fixed = fixed if columns.free.any() else fixed[:, :0]
+        rows = np.ones(len(self.fixed), bool) if self.observed is None else self.observed.any(1)
+        if self.residual is not None and (error := self.residual.unseen(rows)):
+            return error
         try:
-            identify.check_table(fixed, terms, self.responses, self.observed, self.weights)
+            identify.check_design(self.design, self.structures, self._bounds)
         except PatternError as error:
             return error
         return None
@@ -281,12 +290,18 @@ class Mixed(Model):
                 f"the levels of {related[0]} are related, so there are no independent units: "
                 "use loglik"
             )
-        codes = self.design.columns.codes
-        return IndependentUnits.of(len(self.fixed), codes, self.design.sizes, self.names)
+        design = self._independent
+        names = [term.name for term in design.terms]
+        return IndependentUnits.of(len(self.fixed), design.columns.codes, design.sizes, names)
+
+    @property
+    def _independent(self) -> MixedDesign:
+        """The design with independent errors, and a further term for any that are not."""
+        return self.design if self.design.error_levels is None else self.design.with_visit_term
 
     @property
     def _sizes(self) -> list[int]:
-        return [term.slopes * self.responses for term in self.terms] + [self.responses]
+        return [x.dimension for x in self.structures]
 
     @property
     def _bounds(self) -> list[int]:
@@ -339,7 +354,9 @@ class Mixed(Model):
     def _draw(self, key: Array, params: MixedParams) -> Array:
         if choice.is_one_related_term(self.design):
             return self._estimator().solver.draw(key, *self._enter(params))  # type: ignore[attr-defined]
-        return self.design.columns.draw(key, *self._enter(params), self.design.related)
+        design, (centre, covs) = self._independent, self._enter(params)
+        covs = covs if design is self.design else [*covs, np.zeros((1, 1), centre.dtype)]
+        return design.columns.draw(key, centre, covs, design.related)
 
     def _check_columns(self) -> None:
         if is_traced(self):
@@ -406,6 +423,25 @@ def _check_term(term: Any, before: tuple[Term, ...], rows: int, responses: int) 
         raise Refusal(f"{term.name} has {len(term.levels)} rows, but fixed has {rows}")
     if term.rank is not None:
         checks.count(f"the rank of {term.name}", term.rank, 0, term.slopes * responses)
+    if term.structure not in ("us", "diag") and term.slopes > 1 and responses > 1:
+        raise Refusal(
+            f'{term.name} has both slopes and responses, which "{term.structure}" cannot put in '
+            'one order: use "us" or "diag", or one response'
+        )
+
+
+def _check_residual(residual: Any, rows: int, responses: int) -> None:
+    if residual is None:
+        return
+    if not isinstance(residual, Residual):
+        raise TypeError(f"residual must be a Residual, not {type(residual).__name__}")
+    if len(residual.positions) != rows:
+        raise Refusal(f"the residual has {len(residual.positions)} rows, but fixed has {rows}")
+    if responses > 1:
+        raise Refusal(
+            f"a residual structure is for one response, not {responses}: fit them one at a time, "
+            "or put each value on a row of its own"
+        )
 
 
 def _read_fixed(fixed: Any, responses: int) -> Any:

@@ -12,6 +12,8 @@ from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.mixed.pedigree import Pedigree
 from jvarcomp.mixed.relatives import Relatives
 
+STRUCTURES = "us", "diag", "homdiag", "cs", "csh", "ar1", "ar1h"
+
 
 class Term(Pytree):
     """Random effects, one vector for each level, as `(1 + days | subject)` is in a formula.
@@ -26,6 +28,9 @@ class Term(Pytree):
         relationship: a `Pedigree`, or a known semidefinite matrix, which may be singular. The
             effects of levels `i` and `j` then have their relationship times the term's covariance,
             and `levels` must be its row numbers. It may have individuals with no rows.
+        structure: "us" for any covariance; "diag" or "homdiag" for none between its effects; "cs"
+            or "csh" for one correlation; "ar1" or "ar1h" for one that is raised to the power of
+            the lag between effects. "homdiag", "cs" and "ar1" have equal variances.
     """
 
     name: str
@@ -33,17 +38,23 @@ class Term(Pytree):
     design: Any = leaf(default=None)
     rank: int | None = None
     relationship: Any = leaf(default=None)
+    structure: str = "us"
 
-    _options = frozenset({"rank"})
+    _options = frozenset({"rank", "structure"})
 
     def __post_init__(self) -> None:
+        checks.choice(f"the structure of {self.name}", self.structure, STRUCTURES)
+        if self.rank and self.structure != "us":
+            raise Refusal(
+                f'{self.name} has the structure "{self.structure}", and only "us" takes a rank'
+            )
         if self.rank is not None:
             self._set(rank=checks.count(f"the rank of {self.name}", self.rank, 0))
         if "relatives" in self.__dict__:
             return
         if not isinstance(self.name, str) or self.name in ("", "residual"):
             raise Refusal(f'a term\'s name must be text other than "residual", not {self.name!r}')
-        self._set(levels=_read_levels(self.name, self.levels))
+        self._set(levels=read_levels(self.name, self.levels))
         if self.design is not None:
             design = read_columns(f"the design of {self.name}", self.design, len(self.levels))
             if not design.shape[1]:
@@ -97,7 +108,8 @@ def _check_individuals(name: str, levels: np.ndarray, count: int) -> None:
         )
 
 
-def _read_levels(name: str, levels: Any) -> np.ndarray:
+def read_levels(name: str, levels: Any) -> np.ndarray:
+    """A label for each row."""
     if is_traced(levels):
         raise TypeError(f"the levels of {name} fix the shape of the work: set them outside jit")
     levels = np.array(levels)

@@ -8,11 +8,12 @@ from jvarcomp.mixed.structures.patterned import (
     Autoregressive,
     CompoundSymmetry,
     Diagonal,
+    Exponential,
     Known,
     Toeplitz,
 )
 
-__all__ = ["Chart", "Free", "Known", "Parameters", "Structure", "named"]
+__all__ = ["Chart", "Exponential", "Free", "Known", "Parameters", "Structure", "named"]
 
 PATTERNS: dict[str, tuple[Any, bool]] = {
     "diag": (Diagonal, False),

@@ -193,6 +193,13 @@ class Autoregressive(Patterned):
         return [(-1, 1)]
 
 
+class Exponential(Autoregressive):
+    """Two values of a process in continuous time, whose correlation cannot be negative."""
+
+    def own_limits(self) -> list[tuple[float, float]]:
+        return [(0, 1)]
+
+
 class Toeplitz(Patterned):
     """A correlation for each lag. It is the partial autocorrelations that fill their limits."""
 
