@@ -74,6 +74,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+importlib.import_module("jvarcomp.montecarlo.forks")  # It must be there before the caller forks.
+
 _EXPORTS = {
     "core.contract": ("Fit", "HypothesisTest", "Model", "Status"),
     "core.pytree": ("leaf",),

@@ -12,6 +12,7 @@ from jvarcomp.core.pytree import Pytree, derived, leaf
 from jvarcomp.linalg import square_root, stacked
 from jvarcomp.linalg.stacked import pick, pool, product
 from jvarcomp.mixed.patterns import Patterns
+from jvarcomp.mixed.pedigree import Pedigree
 from jvarcomp.sampling import keys
 
 
@@ -146,7 +147,7 @@ class Columns(Pytree):
 
     @compiled
     def draw(self, key: Array, centre: Array, covs: Sequence[Array], related: Any = None) -> Array:
-        """Data (rows, responses), observed or not. `related` has each term's matrix, or None."""
+        """Data (rows, responses), observed or not. `related` has each term's, or None."""
         dtype, size = centre.dtype, self.responses
         shapes = list(zip((*self.counts, self.patterns.rows), map(len, covs), strict=True))
         ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
@@ -162,7 +163,9 @@ class Columns(Pytree):
         means = self.means(centre)
         related = related or [None] * len(effects)
         for own, codes, basis, matrix in zip(effects, self.codes, bases, related, strict=True):
-            if matrix is not None:
+            if isinstance(matrix, Pedigree):
+                own = matrix.draw(own)
+            elif matrix is not None:
                 roots, vectors = xp.linalg.eigh(xp.asarray(matrix, dtype))
                 own = product(vectors, xp.maximum(roots, 0)[:, None] ** 0.5 * own)
             own = pick(own, codes).reshape(len(codes), -1, size)

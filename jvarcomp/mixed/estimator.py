@@ -13,12 +13,16 @@ from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import block_diagonal, stacked
 from jvarcomp.linalg.stacked import product
 from jvarcomp.mixed import starts
+from jvarcomp.mixed.solvers.host import on_host_if_needed
 from jvarcomp.mixed.solvers.protocol import Problem, Solver, congruent
 from jvarcomp.mixed.structures import Chart, Structure
 from jvarcomp.mixed.surface import MixedSurface, differentiate
 from jvarcomp.mixed.uncertainty import Uncertainty, uncertainty
 from jvarcomp.optimise import search
 from jvarcomp.optimise.surface import triangle
+
+# A cheaper information that has not converged in so many steps is crawling.
+_CHEAP_STEPS = 12
 
 
 class Expansion(NamedTuple):
@@ -79,17 +83,26 @@ class Estimator(Pytree):
         """The maximum. Given components to `start` from, it searches from those alone."""
         return self._search((statistics, start))
 
+    @on_host_if_needed
     @compiled
     @searching
     def _search(self, given: tuple[Any, Any]) -> Fit:
         statistics, start = given
         problem = self.solver.problem(statistics)
-        surface, units = self._surface(problem), problem.units
+        units, (cheap, thorough) = problem.units, problem.likelihood.for_search()
         if start is None:
             points, tries = starts.choose(problem, self.structures, self.bounds)
         else:
             points, tries = [units.standardise(start)], None
-        covs, ranks, interior, converged, proper = _maximise(surface, points, self.bounds, tries)
+        surface, converged = self._surface(problem), False
+        if cheap is not None:
+            found = _maximise(
+                surface.replace(likelihood=cheap), points, self.bounds, tries, _CHEAP_STEPS
+            )
+            points, tries, converged = [found[0]], None, found[3]
+        if not converged:
+            found = _maximise(surface.replace(likelihood=thorough), points, self.bounds, tries)
+        covs, ranks, interior, converged, proper = found
         profiled = problem.likelihood.profile(covs)
         return checks.conclude(
             (units.coefficients(profiled.coefficients), units.restore(covs)),
@@ -100,6 +113,7 @@ class Estimator(Pytree):
             converged=converged,
         )
 
+    @on_host_if_needed
     @compiled
     @contained
     def loglik(self, coefficients: Array, covs: Sequence[Array], statistics: Any) -> Array:
@@ -107,6 +121,7 @@ class Estimator(Pytree):
         units = problem.units
         return problem.likelihood.profile(units.standardise(covs)).value + units.offset
 
+    @on_host_if_needed
     @compiled
     def guess(self, statistics: Any) -> tuple[Array, list[Array]]:
         """Least-squares coefficients, and definite components on the data's scale."""
@@ -117,6 +132,7 @@ class Estimator(Pytree):
             covs = surface.covariances(surface.start(covs))
         return units.origin, units.restore(covs)
 
+    @on_host_if_needed
     @compiled
     def effects(self, coefficients: Array, covs: Sequence[Array], statistics: Any) -> list[Array]:
         """Each term's predicted effects, (levels, size). Under ML the coefficients are known."""
@@ -124,12 +140,14 @@ class Estimator(Pytree):
         effects = problem.effects(problem.units.standardise(covs))
         return [product(x, back.T) for x, back in zip(effects, problem.units.back, strict=False)]
 
+    @on_host_if_needed
     @compiled
     def effect_covariances(self, covs: Sequence[Array], statistics: Any) -> list[Array]:
         """For each term, that of each level's prediction error, with the coefficients estimated."""
         problem = self.solver.problem(statistics, covs)
         return problem.units.restore(problem.effect_covariances(problem.units.standardise(covs)))
 
+    @on_host_if_needed
     @compiled
     def coefficient_covariance(self, covs: Sequence[Array], statistics: Any) -> Array:
         """That of the estimated flat coefficients. Of the data it uses only which are missing."""
@@ -149,6 +167,7 @@ class Estimator(Pytree):
         # Compiled code can branch on whether an argument is None, but not on its value.
         return self._expand(covs, statistics, whiten or None, inflation or None)
 
+    @on_host_if_needed
     @compiled
     def _expand(
         self, covs: Sequence[Array], statistics: Any, whiten: Any, inflation: Any
@@ -196,14 +215,18 @@ class Estimator(Pytree):
 
 
 def _maximise(
-    surface: MixedSurface, points: Sequence[Sequence[Array]], bounds: Array, tries: Any
+    surface: MixedSurface,
+    points: Sequence[Sequence[Array]],
+    bounds: Array,
+    tries: Any,
+    steps: int | None = None,
 ) -> tuple[Any, ...]:
     """The components and their ranks, and whether they are interior, converged and proper."""
     if not any(x.count for x in surface.structures):  # Known errors, and no terms.
         return [congruent(x, xp.ones_like(x)) for x in surface.forward], bounds, True, True, True
     stacks = tuple(map(xp.stack, zip(*map(surface.start, points), strict=True)))
     most = surface.bounds(xp.asarray(bounds))
-    matrices, ranks, converged, proper = search.maximise(surface, stacks, most, tries)
+    matrices, ranks, converged, proper = search.maximise(surface, stacks, most, tries, steps)
     covs = surface.covariances(matrices)
     return (
         covs,

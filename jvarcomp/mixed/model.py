@@ -15,7 +15,7 @@ from jvarcomp.core.compilation import as_arrays, direct
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Real
 from jvarcomp.core.pytree import leaf
-from jvarcomp.mixed import identify
+from jvarcomp.mixed import descent, identify
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.estimator import Estimator, Expansion
 from jvarcomp.mixed.levels import PatternError
@@ -107,7 +107,7 @@ class Mixed(Model):
         )
         self._set(_is_checked=True)
         self._check_columns()
-        self.estimator  # noqa: B018  A design past the limits is refused now.
+        self._chosen()  # A design past the limits is refused now.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -207,7 +207,7 @@ class Mixed(Model):
         """
         estimator, statistics = self.prepare(stats)
         fit = estimator.fit(statistics)
-        return fit._replace(params=self._leave(*fit.params))
+        return fit._replace(params=self.pack(*fit.params))
 
     def space(self) -> MixedParams:
         """The parameters' domains."""
@@ -221,7 +221,7 @@ class Mixed(Model):
     def guess(self, stats: MixedStats) -> MixedParams:
         """Least-squares coefficients, and definite components on the data's scale."""
         estimator, statistics = self.prepare(stats)
-        return self._leave(*estimator.guess(statistics))
+        return self.pack(*estimator.guess(statistics))
 
     @direct
     def predict(self, params: MixedParams, data: Array) -> dict[str, Array]:
@@ -261,7 +261,7 @@ class Mixed(Model):
         count = self.design.coefficients
         square = (..., slice(count), slice(count))
         return found._replace(
-            coefficients=self._leave(found.coefficients, covs).coefficients,
+            coefficients=self.pack(found.coefficients, covs).coefficients,
             covariance=found.covariance[square],
             slopes=found.slopes[square],
             inflation=found.inflation[square] if inflation else None,
@@ -315,6 +315,12 @@ class Mixed(Model):
 
     def _estimator(self, seen: Any = None, **needs: bool) -> Estimator:
         """Under ML, for data with this mask or else the design's. `needs` go to `choose`."""
+        estimator = self._chosen(seen, **needs)
+        if estimator.solver.needs_host and not uses_numpy():
+            return self._chosen(seen, traced=True, **needs)
+        return estimator
+
+    def _chosen(self, seen: Any = None, **needs: bool) -> Estimator:
         design, key = self.design, tuple(name for name, x in needs.items() if x)
         if seen is not None:
             design = design.replace(observed=seen)
@@ -352,10 +358,12 @@ class Mixed(Model):
         return estimator, estimator.reduce((values, seen))
 
     def _draw(self, key: Array, params: MixedParams) -> Array:
-        if choice.is_one_related_term(self.design):
-            return self._estimator().solver.draw(key, *self._enter(params))  # type: ignore[attr-defined]
-        design, (centre, covs) = self._independent, self._enter(params)
+        design, (centre, covs) = self._independent, self.unpack(params)
         covs = covs if design is self.design else [*covs, np.zeros((1, 1), centre.dtype)]
+        if descent.is_needed(design):
+            return descent.draw(design, key, centre, covs)
+        if choice.is_one_related_term(self.design):
+            return self._chosen(traced=True).solver.draw(key, centre, covs)  # type: ignore[attr-defined]
         return design.columns.draw(key, centre, covs, design.related)
 
     def _check_columns(self) -> None:
@@ -387,7 +395,7 @@ class Mixed(Model):
             return values, None
         return values, checks.array("observed", seen, shape).astype(values.dtype)
 
-    def _enter(self, params: MixedParams, *others: Any) -> tuple[Array, list[Array]]:
+    def unpack(self, params: MixedParams, *others: Any) -> tuple[Array, list[Array]]:
         """The flat coefficients and the components, in one float type with the `others`."""
         if not isinstance(params, MixedParams):
             raise TypeError(f"expected MixedParams, not {type(params).__name__}")
@@ -406,10 +414,10 @@ class Mixed(Model):
 
     def _both(self, params: MixedParams, stats: MixedStats) -> tuple[Array, list[Array], Data]:
         values, seen = self._data(stats)
-        centre, covs = self._enter(params, values)
+        centre, covs = self.unpack(params, values)
         return centre, covs, (values.astype(centre.dtype), seen)
 
-    def _leave(self, centre: Array, covs: list[Array]) -> MixedParams:
+    def pack(self, centre: Array, covs: list[Array]) -> MixedParams:
         coefficients = centre[: math.prod(self._shape)].reshape(self._shape)
         return MixedParams(coefficients, dict(zip(self.names, covs, strict=True)))
 

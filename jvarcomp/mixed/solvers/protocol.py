@@ -50,6 +50,10 @@ class Likelihood(Pytree):
         """Whether `V` stays definite when the errors' covariance is singular."""
         return False
 
+    def for_search(self) -> tuple[Self | None, Self]:
+        """A twin with a cheaper information for the first steps, or None; and one to finish by."""
+        return None, self
+
     def profile(self, covs: Sequence[Array]) -> Profiled:
         """The value at these components. It is differentiable in them and in the data."""
         raise NotImplementedError
@@ -130,6 +134,11 @@ class Solver(Pytree):
     @property
     def takes_holes(self) -> bool:
         """Whether data may lack values that the design has, or give them other weights."""
+        return False
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether it takes only plain NumPy arrays in float64, and so cannot be traced."""
         return False
 
     @property

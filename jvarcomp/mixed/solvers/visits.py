@@ -36,6 +36,10 @@ class Visits(Solver):
         return self.inner.takes_holes
 
     @property
+    def needs_host(self) -> bool:
+        return self.inner.needs_host
+
+    @property
     def is_averaged(self) -> bool:
         return self.inner.is_averaged
 
@@ -61,6 +65,10 @@ class VisitsLikelihood(Likelihood):
 
     inner: Likelihood = leaf()
     turn: Array = leaf()
+
+    def for_search(self) -> tuple[Self | None, Self]:
+        cheap, thorough = self.inner.for_search()
+        return None if cheap is None else self.replace(inner=cheap), self.replace(inner=thorough)
 
     def inner_covs(self, covs: Sequence[Array]) -> list[Array]:
         """The components as the inner likelihood takes them."""

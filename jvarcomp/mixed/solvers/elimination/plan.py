@@ -105,6 +105,13 @@ class Plan(Pytree):
         check_size(columns**2 * entries, f"{columns:,} effects and {entries:,} covariances")
 
 
+def crossed_effects(codes: Sequence[np.ndarray], sizes: Sequence[int], free: list[int]) -> int:
+    """The order of the dense system, if only the `free` terms may be chained."""
+    counts = [int(x.max()) + 1 for x in codes]
+    effects = [count * size for count, size in zip(counts, sizes, strict=True)]
+    return sum(effects) - sum(effects[i] for i in _largest_chain(free, codes, counts, effects))
+
+
 def _largest_chain(
     free: list[int], codes: Sequence[np.ndarray], counts: list[int], effects: list[int]
 ) -> tuple[int, ...]:
