@@ -119,10 +119,10 @@ def _run(command: str, json: bool = False, plot: str | None = None, **options: A
 
 
 def _inputs(options: dict[str, Any]) -> list[Any]:
-    """The files that a command reads. Options that name one have the type `Path`."""
+    """The files that a command reads. Other options that name one have the type `Path`."""
     table = "/dev/stdin" if options["data"] == "-" else options["data"]
     related = [file for _, file in options.get("related", ())]
-    return [table, *related, *(x for x in options.values() if isinstance(x, Path))]
+    return [table, options.get("weights"), *related, *(x for x in options.values() if isinstance(x, Path))]
 
 
 def _print(report: str) -> None:

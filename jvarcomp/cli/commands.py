@@ -40,6 +40,20 @@ def assignment(text: str) -> tuple[str, str]:
     return name, value
 
 
+class Contrast(argparse.Action):
+    """Reads a name and its weights. Those that are given under one name are tested jointly."""
+
+    def __call__(self, parser: Any, namespace: Any, words: Any, flag: Any = None) -> None:
+        name, pairs = words[0], [word.rpartition("=") for word in words[1:]]
+        if not pairs or not all(coefficient for coefficient, _, _ in pairs):
+            parser.error(f"write a name and weights, as in {flag} late armb=1 armb:week=4")
+        weights: Any = {coefficient: weight for coefficient, _, weight in pairs}
+        contrasts = vars(namespace).setdefault(self.dest, {})
+        if earlier := contrasts.get(name):
+            weights = [*earlier, weights] if isinstance(earlier, list) else [earlier, weights]
+        contrasts[name] = weights
+
+
 RESPONSES = option("--response", "Y...", "the columns of measurements", required=True)
 REPEATED = option(
     "--response", "Y...", "the measurements; in a wide table, a column an occasion", required=True
@@ -85,9 +99,19 @@ COMMANDS = {
             option("--response", "Y...", "columns of FILE; 'gene*' is a pattern", dest="responses"),
             option("--responses", "FILE", "a second table, with samples down or across", type=Path),
             option("--id", "COLUMN", "the column that names the samples of the second table"),
-            WEIGHTS,
+            option("--weights", "W", "a column, or a file of weights laid out as the responses"),
             DF,
             RELATED,
+            (
+                "--contrast",
+                {
+                    "metavar": ("NAME", "COEFFICIENT=X"),
+                    "help": "test a named contrast; repeat the name for an F test of several",
+                    "nargs": "+",
+                    "action": Contrast,
+                    "dest": "contrasts",
+                },
+            ),
             option("--intervals", None, "add the limits of each share"),
             option("--output", "FILE", "save a row a response, as .csv, .tsv, .parquet or .xlsx"),
         ],
