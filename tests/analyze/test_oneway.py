@@ -98,7 +98,7 @@ def test_one_response_gives_the_analysis_of_variance():
 
 
 def test_a_large_offset_hides_no_digits_of_the_mean():
-    assert "1000002.76" in str(oneway(TREES.assign(y=TREES.ext4 + 1e6), "y", "rootstock"))
+    assert "1000002.759" in str(oneway(TREES.assign(y=TREES.ext4 + 1e6), "y", "rootstock"))
 
 
 def test_a_group_with_no_values_is_reported_and_the_rest_stay_balanced():

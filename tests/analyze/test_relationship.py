@@ -24,7 +24,7 @@ def table(name):
 
 def fan(result, tmp_path):
     """Whether the plot shades the direction of a slope, a little way from the centre."""
-    axes = result.plot(tmp_path / "plot.svg").axes[1]
+    axes = result.plot(tmp_path / "plot.svg").axes[0]
     path, centre = axes.patches[0].get_path(), np.asarray(result.fit.params.points).mean(0)
     return lambda slope: path.contains_point(centre + 1e-3 * np.array([1, slope]))
 
@@ -122,7 +122,7 @@ def test_labels_stay_text(tmp_path):
     result = jv.analyze.relationship(frame, ["$\\bad{$", "y", "<b>z"], "group")
     assert "<b>" not in result.to_html()
     titles = [axes.get_title() for axes in result.plot(tmp_path / "plot.svg").axes]
-    assert titles[1:3] == ["Fitted relation, edge on", "Confidence set"]
+    assert titles[:3:2] == ["Fitted relation, edge on", "Confidence set"]
 
 
 @pytest.mark.parametrize(

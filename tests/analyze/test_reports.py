@@ -43,7 +43,7 @@ def test_labels_cannot_steer_a_terminal(awkward):
 
 
 def test_labels_stay_text_in_plots(awkward, tmp_path):
-    groups = awkward.plot(tmp_path / "plot.png").axes[1]
+    groups = awkward.plot(tmp_path / "plot.png").axes[0]
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
     assert r"\$\frac{\$" in [label.get_text() for label in groups.get_xticklabels()]
 

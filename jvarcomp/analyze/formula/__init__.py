@@ -1,6 +1,6 @@
 """lme4's formulas: text to terms, and a table to the matrices of a mixed model."""
 
-from jvarcomp.analyze.formula.hypotheses import marginal_means, type_three
+from jvarcomp.analyze.formula.hypotheses import type_three
 from jvarcomp.analyze.formula.matrices import Matrices, RandomTerm, Recipe, build
 from jvarcomp.analyze.formula.terms import Formula, read_formula
 
@@ -10,7 +10,6 @@ __all__ = [
     "RandomTerm",
     "Recipe",
     "build",
-    "marginal_means",
     "read_formula",
     "type_three",
 ]

@@ -38,12 +38,15 @@ def triangle(pieces: Iterable[np.ndarray]) -> np.ndarray:
     return found[0]
 
 
-def aliasing(matrix: np.ndarray) -> Aliasing:
-    """As in R, of several dependent columns the last is dropped."""
+def aliasing(matrix: np.ndarray, has_offsets: bool = True) -> Aliasing:
+    """As in R, of several dependent columns the last is dropped.
+
+    A column that `has_offsets`, as data may, is measured by its spread and not by its length.
+    """
     rows, count = matrix.shape
     whole = triangle(matrix[i : i + PIECE] for i in range(0, rows, PIECE))
     lengths = np.linalg.norm(whole, axis=0)
-    spreads = np.sqrt((lengths**2 - rows * matrix.mean(0) ** 2).clip(0))
+    spreads = np.sqrt((lengths**2 - has_offsets * rows * matrix.mean(0) ** 2).clip(0))
     least = np.maximum(_TOLERANCE * spreads, _ROUNDING * lengths * np.sqrt(count))
     basis, kept = np.empty((count, len(whole))), list[int]()
     for index, column in enumerate(whole.T):

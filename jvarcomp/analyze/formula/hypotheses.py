@@ -1,105 +1,119 @@
-"""Combinations of the coefficients: each term's type III hypothesis, and marginal means."""
+"""Each fixed term's type III hypothesis, as combinations of the coefficients."""
 
-import itertools
-import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from jvarcomp.analyze.formula.aliasing import PIECE, aliasing, triangle
 from jvarcomp.analyze.formula.coding import Block, Categories, Values
-from jvarcomp.analyze.formula.matrices import Matrices, Recipe
-from jvarcomp.analyze.formula.syntax import Node
+from jvarcomp.analyze.formula.matrices import Matrices
 from jvarcomp.analyze.formula.terms import label
-from jvarcomp.analyze.reading import InputError, read_table
-from jvarcomp.analyze.reading.errors import listing, quote
 
-_MOST_CELLS = 100_000
+Name = TypeVar("Name", bound=Hashable)
+
+# A column takes part in another if it gives more than this share of that one's length.
+_NEGLIGIBLE = 1e-7
 
 
 def type_three(matrices: Matrices) -> dict[str, np.ndarray]:
     """For each fixed term, the combinations (df, coefficients) that are zero if it has no effect.
 
     These are SAS's type III hypotheses, which no choice of contrasts changes. With an indicator
-    for every level, a term's hypothesis involves only it and the terms that contain it, and is
-    orthogonal to theirs. Satterthwaite's df depends on the rows chosen, which are lmerTest's.
+    for every level, a term's hypothesis is estimable, involves only it and the terms that contain
+    it, and is orthogonal to theirs. A nested factor contains the factors that it is nested in.
+    A term that is wholly aliased has no rows. Satterthwaite's df depends on the rows chosen,
+    which are lmerTest's.
     """
     recipe, values = matrices.recipe, matrices.values
-    terms = [block for block in recipe.blocks if block.product]
-    owners = np.repeat(np.arange(len(recipe.blocks)), [x.width(values) for x in recipe.blocks])
-    kept, _, root = recipe.aliasing
+    blocks, (kept, _, root) = recipe.blocks, recipe.aliasing
+    owners = column_owners(blocks, values)
+    terms = {label(block.product): index for index, block in enumerate(blocks) if block.product}
     if len(terms) == 1:
         rows = root / root.diagonal()[:, None]
-        return {label(terms[0].product): rows[owners[kept] == len(recipe.blocks) - 1]}
+        return {name: rows[owners[kept] == index] for name, index in terms.items()}
 
+    # `own` has a row for each coefficient under treatment contrasts.
     treated = {
         node: x._replace(coding="treatment") if isinstance(x, Categories) else x
         for node, x in values.items()
     }
     own = np.eye(len(kept))
     if any(x.coding != "treatment" for x in recipe.predictors.values()):
-        columns = _coefficients(matrices, recipe.blocks, treated)
+        columns = _coefficients(matrices, blocks, treated)
         kept = aliasing(root @ columns).kept
-        own = np.linalg.inv(columns[:, kept])
-    contained = [[_contains(y, x, values) for y in recipe.blocks] for x in recipe.blocks]
-    if np.any(contained):
-        full = [block._replace(full=frozenset(block.variables)) for block in recipe.blocks]
-        estimable = own @ _coefficients(matrices, full, treated)
+        own, root = np.linalg.inv(columns[:, kept]), root @ columns[:, kept]
+    is_plain = len(kept) == len(owners) and not any(block.full for block in blocks)
+    contains = _containment(blocks, values)
+    if is_plain and not contains.any():
+        return {name: own[owners[kept] == index] for name, index in terms.items()}
+
+    # `estimable` has the same rows as weights on an indicator for every level.
+    full = [block._replace(full=frozenset(block.variables)) for block in blocks]
+    estimable, holders = own @ _coefficients(matrices, full, treated), column_owners(full, values)
     found = {}
-    for index, block in enumerate(recipe.blocks):
-        mine, above = owners[kept] == index, np.array(contained[index])[owners[kept]]
-        rows = own[mine]
-        if mine.any() and above.any():
-            shares = np.linalg.lstsq(estimable[above].T, estimable[mine].T)[0]
-            rows = rows - shares.T @ own[above]
-        if block.product:
-            found[label(block.product)] = rows
+    for name, index in terms.items():
+        is_above, is_own = contains[:, index], np.arange(len(blocks)) == index
+        mine, above = (np.eye(len(kept))[x[owners[kept]]] for x in (is_own, is_above))
+        if not is_plain:
+            both = _free_of(
+                np.vstack([above, mine]), estimable[:, ~(is_own | is_above)[holders]], root
+            )
+            above = _free_of(both, estimable[:, is_own[holders]], root)
+            mine = np.vstack([above, both])
+            mine = (
+                mine[aliasing(mine.T, has_offsets=False).kept[len(above) :]] if len(mine) else mine
+            )
+        if len(mine) and len(above):
+            mine = mine - np.linalg.lstsq((above @ estimable).T, (mine @ estimable).T)[0].T @ above
+        found[name] = mine @ own
     return found
 
 
-def marginal_means(recipe: Recipe, columns: Sequence[str]) -> tuple[list[tuple], np.ndarray, float]:
-    """Each combination of these factors' levels, its mean's row of the design, and the offset.
+def nesting(factors: Mapping[Name, Categories]) -> dict[Name, list[Name]]:
+    """For each factor, those with fewer levels that its own level determines."""
 
-    Every other factor's levels have equal weight, and numeric columns are at their means. The
-    rows have the aliased columns too.
+    def is_within(inner: Categories, outer: Categories) -> bool:
+        if len(inner.levels) <= len(outer.levels):
+            return False
+        parents = np.zeros(len(inner.levels), int)
+        parents[inner.codes] = outer.codes
+        return bool((parents[inner.codes] == outer.codes).all())
+
+    return {
+        name: [x for x in factors if is_within(own, factors[x])] for name, own in factors.items()
+    }
+
+
+def column_owners(blocks: list[Block], values: Values) -> np.ndarray:
+    """For each of the blocks' columns, the index of its block."""
+    return np.repeat(np.arange(len(blocks)), [block.width(values) for block in blocks])
+
+
+def _containment(blocks: list[Block], values: Values) -> np.ndarray:
+    """(outer, inner): whether one term is another times further factors."""
+    used = {node for block in blocks for node in block.product}
+    factors = {node: x for node, x in values.items() if node in used and isinstance(x, Categories)}
+    parents = nesting(factors)
+    sets = [set(x.product).union(*(parents.get(node, ()) for node in x.product)) for x in blocks]
+    found = [[bool(y) and y < x and x - y <= factors.keys() for y in sets] for x in sets]
+    return np.array(found, bool).reshape(len(blocks), len(blocks))
+
+
+def _free_of(rows: np.ndarray, columns: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """A basis of the combinations of `rows` (k, coefficients) that give these columns no weight.
+
+    `columns` are combinations of the design's, whose triangular factor is `root`. A row that gives
+    them no weight already is kept as it is.
     """
-    factors = {name: x for name, x in recipe.typical.items() if isinstance(x, tuple)}
-    for name in columns:
-        if name not in factors:
-            others = f"Name one of {listing(list(factors))}, or write" if factors else "Write"
-            raise InputError(
-                f"{quote(name)} is not a factor among the fixed effects. {others} a numeric "
-                "column as factor(x) in the formula."
-            )
-    if not columns or len(set(columns)) < len(columns):
-        raise InputError(f"Name one or more different factors among {listing(list(factors))}.")
-    cells = math.prod(len(factors[name]) for name in columns)
-
-    def average(block: Block) -> np.ndarray:
-        used = {x.value for node in block.variables for x in node.walk() if x.kind == "name"}
-        varied = [*columns, *(name for name in factors if name in used and name not in columns)]
-        if (size := math.prod(len(factors[name]) for name in varied)) > _MOST_CELLS:
-            raise InputError(f"The means need over {_MOST_CELLS:,} cells. Name fewer factors.")
-        crossed = zip(*itertools.product(*(factors[name] for name in varied)), strict=True)
-        grid = dict(zip(varied, crossed, strict=True))
-        grid |= {
-            name: (recipe.typical[name],) * size
-            for name in used & recipe.typical.keys() - grid.keys()
-        }
-        table = read_table({x: list(y) for x, y in grid.items()}, as_is=True)
-        values = recipe.values(table, block.variables)
-        return block.matrix(values, size).reshape(cells, size // cells, -1).mean(1)
-
-    offsets = [average(Block((x,), (x,), frozenset())).mean() for x in recipe.formula.offsets]
-    labels = list(itertools.product(*(factors[name] for name in columns)))
-    return labels, np.hstack(list(map(average, recipe.blocks))), float(sum(offsets))
-
-
-def _contains(outer: Block, inner: Block, values: Values) -> bool:
-    """Whether `outer` is the term `inner` times further factors."""
-    extra: set[Node] = set(outer.product) - set(inner.product)
-    within = bool(inner.product) and set(inner.product) < set(outer.product)
-    return within and all(isinstance(values[node], Categories) for node in extra)
+    if not rows.size or not columns.size:
+        return rows
+    sizes = np.linalg.norm(root @ columns, axis=0)
+    weights = rows @ columns / np.where(sizes > 0, sizes, 1)
+    largest = (abs(rows) / np.linalg.norm(root, axis=0)).max(1, keepdims=True)
+    weights[abs(weights) < _NEGLIGIBLE * largest] = 0
+    kept, relations, _ = aliasing(weights.T, has_offsets=False)
+    return np.delete(rows - relations.T @ rows[kept], kept, 0)
 
 
 def _coefficients(matrices: Matrices, terms: list[Block], values: Values) -> np.ndarray:

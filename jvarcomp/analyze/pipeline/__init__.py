@@ -4,9 +4,10 @@ A command reads its table and recognises a `Design` in it. `run` does the rest.
 """
 
 import abc
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, overload
 
 import jax
@@ -41,6 +42,12 @@ class Design(abc.ABC):
         """The figures that the design's field reports, if any."""
         return []
 
+    def result(
+        self, fitted: Fitted, inference: Inference, description: Description, options: Options
+    ) -> Result:
+        """The report. A command may return a subclass that answers further questions."""
+        return Result(fitted, inference, description, options)
+
 
 def run(design: Design, options: Options) -> Result:
     """Take a design through the remaining steps."""
@@ -48,7 +55,20 @@ def run(design: Design, options: Options) -> Result:
     inference = design.infer(fitted)
     sections = [*design.figures(fitted, inference), *inference.sections]
     inference = inference._replace(sections=sections)
-    return Result(fitted, inference, design.describe(fitted), options)
+    return design.result(fitted, inference, design.describe(fitted), options)
+
+
+@contextlib.contextmanager
+def front_end() -> Iterator[None]:
+    """Run on NumPy, in float64 whatever the caller's setting. It is also a decorator.
+
+    A design that the engine refuses is the user's bad input, and becomes an `InputError`.
+    """
+    try:
+        with jax.enable_x64(True), on_numpy():
+            yield
+    except Refusal as error:
+        raise InputError(sentence(error)) from error
 
 
 @overload
@@ -58,9 +78,7 @@ def analysis(**defaults: Any) -> Callable[[Callable[P, T]], Callable[P, T]]: ...
 def analysis(command: Any = None, /, **defaults: Any) -> Any:
     """Make public a function that ends in `**common: Unpack[Common]`, with these `defaults`.
 
-    It runs on NumPy, in float64 whatever the caller's setting, and
-    `help()` lists the common options.
-    A design that the engine refuses is the user's bad input, and becomes an `InputError`.
+    It runs in `front_end`, and `help()` lists the common options.
     """
     if command is None:
         return functools.partial(analysis, **defaults)
@@ -75,11 +93,8 @@ def analysis(command: Any = None, /, **defaults: Any) -> Any:
     def call(*arguments: Any, **named: Any) -> Any:
         for name in named.keys() - signature.parameters.keys():
             raise TypeError(f"{command.__name__}() got an unexpected keyword argument {name!r}")
-        try:
-            with jax.enable_x64(True), on_numpy():
-                return command(*arguments, **defaults | named)
-        except Refusal as error:
-            raise InputError(sentence(error)) from error
+        with front_end():
+            return command(*arguments, **defaults | named)
 
     call.__signature__ = signature  # type: ignore[attr-defined]
     shared_help = inspect.cleandoc(Options.__doc__ or "").replace("\n", "\n    ")

@@ -1,6 +1,6 @@
 """The order and wording of a report, the same in text and in HTML."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,40 +13,57 @@ from jvarcomp.analyze.report.description import (
     Description,
     Inference,
     Outcome,
+    Section,
     Skipped,
 )
 from jvarcomp.analyze.report.findings import Findings
 from jvarcomp.analyze.report.render import WIDTH, Block, Columns, Figure, number
+from jvarcomp.analyze.report.tables import (
+    aligned,
+    brief,
+    degrees,
+    plain,
+    proportions,
+    pvalue,
+    rows,
+    t_tests,
+    with_correlations,
+)
 
 _NOT_CONVERGED = "The fit did not converge, so do not rely on these estimates. Try a simpler model."
 _METHODS = {
     "pivot": '"Pivot" intervals come from generalised pivots.',
     "approximate": "They come from pivots on effective degrees of freedom.",
 }
-_OTHER_ERRORS = (
-    "The standard errors are this fit's. The limits and p-values use the mean squares or the REML "
-    "fit, which allow for the variances being estimated."
-)
-_HEADINGS = {"interval": "method", "error": "std. error", "pvalue": "p-value"}
-_MOST_CORRELATIONS = 12
+_OTHER_ERRORS = {
+    "ml": "The errors are those of this fit, by ML, and tend to be too small. The limits and "
+    "p-values use the mean squares or the REML fit, and so do not follow from them.",
+    "reml": "The errors are those of this fit, which may pool a mean square with another, as when "
+    "a variance is zero. The limits and p-values do not pool, and so do not follow from them.",
+}
+# Past these, a table of correlations is left out, and one of predicted effects is summarised.
+_MOST_CORRELATIONS, _MOST_LEVELS = 12, 20
 
 
 def blocks(
     result: Findings, inference: Inference, description: Description, options: Options
 ) -> Iterator[Block]:
+    level, first = options.confidence_level, inference.of_fixed
+    fixed = [_fixed(result, level, description.on_fixed)] if len(result.fixed) else []
     yield _heading(result, description)
-    level = inference.strata and options.confidence_level
-    yield from _components(result, level, description.unprinted)
-    if len(result.fixed):
-        yield _fixed(_plain(result.fixed), options.confidence_level, description.on_fixed)
-    if inference.tests or inference.conclusion:
-        yield _tests(inference.tests, inference.conclusion)
-    for _, title, frame, note in (*inference.sections, *description.sections):
-        figures = {"quantity", "interval"} <= set(frame)
-        table = _brief(_proportions(_plain(frame)), frame) if figures else frame
-        yield Block(title, table, [note] if note else [])
+    if first is not None:
+        yield from fixed
+        yield from _tests("Tests of fixed terms", first.tests, first.conclusion)
+        yield from map(_section, first.sections)
+    yield from _components(result, inference.strata and level, description.unprinted)
+    if first is None:
+        yield from fixed
+    title = "Tests" if first is None else "Tests of variances"
+    yield from _tests(title, inference.tests, inference.conclusion)
+    yield from map(_section, (*inference.sections, *description.sections))
     for term, frame in result.predicted.items():
-        yield Block(f"Predicted effects of {term}", frame)
+        summary = _summary(term, frame) if len(frame) > _MOST_LEVELS else None
+        yield Block(f"Predicted effects of {term}", frame, summary=summary)
     if result.verification is not None:
         yield _verification(result.verification)
     if result.notes:
@@ -84,7 +101,7 @@ def _boundary(components: Sequence[Component]) -> str:
         f"the effects of {name} vary in only {rank} of {len(labels)} directions"
         if rank
         else f"the variance of {name} is zero"
-        for name, _, labels, rank in components
+        for name, _, labels, rank, *_ in components
         if rank is not None and rank < len(labels)
     ]
     is_last = components[-1].rank is not None and components[-1].rank < len(components[-1].labels)
@@ -95,70 +112,84 @@ def _boundary(components: Sequence[Component]) -> str:
     )
 
 
-def _plain(frame: pd.DataFrame) -> dict[str, Any]:
-    return {str(name): column.to_numpy() for name, column in frame.items()}
-
-
-def _rows(table: Columns, chosen: np.ndarray) -> dict[str, Any]:
-    return {name: values[chosen] for name, values in table.items()}
-
-
-def _brief(table: Columns, names: Iterable[str]) -> Columns:
-    """These columns, but for one that would name the only response on every row."""
-    shown = (x for x in names if x != "response" or len(set(table[x])) > 1)
-    return {_HEADINGS.get(name, name): table[name] for name in shown}
-
-
-def _fixed(table: dict[str, Any], level: float, said: str) -> Block:
-    """With more digits where the usual four would be coarser than a standard error."""
+def _fixed(result: Findings, level: float, said: str) -> Block:
+    table = plain(result.fixed)
     quantile = special.stdtrit(np.nan_to_num(table["df"], nan=np.inf), (1 + level) / 2)
     scale = (table["upper"] - table["lower"]) / 2 / quantile
-    remarks = [_OTHER_ERRORS] * bool((abs(scale - table["error"]) > 1e-3 * scale).any())
-    remarks += [said] * bool(said)
-    ratios = np.abs(table["estimate"]) / np.where(table["error"] > 0, table["error"], np.inf)
-    if (ratios := np.nan_to_num(ratios)).max() > 300:
-        digits = np.ceil(np.log10(ratios.clip(100, 1e13))).astype(int) + 2
-        for name in "estimate", "lower", "upper":
-            table[name] = [Figure(number(*x)) for x in zip(table[name], digits, strict=True)]
-    table["pvalue"] = list(map(_tail, table["pvalue"]))
-    table["df"] = [Figure(_degrees(x)) for x in table["df"]]
-    return Block(f"Fixed effects, with {100 * level:g}% intervals", _brief(table, table), remarks)
+    remarks = [said] * bool(said)
+    if (differs := abs(scale - table["error"]) > 1e-3 * scale).any():
+        table["method"] = [
+            x + " *" * bool(y) for x, y in zip(table["method"], differs, strict=True)
+        ]
+        remarks.insert(0, f"* {_OTHER_ERRORS[result.method]}")
+    return Block(f"Fixed effects, with {100 * level:g}% intervals", t_tests(table), remarks)
 
 
-def _degrees(df: float) -> str:
-    return "" if np.isnan(df) else f"{round(df, 2 if df < 100 else 0):.12g}"
+def _section(section: Section) -> Block:
+    _, title, frame, note = section
+    table: Any = frame
+    if {"quantity", "interval"} <= set(frame):
+        table = brief(proportions(plain(frame)), frame)
+    elif {"estimate", "error", "df", "lower", "upper", "pvalue", "method"} <= set(frame):
+        table = t_tests(plain(frame))
+    elif list(frame) == ["response", "marginal", "conditional"]:
+        shares = {x: [Figure(f"{y:.4f}") for y in frame[x]] for x in frame.columns[1:]}
+        table = brief(plain(frame) | shares, frame)
+    return Block(title, table, [note] if note else [])
+
+
+def _summary(term: str, effects: pd.DataFrame) -> Block:
+    values, levels = effects.to_numpy(), effects.index.to_numpy()
+    quantiles = np.quantile(values, [0, 0.25, 0.5, 0.75, 1], axis=0)
+    names = "least", "lower quartile", "median", "upper quartile", "greatest"
+    table: dict[str, Any] = {"effect": list(effects)}
+    table |= aligned(dict(zip(names, quantiles, strict=True)), abs(values).max(0))
+    table |= {"least at": levels[values.argmin(0)], "greatest at": levels[values.argmax(0)]}
+    remark = "The result's `predicted` and the JSON have each level's."
+    return Block(f"Predicted effects of {term}, over its {len(levels):,} levels", table, [remark])
 
 
 def _components(result: Findings, level: float | None, unprinted: Sequence[str]) -> Iterator[Block]:
-    estimates = _plain(result.estimates)
-    estimates = _rows(
-        estimates, np.array([x not in unprinted for x in estimates["quantity"]], bool)
-    )
+    estimates = plain(result.estimates)
+    estimates = rows(estimates, np.array([x not in unprinted for x in estimates["quantity"]], bool))
     quantity, terms = estimates["quantity"], estimates["term"]
     limits = [] if level is None else ["lower", "upper", "interval"]
     suffix = "" if level is None else f", with {100 * level:g}% intervals"
     if (chosen := quantity == "variance").any():
-        table = _rows(estimates, chosen)
-        table |= {"variance": table["estimate"], "std. dev.": np.sqrt(table["estimate"])}
+        table = rows(estimates, chosen)
+        variance = table["estimate"]
+        table |= aligned({"std. dev.": np.sqrt(variance)}, np.sqrt(variance), 4)
+        sizes = np.where(variance > 0, variance, table["upper"])
+        table |= aligned({"variance": variance, **{x: table[x] for x in limits[:2]}}, sizes, 4)
+        # Beside slopes, a row is one of a term's effects.
+        is_alike = len({tuple(x) for x in result.components.values()}) == 1
+        table[label := "response" if is_alike else "effect"] = table["response"]
         table["share"] = [Figure(f"{x:.1%}") for x in estimates["estimate"][quantity == "share"]]
-        names = ["term", "response", *["share"] * bool(table["share"]), "std. dev.", "variance"]
+        names = ["term", label, *["share"] * bool(table["share"]), "std. dev.", "variance"]
         remarks = _on_intervals(estimates)
-        yield Block(f"Variance components{suffix}", _brief(table, names + limits), remarks)
+        yield Block(f"Variance components{suffix}", brief(table, names + limits), remarks)
     if (chosen := terms == "").any():
-        table = _proportions(_rows(estimates, chosen))
+        table = proportions(rows(estimates, chosen))
         names = ["quantity", "response", "estimate"]
-        yield Block(f"Derived quantities{suffix}", _brief(table, names + limits))
+        yield Block(f"Derived quantities{suffix}", brief(table, names + limits))
     full = {term: x for term, x in result.components.items() if np.tril(x.to_numpy(), -1).any()}
+    is_correlation = quantity == "correlation"
+    is_open = is_correlation & (estimates["upper"] - estimates["lower"] > 2 - 1e-4)
     for term, frame in full.items():
         title = f"Covariance of {term}, with correlations above the diagonal"
-        yield Block(title, _with_correlations(frame))
+        remarks = []
+        if count := np.count_nonzero(is_open & (terms == term)):
+            total = np.count_nonzero(is_correlation & (terms == term))
+            which = "the correlation" if total == 1 else f"{count} of the {total} correlations"
+            remarks.append(f"The data leave {which} open, with an interval from -1 to 1.")
+        yield Block(title, with_correlations(frame), remarks)
     known = np.isfinite(np.asarray(estimates["estimate"] + estimates["lower"], float))
-    chosen = (quantity == "correlation") & known & np.isin(terms, list(full))
+    chosen = is_correlation & known & ~is_open & np.isin(terms, list(full))
     if 0 < chosen.sum() <= _MOST_CORRELATIONS:
-        table = _proportions(_rows(estimates, chosen))
+        table = proportions(rows(estimates, chosen))
         table |= {"between": table["response"], "and": table["other"]}
         names = ["term", "between", "and", "estimate"]
-        yield Block(f"Correlations{suffix}", _brief(table, names + limits))
+        yield Block(f"Correlations{suffix}", brief(table, names + limits))
 
 
 def _on_intervals(estimates: Columns) -> list[str]:
@@ -175,53 +206,21 @@ def _on_intervals(estimates: Columns) -> list[str]:
     return remarks
 
 
-def _proportions(table: dict[str, Any]) -> dict[str, Any]:
-    """With fixed decimals for each quantity that looks like a proportion or a correlation."""
-    names, quantity = ("estimate", "lower", "upper"), table["quantity"]
-    sizes = np.nan_to_num(np.abs([table[name] for name in names])).max(0)
-    fixed = {x for x in set(quantity) if 0.1 <= sizes[quantity == x].max() <= 1}
-
-    def show(value: float, name: str) -> Figure:
-        if name == "distinct categories":
-            return Figure(_degrees(value))
-        return Figure(f"{value:z.4f}" if name in fixed and not np.isnan(value) else number(value))
-
-    return table | {name: list(map(show, table[name], quantity)) for name in names}
-
-
-def _with_correlations(covariance: pd.DataFrame) -> pd.DataFrame:
-    matrix = covariance.to_numpy().tolist()
-    spread = np.sqrt(np.diagonal(matrix).clip(0)).tolist()
-
-    def cell(row: int, column: int) -> Figure:
-        if column <= row:
-            return Figure(number(matrix[row][column]))
-        scale = spread[row] * spread[column]
-        return Figure(f"({matrix[row][column] / scale:z.3f})" if scale else "")
-
-    cells = [[cell(i, j) for j in range(len(matrix))] for i in range(len(matrix))]
-    return pd.DataFrame(np.array(cells, object), covariance.index, covariance.columns, object)
-
-
-def _tail(value: float) -> Figure:
-    return Figure("<1e-300" if value == 0 else "1" if value == 1 else number(value, 3))
-
-
-def _tests(tests: Sequence[Outcome | Skipped], conclusion: str) -> Block:
+def _tests(title: str, tests: Sequence[Outcome | Skipped], conclusion: str) -> Iterator[Block]:
     def tail(test: Outcome, law: str) -> Figure:
         value = test.pvalue if law == test.law else test.beside.get(law, np.nan)
-        return Figure(f"<={value:.3g}") if law in test.floors else _tail(value)
+        return Figure(f"<={value:.3g}") if law in test.floors else pvalue(value)
 
-    def degrees(test: Outcome) -> Figure:
-        return Figure(", ".join(map(_degrees, test.df or ())))
+    def both_df(test: Outcome) -> Figure:
+        return Figure(", ".join(map(degrees, test.df or ())))
 
     done = [test for test in tests if isinstance(test, Outcome)]
     columns: dict[str, list] = {
         "hypothesis": [test.name for test in done],
         "statistic": [Figure(f"{test.statistic:z.3f}") for test in done],
-        **({"df": list(map(degrees, done))} if any(test.df for test in done) else {}),
+        **({"df": list(map(both_df, done))} if any(test.df for test in done) else {}),
         "p-value": [tail(test, test.law) for test in done],
-        "law": [test.law for test in done],
+        "method": [test.law for test in done],
     }
     errors = [number(x.error, 2) if x.error and x.law not in x.floors else "" for x in done]
     if any(errors):
@@ -241,9 +240,8 @@ def _tests(tests: Sequence[Outcome | Skipped], conclusion: str) -> Block:
     for reason in dict.fromkeys(test.reason for test in skipped):
         names = "; ".join(test.name for test in skipped if test.reason == reason)
         lines.append(f"Not tested: {names}. {reason}")
-    return Block(
-        "Tests", columns if done else None, lines + conclusion.split("\n") * bool(conclusion)
-    )
+    if tests or conclusion:
+        yield Block(title, columns if done else None, lines + conclusion.splitlines())
 
 
 def _verification(check: Any) -> Block:

@@ -17,12 +17,20 @@ Panel = Callable[[Any], None]
 
 
 class Component(NamedTuple):
-    """A term's covariance matrix, with a label for each row, and the `rank` that it reached."""
+    """A term's covariance matrix, with a label for each row, and the `rank` that it reached.
+
+    Attributes:
+        scale: what its variances are multiplied by in the shares, as with weights or a genomic
+            matrix. The product is what the term adds to a value's variance, on average.
+        slopes: the labels whose effects multiply a covariate, and so have units of their own.
+    """
 
     name: str
     covariance: Any
     labels: Sequence[str]
     rank: int | None = None
+    scale: float = 1.0
+    slopes: Sequence[str] = ()
 
 
 class Derived(NamedTuple):
@@ -87,6 +95,14 @@ class Fitted(NamedTuple):
     fit: Fit
 
 
+class FixedTests(NamedTuple):
+    """The tests and tables of the fixed terms, in a report that puts them first."""
+
+    tests: Sequence[Outcome | Skipped] = ()
+    conclusion: str = ""
+    sections: Sequence[Section] = ()
+
+
 class Inference(NamedTuple):
     """How uncertain a fit is.
 
@@ -95,6 +111,8 @@ class Inference(NamedTuple):
         fixed: columns term, response, estimate and error, and any others.
         conclusion: what the tests lead to, shown below them.
         sections, extras: more tables, and more entries for the JSON.
+        of_fixed: if given, the report opens with the fixed effects and these, and `tests` are
+            those of the variances.
     """
 
     strata: Strata | None = None
@@ -103,6 +121,15 @@ class Inference(NamedTuple):
     conclusion: str = ""
     sections: Sequence[Section] = ()
     extras: Mapping[str, Any] = {}
+    of_fixed: FixedTests | None = None
+
+    @property
+    def all_tests(self) -> list[Outcome | Skipped]:
+        return [*(self.of_fixed or FixedTests()).tests, *self.tests]
+
+    @property
+    def all_sections(self) -> list[Section]:
+        return [*(self.of_fixed or FixedTests()).sections, *self.sections]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -117,7 +144,7 @@ class Description:
         on_fixed: what to say under the fixed effects.
         unprinted: derived quantities that are in the estimates, but would mislead in the text.
         predicted: for each random term, a frame with its levels as the index.
-        panels: the plot, to which the components and the `residuals` are added.
+        panels: the plot, with the data first. The components and the `residuals` are added.
         extras: more entries for the JSON.
         parameters: the count for AIC and BIC, if it is not that of `model.space()`.
     """

@@ -24,11 +24,12 @@ class Quantity(NamedTuple):
 def distinct(components: Sequence[Component]) -> list[Component]:
     """The components in NumPy. A term that has a later one's name, the residual's, is renamed."""
     named: dict[str, Component] = {}
-    for name, covariance, labels, rank in reversed(components):
+    for own in reversed(components):
+        name = own.name
         while name in named:
             name += " (term)"
-        matrix = np.atleast_2d(np.array(covariance, float))
-        named[name] = Component(name, matrix, list(labels), rank)
+        matrix = np.atleast_2d(np.array(own.covariance, float))
+        named[name] = own._replace(name=name, covariance=matrix, labels=list(own.labels))
     return list(named.values())[::-1]
 
 
@@ -42,13 +43,14 @@ def correlations(covariance: np.ndarray) -> np.ndarray:
 def quantities(components: Sequence[Component], derived: Sequence[Derived]) -> Iterator[Quantity]:
     """All that a report estimates. There are shares if the components have the same labels."""
     shared = len(components) > 1 and all(c.labels == components[0].labels for c in components)
-    for index, (term, _, labels, _) in enumerate(components):
+    for index, (term, _, labels, *_) in enumerate(components):
 
         def variance(*x: np.ndarray, index: int = index) -> np.ndarray:
             return variances(x[index])
 
         def portion(*x: np.ndarray, index: int = index) -> np.ndarray:
-            return share(x[index], *x)
+            parts = [own.scale * matrix for own, matrix in zip(components, x, strict=True)]
+            return share(parts[index], *parts)
 
         def correlation(*x: np.ndarray, index: int = index) -> np.ndarray:
             return correlations(x[index])

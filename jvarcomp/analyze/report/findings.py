@@ -48,14 +48,16 @@ class Findings:
 
         components, strata = estimates.distinct(description.components), inference.strata
         limits = strata and Intervals(strata, options.confidence_level, options.seed)
-        self.components = {name: labelled(x, rows, rows, "") for name, x, rows, _ in components}
+        self.components = {
+            x.name: labelled(x.covariance, x.labels, x.labels, "") for x in components
+        }
         self.estimates = estimates.tabulate(components, description.derived, limits)
         self.fixed = fixed_effects([], [], [], []) if inference.fixed is None else inference.fixed
         self.predicted = dict(description.predicted)
-        self.tables = {x.key: x.frame for x in (*inference.sections, *description.sections)}
+        self.tables = {x.key: x.frame for x in (*inference.all_sections, *description.sections)}
 
-        self.skipped = {x.name: x.reason for x in inference.tests if isinstance(x, Skipped)}
-        self.tests = _tests([x for x in inference.tests if isinstance(x, Outcome)])
+        self.skipped = {x.name: x.reason for x in inference.all_tests if isinstance(x, Skipped)}
+        self.tests = _tests([x for x in inference.all_tests if isinstance(x, Outcome)])
 
         self.verification = None
         if options.verify:

@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from jvarcomp.analyze.report.render import printable
 from jvarcomp.analyze.report.residuals import standardised
 
 _MOST_POINTS, _MOST_LINES, _MOST_LABELS = 2000, 200, 10
-_MOST_EFFECTS, _MOST_TICKS = 500, 26
+_MOST_EFFECTS, _MOST_TICKS, _MOST_SLOPES = 500, 26, 3
 
 
 def plain(text: object) -> str:
@@ -66,28 +66,34 @@ def figure(
     return whole
 
 
-def components(estimates: pd.DataFrame, level: float, axes: Any) -> None:
-    """Standard deviations, or shares where several responses may have different units."""
+def components(estimates: pd.DataFrame, slopes: Collection[str], level: float, axes: Any) -> None:
+    """Standard deviations, or shares where several responses may have different units.
+
+    Each of the labels in `slopes` has units of its own, and so an axis of its own.
+    """
     shares = estimates[estimates.quantity == "share"]
     use_shares = shares.response.nunique() > 1
     rows = shares if use_shares else estimates[estimates.quantity == "variance"]
-    rows = rows[rows.response.isin(rows.response.unique()[:_MOST_LABELS])]
-    estimate, lower, upper = rows[["estimate", "lower", "upper"]].to_numpy().T ** (
-        1 if use_shares else 0.5
-    )
-    places, colours = np.arange(len(rows)), [f"C{i}" for i in pd.factorize(rows.term)[0]]
-    axes.hlines(places, lower, upper, colours)
-    axes.scatter(estimate, places, c=colours, zorder=3, clip_on=False)
-    labels = [plain(term) for term in rows.term]
-    if rows.response.nunique() > 1:
-        labels = [f"{a}: {plain(b)}" for a, b in zip(labels, rows.response, strict=True)]
-    axes.set_yticks(places, labels)
-    axes.set(
-        title="Components" + f", with {100 * level:g}% intervals" * bool(np.isfinite(upper).any()),
-        xlabel="share of the variance" if use_shares else "standard deviation",
-        xlim=(0, 1 if use_shares else None),
-        ylim=(len(rows) - 0.5, -0.5),
-    )
+    shown = [x for x in rows.response.unique() if x not in slopes][:_MOST_LABELS]
+    parts = {"share of the variance" if use_shares else "standard deviation": shown}
+    for label in [x for x in rows.response.unique() if x in slopes][:_MOST_SLOPES]:
+        parts[f"standard deviation of the slope on {plain(label)}"] = [label]
+    tables = [rows[rows.response.isin(labels)] for labels in parts.values()]
+    stack = _stacked(axes, [len(x) for x in tables])
+    colours = {term: f"C{i}" for i, term in enumerate(rows.term.unique())}
+    for own, table, xlabel in zip(stack, tables, parts, strict=True):
+        values = table[["estimate", "lower", "upper"]].to_numpy().T
+        estimate, lower, upper = values if use_shares else np.sqrt(values)
+        places, shades = np.arange(len(table)), list(table.term.map(colours))
+        own.hlines(places, lower, upper, shades)
+        own.scatter(estimate, places, c=shades, zorder=3, clip_on=False)
+        labels = [plain(term) for term in table.term]
+        if table.term.duplicated().any():
+            labels = [f"{a}: {plain(b)}" for a, b in zip(labels, table.response, strict=True)]
+        own.set_yticks(places, labels)
+        own.set(xlabel=xlabel, xlim=(0, 1 if use_shares else None), ylim=(len(table) - 0.5, -0.5))
+    has_limits = bool(np.isfinite(rows.upper).any())
+    stack[0].set_title("Components" + f", with {100 * level:g}% intervals" * has_limits)
 
 
 def roots(observed: np.ndarray, null: Callable[[], np.ndarray], level: float, axes: Any) -> None:
@@ -225,6 +231,59 @@ def curves(
         _label_ticks(axes, places, times, _MOST_LABELS)
     axes.set(title="Fitted means over the data", xlabel=plain(xlabel), ylabel=plain(ylabel))
     _legend(axes, len(fitted))
+
+
+def fitted_means(
+    observed: pd.DataFrame, means: pd.DataFrame, level: float, axes: Any, **names: str
+) -> None:
+    """The data under each group's means, which are curves or, along a factor, points.
+
+    Args:
+        observed: columns x, y and group, and a `subject` if each one's values are to be joined.
+        means: columns x, group, estimate, lower and upper. A factor's x is categorical.
+        names: the `xlabel`, the `ylabel` and the legend's `title`.
+    """
+    groups, is_factor = list(means.group.unique()), means.x.dtype == "category"
+    if "subject" in observed:
+        observed = observed[observed.subject % (1 + observed.subject.max() // _MOST_LINES) == 0]
+    observed = observed.iloc[_thinned(observed.y.to_numpy() - observed.y.mean())]
+    for index, group in enumerate(groups):
+        data, own = observed[observed.group == group], means[means.group == group]
+        colour = f"C{index}"
+        faint = {"color": colour, "alpha": 0.3, "linewidth": 0.8, "markersize": 4}
+        bold = {"color": colour, "linewidth": 2.5, "label": plain(group), "zorder": 3}
+        if is_factor:
+            shift = 0.7 * ((index + 0.5) / len(groups) - 0.5)
+            jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(data)) / len(groups)
+            axes.plot(data.x.cat.codes + shift + jitter, data.y, ".", **faint)
+            axes.vlines(own.x.cat.codes + shift, own.lower, own.upper, colour, linewidth=2)
+            axes.plot(own.x.cat.codes + shift, own.estimate, "o", **bold)
+            continue
+        if "subject" in data:
+            for _, line in data.sort_values("x").groupby("subject"):
+                axes.plot(line.x, line.y, ".-", **faint)
+        else:
+            axes.plot(data.x, data.y, ".", **faint)
+        axes.fill_between(own.x, own.lower, own.upper, color=colour, alpha=0.15, linewidth=0)
+        axes.plot(own.x, own.estimate, **bold)
+    if is_factor:
+        levels = list(means.x.cat.categories)
+        _label_ticks(axes, np.arange(len(levels)), levels, _MOST_TICKS)
+    axes.set_title(f"Data and fitted means, with {100 * level:g}% intervals")
+    axes.set(xlabel=plain(names["xlabel"]), ylabel=plain(names["ylabel"]))
+    _legend(axes, len(groups), title=plain(names["title"]))
+
+
+def _stacked(axes: Any, heights: Sequence[int]) -> list[Any]:
+    """The panel parted into axes one above another, with heights in these proportions."""
+    if len(heights) == 1:
+        return [axes]
+    places = axes.get_subplotspec().subgridspec(len(heights), 1, height_ratios=heights)
+    axes.set_subplotspec(places[0])
+    stack = [axes, *(axes.figure.add_subplot(places[i]) for i in range(1, len(heights)))]
+    for own in stack:
+        own.spines[["top", "right"]].set_visible(False)
+    return stack
 
 
 def _standardised(values: np.ndarray, labels: Sequence[str]) -> np.ndarray:

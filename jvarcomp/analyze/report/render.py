@@ -18,11 +18,12 @@ Columns = Mapping[str, Any]
 
 
 class Block(NamedTuple):
-    """A heading, a table if there is one, and paragraphs."""
+    """A heading, a table if there is one, and paragraphs. Text shows any `summary` instead."""
 
     title: str
     frame: pd.DataFrame | Columns | None = None
     paragraphs: Sequence[str] = ()
+    summary: "Block | None" = None
 
 
 def printable(text: object) -> str:
@@ -51,7 +52,7 @@ def number(value: float, digits: int = 4) -> str:
 
 def as_text(blocks: Sequence[Block]) -> str:
     parts = []
-    for title, frame, paragraphs in blocks:
+    for title, frame, paragraphs, _ in (block.summary or block for block in blocks):
         lines = [] if frame is None else _text_table(frame)
         for paragraph in paragraphs:
             hanging = "  " * paragraph.startswith("- ")
@@ -68,7 +69,7 @@ def as_html(blocks: Sequence[Block]) -> str:
         return f"<{name}{style}>{html.escape(printable(text))}</{name}>"
 
     parts = []
-    for index, (title, frame, paragraphs) in enumerate(blocks):
+    for index, (title, frame, paragraphs, _) in enumerate(blocks):
         parts.append(tag("h4" if index else "h3", title))
         if frame is not None:
             columns = [_cells(*column) for column in _columns(frame)]

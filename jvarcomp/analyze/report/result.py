@@ -48,7 +48,7 @@ class Result(Findings):
         super().__init__(fitted, inference, description, options)
         self._options = options
         self._blocks = list(contents.blocks(self, inference, description, options))
-        self._outcomes = [x for x in inference.tests if isinstance(x, Outcome)]
+        self._outcomes = [x for x in inference.all_tests if isinstance(x, Outcome)]
         # Without its functions, a result can be pickled.
         extras = {**description.extras, **inference.extras}
         self._description = dataclasses.replace(description, derived=(), extras=extras)
@@ -98,14 +98,15 @@ class Result(Findings):
         return json.dumps(self.to_dict(), allow_nan=False)
 
     def plot(self, path: str | os.PathLike | None = None) -> Any:
-        """A matplotlib figure of the components, the fit and the residuals.
+        """A matplotlib figure of the data with the fit, the components and the residuals.
 
         It is also saved if a `path` is given, whose ending (.png, .pdf, .svg) sets the format.
         """
         panels = list(self._description.panels)
         if self.components:
+            slopes = {label for x in self._description.components for label in x.slopes}
             level = self._options.confidence_level
-            panels.insert(0, functools.partial(plots.components, self.estimates, level))
+            panels.insert(1, functools.partial(plots.components, self.estimates, slopes, level))
         if (residuals := self._description.residuals) is not None:
             panels += plots.residual_panels(residuals.fitted, residuals.values, residuals.labels)
         with jax.enable_x64(True), on_numpy():

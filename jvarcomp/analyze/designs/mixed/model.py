@@ -9,7 +9,7 @@ import pandas as pd
 
 from jvarcomp.analyze.designs.mixed.related import by_name, scale
 from jvarcomp.analyze.formula import Formula, Matrices, RandomTerm
-from jvarcomp.analyze.formula.aliasing import aliasing, triangle
+from jvarcomp.analyze.formula.aliasing import aliasing
 from jvarcomp.analyze.formula.coding import INTERCEPT
 from jvarcomp.analyze.formula.terms import names
 from jvarcomp.analyze.options import sentence
@@ -165,26 +165,41 @@ def error_scale(weights: np.ndarray | None) -> float:
     return 1.0 if weights is None else float(np.mean(1 / weights))
 
 
+def variance_parts(
+    terms: Sequence[RandomTerm], weights: np.ndarray | None = None
+) -> Callable[..., list[np.ndarray]]:
+    """What maps the components to what each adds to a row's covariance, averaged over the rows.
+
+    Components are (..., size, size), with the residual last. Parts are (..., responses, responses).
+    `weights` are (rows,), or (..., rows) for fits with weights of their own. Rows of weight 0 are
+    left out of the average.
+    """
+    weights = np.ones(len(terms[0].design) if terms else 1) if weights is None else weights
+    shares = (weights > 0) / np.count_nonzero(weights, -1, keepdims=True)
+
+    def moments(design: np.ndarray) -> np.ndarray:
+        """The columns' mean products, (..., slopes, slopes)."""
+        return np.stack([shares @ (column[:, None] * design) for column in design.T], -1)
+
+    errors = np.sum(shares / np.where(weights > 0, weights, 1), -1)[..., None, None]
+    products = [scale(term) * moments(term.design) for term in terms] + [errors]
+
+    def added(product: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        slopes, size = product.shape[-1], covariance.shape[-1]
+        parts = covariance.reshape(*covariance.shape[:-2], slopes, size // slopes, slopes, -1)
+        return np.einsum("...st,...sitj->...ij", product, parts)
+
+    return lambda *components: list(map(added, products, components))
+
+
 def share_functions(
     terms: Sequence[RandomTerm], weights: np.ndarray | None = None
 ) -> list[Callable[..., np.ndarray]]:
-    """For each term and then the residual, what maps all the components to its share.
-
-    A term's part is what its effects add to a response's variance, averaged over the rows,
-    and so is the errors' under the rows' `weights`.
-    Components are (..., size, size), and a share is (..., responses).
-    """
-    # One row for each slope has the same sums of squares and products as all the rows.
-    roots = [triangle([x.design]) * np.sqrt(scale(x) / len(x.design)) for x in terms]
-    roots.append(np.sqrt([[error_scale(weights)]]))
-
-    def added(root: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        slopes, size = root.shape[1], covariance.shape[-1]
-        parts = covariance.reshape(*covariance.shape[:-2], slopes, size // slopes, slopes, -1)
-        return np.einsum("st,...sitj->...ij", root.T @ root, parts)
+    """For each term and then the residual, what maps the components to its share."""
+    to_parts = variance_parts(terms, weights)
 
     def portion(index: int, *components: np.ndarray) -> np.ndarray:
-        parts = list(map(added, roots, components))
+        parts = to_parts(*components)
         return share(parts[index], *parts)
 
     return [functools.partial(portion, index) for index in range(len(terms) + 1)]
