@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from jvarcomp.analyze.designs.each import each
     from jvarcomp.analyze.designs.growth import growth
     from jvarcomp.analyze.designs.mixed import mixed
+    from jvarcomp.analyze.designs.mixed.result import compare
     from jvarcomp.analyze.designs.multiway import multiway
     from jvarcomp.analyze.designs.oneway import oneway
     from jvarcomp.analyze.designs.profile import profile
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "Result",
+    "compare",
     "each",
     "growth",
     "mixed",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {
     "InputError": "reading",
     "Result": "report.result",
+    "compare": "designs.mixed.result",
     "plot_calibration": "report.planning",
     "plot_power": "report.planning",
 }

@@ -89,6 +89,11 @@ COMMANDS = {
             option(
                 "--rank", "M", "a bound on the rank of the related terms, or else all", type=int
             ),
+            option("--robust", "FACTOR", "cluster-robust errors (CR2), with these as the clusters"),
+            (
+                "--no-tests",
+                {"help": "skip the tests of variances", "action": "store_false", "dest": "tests"},
+            ),
         ],
     ),
     "each": Command(
