@@ -1,12 +1,11 @@
 """Whether a design's strata are worth finding. A design that has none learns it in a few passes."""
 
-import itertools
-
 import numpy as np
 
 from jvarcomp.backend.arrays import is_traced
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.levels import is_nested
+from jvarcomp.mixed.solvers.elimination.plan import crossed_effects
 from jvarcomp.mixed.solvers.strata import repetition
 from jvarcomp.mixed.solvers.strata.solver import Strata
 
@@ -14,8 +13,9 @@ from jvarcomp.mixed.solvers.strata.solver import Strata
 _MANY_ENTRIES = 16
 # With fewer rows than this, nested slopes are eliminated sooner than their strata are found.
 _MANY_ROWS = 5000
-# A batch of fits repays the search for the strata of a block this large.
-_LARGEST_SEARCHED = 200
+# A batch of fits repays a search for the strata of one block of 200 rows, and nothing repays one
+# in a block of 600, which belongs to the sparse solver.
+_BATCH_WORK, _MOST_WORK = 200**3, 600**3
 
 
 def find(design: MixedDesign, many: bool = False) -> Strata | None:
@@ -30,31 +30,23 @@ def find(design: MixedDesign, many: bool = False) -> Strata | None:
     if design.observed is not None and not design.observed.any(0).all():
         return None
     entries = sum(size * (size + 1) // 2 for size in design.sizes)
-    crossed = _crossed_effects(design)
+    responses, slopes = design.responses, [term.slopes for term in design.terms]
+    crossed = crossed_effects(design.columns.codes, slopes, list(range(len(slopes))))
     if not many and (entries <= _MANY_ENTRIES or not design.terms):
         is_large = len(design.fixed) >= _MANY_ROWS and max(design.sizes) > 1
         if not ((crossed or is_large) and _repeats(design)):
             return None
 
     # Both costs are in units of the cube of a block's size, and were fitted to timings.
-    responses = design.responses
     elimination = entries * ((crossed * responses) ** 3 / 4 + 25 * len(design.fixed) * responses**2)
     pooling = repetition.pool_levels(design)
-    if pooling.work * responses**3 > max(elimination, many * _LARGEST_SEARCHED**3):
+    rows, sizes = pooling.distinct_units
+    affordable = max(elimination, _BATCH_WORK if many else 0)
+    if (rows * sizes**2).sum() > _MOST_WORK or ((sizes * responses) ** 3).sum() > affordable:
         return None
     solver = Strata.pooled(design, pooling, by_kind=False)
-    sizes = [(1 - x.blocks.padding).sum(1) for x in solver.layout.groups]
-    return solver if (np.concatenate(sizes) ** 3).sum() <= elimination else None
-
-
-def _crossed_effects(design: MixedDesign) -> int:
-    """The effects, for one response, of the terms that cross a larger one."""
-    codes, crossed = design.columns.codes, set()
-    effects = [n * term.slopes for n, term in zip(design.columns.counts, design.terms, strict=True)]
-    for i, j in itertools.combinations(np.argsort(effects), 2):
-        if not (is_nested(codes[i], codes[j]) or is_nested(codes[j], codes[i])):
-            crossed.add(i)
-    return sum(effects[i] for i in crossed)
+    sizes = np.concatenate([(1 - x.blocks.padding).sum(1) for x in solver.layout.groups])
+    return solver if (sizes**3).sum() <= elimination else None
 
 
 def _repeats(design: MixedDesign) -> bool:

@@ -95,7 +95,20 @@ def grouped(stacks: Sequence[Stack]) -> list[Stack]:
         if not groups or groups[-1][0].pattern.shape[1] > max(2, _PADDING * stack.pattern.shape[1]):
             groups.append([])
         groups[-1].append(stack)
-    return [_merged(_joined(x)) for x in groups]
+    return [_merged(joined(x)) for x in groups]
+
+
+def joined(stacks: Sequence[Stack]) -> Stack:
+    """The strata of several stacks as one, padded to the largest."""
+    starts = np.cumsum([0, *(len(x.pattern) for x in stacks)])
+    return Stack(
+        [_padded(x, 0) for x in zip(*(x.designs for x in stacks), strict=True)],
+        _padded([x.pattern for x in stacks], -1),
+        np.concatenate([x.stratum + start for x, start in zip(stacks, starts, strict=False)]),
+        _padded([x.places for x in stacks], -1),
+        np.concatenate([x.source for x in stacks]),
+        np.concatenate([x.freedom for x in stacks]),
+    )
 
 
 def _units(pooling: Pooling, backs: Sequence[np.ndarray]) -> Iterator[tuple[Any, ...]]:
@@ -187,18 +200,6 @@ def _fewest_levels(design: np.ndarray) -> np.ndarray:
     rows = design.swapaxes(0, 1).reshape(1, levels, -1)
     rows = echelon(rows, NEGLIGIBLE * max(1, abs(rows).max())).mT @ rows
     return rows.reshape(1, -1, size, slopes).swapaxes(1, 2)
-
-
-def _joined(stacks: Sequence[Stack]) -> Stack:
-    starts = np.cumsum([0, *(len(x.pattern) for x in stacks)])
-    return Stack(
-        [_padded(x, 0) for x in zip(*(x.designs for x in stacks), strict=True)],
-        _padded([x.pattern for x in stacks], -1),
-        np.concatenate([x.stratum + start for x, start in zip(stacks, starts, strict=False)]),
-        _padded([x.places for x in stacks], -1),
-        np.concatenate([x.source for x in stacks]),
-        np.concatenate([x.freedom for x in stacks]),
-    )
 
 
 def _padded(arrays: Sequence[np.ndarray], fill: int) -> np.ndarray:

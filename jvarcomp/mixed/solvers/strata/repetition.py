@@ -55,14 +55,14 @@ class Pooling(NamedTuple):
     counterpart: np.ndarray
 
     @property
-    def work(self) -> float:
-        """The sum over distinct units of the cube of the most rows that their blocks can have."""
+    def distinct_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of each, and the most that its block can have. Other entries are zero."""
         own = np.arange(len(self.unit))
         distinct, effects = self.counterpart == own, np.zeros(len(own))
         for levels, slopes in zip(self.after.levels, self.after.slopes, strict=True):
             effects += ((least(own, levels) == own) & (levels >= 0)) * slopes.shape[1]
         rows, widths = (np.bincount(self.unit, x * distinct) for x in (1, effects))
-        return float((np.minimum(rows, widths * len(self.patterns)) ** 3).sum())
+        return rows, np.minimum(rows, widths * len(self.patterns))
 
 
 def mask(design: MixedDesign) -> np.ndarray:

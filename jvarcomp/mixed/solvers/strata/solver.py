@@ -75,6 +75,11 @@ class Strata(Solver):
         return cls(layout, layout.columns.latent, reduction, kinds, units)
 
     @property
+    def count(self) -> int:
+        """The number of strata."""
+        return sum(len(x.counts) for x in self.layout.groups)
+
+    @property
     def draws_statistics(self) -> bool:
         return True
 
