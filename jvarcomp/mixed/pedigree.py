@@ -7,7 +7,6 @@ Mendelian samples `m` are independent with variances `D`. So the additive relati
 
 import dataclasses
 import functools
-import itertools
 from typing import Any, Self
 
 import numpy as np
@@ -71,8 +70,13 @@ class Pedigree(Pytree):
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         """`A @ values`, for (individuals,) or (individuals, columns)."""
-        sums = self._solve(values, "T")
-        return self._solve((sums.T * self.mendelian_variances).T, "N")
+        values = np.array(values, float, order="C")
+        for own, _, children in self._by_generation[-2::-1]:
+            values[own] += children @ values
+        values *= self.mendelian_variances.reshape(-1, *[1] * (values.ndim - 1))
+        for own, parents, _ in self._by_generation[1:]:
+            values[own] += parents @ values
+        return values
 
     def __getitem__(self, index: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """A dense block of `A`, for rows (m, 1) and columns (n,) or (1, n)."""
@@ -91,10 +95,6 @@ class Pedigree(Pytree):
         everyone = np.arange(len(self))
         return np.asarray(self[everyone[:, None], everyone], dtype)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """SuperLU's factors cannot be pickled."""
-        return {name: value for name, value in vars(self).items() if name != "_triangle"}
-
     def diagonal(self) -> np.ndarray:
         """That of `A`: one plus the inbreeding."""
         return 1 + self.inbreeding
@@ -108,7 +108,7 @@ class Pedigree(Pytree):
         """The inverse of `A`, as a SciPy sparse array."""
         from scipy import sparse
 
-        deviations = self._deviations()
+        deviations = sparse.eye_array(len(self), format="csr") - self._halves
         return deviations.T @ sparse.diags_array(1 / self.mendelian_variances) @ deviations
 
     def draw(self, noise: Array) -> Array:
@@ -155,27 +155,16 @@ class Pedigree(Pytree):
         entries = np.full(len(children), 0.5), (children, parents[parents >= 0])
         return sparse.csr_array(entries, (len(self), len(self)))
 
-    def _deviations(self) -> Any:
-        """`I - P`, which takes effects to their deviations from the parents' mean."""
-        from scipy import sparse
-
-        return sparse.eye_array(len(self), format="csr") - self._halves
-
     @functools.cached_property
-    def _triangle(self) -> tuple[np.ndarray, Any]:
-        """An order with parents first, and `I - P` in it, which is its own triangular factor."""
-        from scipy.sparse.linalg import splu
+    def _by_generation(self) -> list[tuple[np.ndarray, Any, Any]]:
+        """Each generation's individuals, with their rows of `P` and of its transpose."""
+        down, up = self._halves, self._halves.T.tocsr()
+        return [(own, down[own], up[own]) for own in self._members()]
 
+    def _members(self) -> list[np.ndarray]:
+        """Those of each generation."""
         order = np.argsort(self.generation, kind="stable")
-        triangle = self._deviations()[order][:, order].tocsc()
-        return order, splu(triangle, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
-
-    def _solve(self, values: np.ndarray, transpose: str) -> np.ndarray:
-        """`(I - P)^-1 values`, or with "T" for "N" the same for its transpose."""
-        order, triangle = self._triangle
-        solved = np.empty(np.shape(values))
-        solved[order] = triangle.solve(np.asarray(values, float)[order], transpose)
-        return solved
+        return np.split(order, np.cumsum(np.bincount(self.generation))[:-1])
 
     def _columns(self, individuals: np.ndarray) -> np.ndarray:
         """These columns of `A`."""
@@ -207,20 +196,18 @@ class Pedigree(Pytree):
 
     def _find_inbreeding(self) -> None:
         """Half the relationship of each one's parents, which depends on their ancestors alone."""
-        order = np.argsort(self.generation, kind="stable")
-        ends = np.cumsum(np.bincount(self.generation))
         # A bound on the size of each one's ancestry. The last is an unknown parent's.
         ancestry = np.append(np.ones(len(self)), 0)
-        for start, end in itertools.pairwise(ends):
-            own = order[start:end]
-            ancestry[own] += np.minimum(ancestry[self.sire[own]] + ancestry[self.dam[own]], start)
+        earlier = np.cumsum(np.bincount(self.generation))
+        for own, most in zip(self._members()[1:], earlier, strict=False):
+            ancestry[own] += np.minimum(ancestry[self.sire[own]] + ancestry[self.dam[own]], most)
             own = own[(self.sire[own] >= 0) & (self.dam[own] >= 0)]
             if not len(own):
                 continue
             keys = self.sire[own].astype(np.int64) * len(self) + self.dam[own]
             _, first, mating = np.unique(keys, return_index=True, return_inverse=True)
             sires, dams, sizes = (x[own[first]] for x in (self.sire, self.dam, ancestry))
-            if _SPARSE_COST * sizes.sum() < len(np.unique(sires)) * start:
+            if _SPARSE_COST * sizes.sum() < len(np.unique(sires)) * most:
                 related = self._through_ancestors(sires, dams, sizes)
             else:
                 related = self._through_columns(sires, dams)

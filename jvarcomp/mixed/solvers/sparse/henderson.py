@@ -5,6 +5,7 @@ whitening the errors and `W = T Z F`, the equations' matrix is `C = W'W + A^-1`,
 definite where `G` is singular.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ from jvarcomp.mixed.solvers.sparse.equations import Cliques, Equations
 _INFINITESIMAL = 1e-40
 # A root that is negative by more than this share of the largest is not rounding error.
 _ROUNDING = 1e-5
+# The right-hand sides that are solved at once.
+_COLUMNS = 128
 
 
 class Data(NamedTuple):
@@ -76,16 +79,20 @@ class Henderson:
         steps.count_one()
         error_log_dets = 2 * np.log(stacked.diagonals(roots)).sum(1)
         self.log_det = self._factor.log_det + equations.log_det + error_log_dets[data.kinds].sum()
-        self.solutions, self.residuals = self.solve(data.columns)
+        self.solutions, self.residuals = self.solve(data.columns.copy())
         self.products = self.inner(self.solutions, self.residuals)
 
     def solve(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `solutions` and `residuals` of other columns, (rows, responses, count)."""
-        design, whitened = self._design(), product(self._whitening, columns)
-        flat = whitened.reshape(-1, columns.shape[2])
-        solutions = self._factor.solve(design.T @ flat)
-        flat -= design @ solutions
-        return solutions, flat.reshape(columns.shape)
+        """The `solutions` of columns (rows, responses, count), and in their place `residuals`."""
+        count, design = columns.shape[2], self._design
+        solutions = np.empty((design.shape[1], count))
+        for start in range(0, count, _COLUMNS):
+            piece = slice(start, start + _COLUMNS)
+            whitened = product(self._whitening, columns[..., piece])
+            own = self._factor.solve(design.T @ whitened.reshape(design.shape[0], -1))
+            solutions[:, piece] = own
+            np.subtract(whitened, (design @ own).reshape(whitened.shape), columns[..., piece])
+        return solutions, columns
 
     def inner(self, solutions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """Solved columns' products, as penalised sums of squares, in which nothing cancels."""
@@ -140,6 +147,7 @@ class Henderson:
         by_node = product(self._whitening, np.concatenate(parts, 2)).mT.reshape(order.size, -1)
         return by_node.take(_flat(order), 0).reshape(len(order), -1, size)
 
+    @functools.cached_property
     def _design(self) -> Any:
         """`W`, as a sparse array."""
         from scipy import sparse

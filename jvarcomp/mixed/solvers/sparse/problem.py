@@ -16,6 +16,8 @@ from jvarcomp.mixed.solvers.sparse.likelihood import SparseLikelihood
 _EPS = float(np.finfo(float).eps)
 # With more effects than this a search is slow, and a second maximum is unlikely.
 _MANY_EFFECTS = 500
+# Shares of the variance at the start: for one term, and at most for them all.
+_LEAST_SHARE, _USUAL_SHARE, _MOST_TAKEN = 0.01, 0.3, 0.6
 # Individuals that the likelihood does not need may multiply its time by this, or add these
 # seconds, for the sake of their accuracies.
 _DEARER, _SECONDS = 20, 20
@@ -65,20 +67,20 @@ class SparseProblem(Problem):
         )
 
     def starts(self) -> list[list[np.ndarray]]:
-        """An equal share of the variance for each component; and for few effects, no terms."""
+        """Each term's share as if it were the only one; and for few effects, no terms at all."""
         data, terms = self.likelihood.data, self.likelihood.equations.terms
-        residuals, share = data.columns[..., -1], 1 / (len(terms) + 1)
-        covs = []
-        for term, design in zip(terms, data.designs, strict=True):
-            sums = term.sums(design, residuals).reshape(term.count, -1)
-            covs.append(_correlations(sums) * share / term.slopes)
+        residuals, seen = data.columns[..., -1], data.seen[data.kinds]
+        pairs = zip(terms, data.designs, strict=True)
+        covs = [_one_way(term, design, residuals, seen) for term, design in pairs]
+        taken = sum(map(np.trace, covs)) / seen.shape[1]
+        covs = [x * min(1, _MOST_TAKEN / taken) for x in covs]
         errors = _correlations(residuals)
         if data.levels is not None:
-            levels, seen = data.levels[data.kinds], data.seen[data.kinds, 0]
+            levels = data.levels[data.kinds]
             # One value more, of the usual size, keeps each level's variance positive.
             squares = np.bincount(levels, residuals[:, 0] ** 2) + 1
-            errors = np.diag(squares / (np.bincount(levels, seen) + 1))
-        first, second = [*covs, errors * share], [*map(np.zeros_like, covs), errors]
+            errors = np.diag(squares / (np.bincount(levels, seen[:, 0]) + 1))
+        first, second = [*covs, errors * (1 - min(taken, _MOST_TAKEN))], [*map(np.zeros_like, covs), errors]
         effects = sum(term.count * len(cov) for term, cov in zip(terms, covs, strict=True))
         return [first] if effects > _MANY_EFFECTS else [first, second]
 
@@ -138,6 +140,17 @@ def _kinds(seen: np.ndarray, levels: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     """The last three fields of `Data`."""
     kinds, first = classify(*seen.T) if levels is None else classify(levels, *seen.T)
     return kinds, seen[first], None if levels is None else levels[first]
+
+
+def _one_way(term: Levels, design: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """A term's covariance, by the analysis of variance of `values` with mean squares of one."""
+    sums = term.sums(design, values).reshape(term.count, -1)
+    sizes = term.sums(design**2, seen).reshape(term.count, -1)
+    between = (sums**2 / np.where(sizes > 0, sizes, 1)).sum()
+    levels, count = np.count_nonzero(sizes), seen.sum()
+    # With few replicates, as a pedigree often has, the analysis says little.
+    share = (between - levels) / (count - levels) if count > 1.5 * levels else _USUAL_SHARE
+    return _correlations(sums) * max(share, _LEAST_SHARE) / term.slopes
 
 
 def _correlations(values: np.ndarray) -> np.ndarray:
