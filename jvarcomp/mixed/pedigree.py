@@ -140,9 +140,10 @@ class Pedigree(Pytree):
         # The extra last place keeps an unknown parent at -1.
         places = np.full(len(self) + 1, -1, np.int32)
         places[rows] = np.arange(len(rows))
+        # Generations and inbreeding depend on ancestors alone, so they are not found again.
         pruned = object.__new__(type(self))
-        pruned._set(sire=places[self.sire[rows]], dam=places[self.dam[rows]])
-        pruned._set(generation=self.generation[rows], inbreeding=self.inbreeding[rows])
+        vars(pruned).update(sire=places[self.sire[rows]], dam=places[self.dam[rows]])
+        vars(pruned).update(generation=self.generation[rows], inbreeding=self.inbreeding[rows])
         return pruned, places[individuals]
 
     @functools.cached_property

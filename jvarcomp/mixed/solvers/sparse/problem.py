@@ -80,7 +80,10 @@ class SparseProblem(Problem):
             # One value more, of the usual size, keeps each level's variance positive.
             squares = np.bincount(levels, residuals[:, 0] ** 2) + 1
             errors = np.diag(squares / (np.bincount(levels, seen[:, 0]) + 1))
-        first, second = [*covs, errors * (1 - min(taken, _MOST_TAKEN))], [*map(np.zeros_like, covs), errors]
+        first, second = (
+            [*covs, errors * (1 - min(taken, _MOST_TAKEN))],
+            [*map(np.zeros_like, covs), errors],
+        )
         effects = sum(term.count * len(cov) for term, cov in zip(terms, covs, strict=True))
         return [first] if effects > _MANY_EFFECTS else [first, second]
 
