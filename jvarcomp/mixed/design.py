@@ -27,6 +27,8 @@ class MixedDesign(Pytree):
             component is (levels, levels), and each row has its level's variance.
         error_subjects: (rows,) codes, or None for independent errors. A subject's rows have
             different levels, and the covariances of those.
+        error_times: (rows,) or None. With them the `error_levels` are the subjects' arms, and each
+            arm's block of the component is the covariance of two errors a unit of time apart.
     """
 
     fixed: Any = leaf()
@@ -36,6 +38,7 @@ class MixedDesign(Pytree):
     observed: Any = None
     error_levels: Any = None
     error_subjects: Any = None
+    error_times: Any = None
 
     @property
     def sizes(self) -> list[int]:
@@ -43,6 +46,7 @@ class MixedDesign(Pytree):
         errors = self.responses
         if self.error_levels is not None:
             errors = int(self.error_levels.max()) + 1
+        errors *= 1 if self.error_times is None else 2
         return [term.slopes * self.responses for term in self.terms] + [errors]
 
     @property

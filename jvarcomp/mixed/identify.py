@@ -9,7 +9,7 @@ import numpy as np
 from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.levels import PatternError, classify
-from jvarcomp.mixed.structures import Structure
+from jvarcomp.mixed.structures import Free, Structure
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -172,7 +172,9 @@ def _check_parameters(
 ) -> None:
     """`check_components` for the structures' parameters, at an arbitrary point of each."""
     rng, errors = np.random.default_rng(0), _errors(seen)
-    if design.error_levels is not None:
+    if design.error_times is not None:  # A decay in time is like no term, but its variance may be.
+        structures, bounds = [*structures[:-1], Free(1)], [*bounds[:-1], 1]
+    elif design.error_levels is not None:
         visits = design.with_visit_term.terms[-1]
         errors = Effects(
             errors.name, visits.levels, visits.slopes, visits.design / visits.design.max()

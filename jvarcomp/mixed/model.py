@@ -7,28 +7,22 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jvarcomp.backend.arrays import Array, floats, is_traced, uses_numpy, xp
-from jvarcomp.backend.numpy_batch import unwrap
+from jvarcomp.backend.arrays import Array, floats, uses_numpy, xp
 from jvarcomp.core import checks
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.compilation import as_arrays, direct
 from jvarcomp.core.contract import Fit, Model
 from jvarcomp.core.domains import Covariance, Real
 from jvarcomp.core.pytree import leaf
-from jvarcomp.mixed import descent, identify
+from jvarcomp.mixed import arguments, identify
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.estimator import Estimator, Expansion
+from jvarcomp.mixed.estimators import Data, Estimators
 from jvarcomp.mixed.levels import PatternError
 from jvarcomp.mixed.residual import Residual
-from jvarcomp.mixed.solvers import choice
-from jvarcomp.mixed.solvers.elimination.pointwise import IndependentUnits
-from jvarcomp.mixed.solvers.visits import split
 from jvarcomp.mixed.structures import Structure, named
-from jvarcomp.mixed.terms import Term, read_columns
+from jvarcomp.mixed.terms import Term
 from jvarcomp.optimise.surface import triangle
-
-Data = tuple[Array, Any]
-"""The values, (rows, responses), and a mask of those observed or None for the design's own."""
 
 
 class MixedParams(NamedTuple):
@@ -93,21 +87,21 @@ class Mixed(Model):
         if self._is_checked:  # Only the method has changed.
             return
         size = checks.count("responses", self.responses, 1)
-        fixed = _read_fixed(self.fixed, size)
+        fixed = arguments.read_fixed(self.fixed, size)
         terms = (self.terms,) if isinstance(self.terms, Term) else tuple(self.terms)
         for index, term in enumerate(terms):
-            _check_term(term, terms[:index], len(fixed), size)
-        _check_residual(self.residual, len(fixed), size)
+            arguments.check_term(term, terms[:index], len(fixed), size)
+        arguments.check_residual(self.residual, len(fixed), size)
         self._set(
             fixed=fixed,
             terms=terms,
             responses=size,
-            weights=_read_weights(self.weights, len(fixed)),
-            observed=_read_mask(self.observed, len(fixed), size),
+            weights=arguments.read_weights(self.weights, len(fixed)),
+            observed=arguments.read_mask(self.observed, len(fixed), size),
         )
         self._set(_is_checked=True)
-        self._check_columns()
-        self._chosen()  # A design past the limits is refused now.
+        arguments.check_columns(self.design)
+        self._estimators.cheapest()  # A design past the limits is refused now.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -126,15 +120,8 @@ class Mixed(Model):
     @functools.cached_property
     def design(self) -> MixedDesign:
         """The arrays, as a solver takes them."""
-        weights, residual, errors = self.weights, self.residual, {}
-        if residual is None:
-            pass
-        elif residual.structure == "known":
-            weights = (1 if weights is None else weights) / residual.positions
-        elif residual.covariance.dimension > 1:
-            errors["error_levels"] = residual.arms * len(residual.labels) + residual.visits
-            errors["error_subjects"] = residual.subjects if residual.is_correlated else None
-        return MixedDesign(self.fixed, self.terms, self.responses, weights, self.observed, **errors)
+        design = MixedDesign(self.fixed, self.terms, self.responses, self.weights, self.observed)
+        return design if self.residual is None else self.residual.applied_to(design)
 
     @functools.cached_property
     def structures(self) -> tuple[Structure, ...]:
@@ -146,7 +133,7 @@ class Mixed(Model):
     @property
     def estimator(self) -> Estimator:
         """The model without its names, for data that have just the design's own values."""
-        return self._with_method(self._estimator())
+        return self._with_method(self._estimators.get())
 
     def prepare(self, stats: MixedStats, many: bool = False) -> tuple[Estimator, Any]:
         """The estimator that suits these data, whatever they lack, and its statistics of them.
@@ -154,12 +141,12 @@ class Mixed(Model):
         Args:
             many: the data are one of a large batch on NumPy.
         """
-        estimator, statistics = self._prepare(self._data(stats), many=many)
+        estimator, statistics = self._estimators.prepare(self._data(stats), many=many)
         return self._with_method(estimator), statistics
 
     def sample(self, key: Array, params: MixedParams) -> Array:
         """Raw data, (rows, responses). Covariances may be singular or zero."""
-        values = self._draw(key, params)
+        values = self._estimators.draw(key, *self.unpack(params))
         return values if self.observed is None else xp.where(self.observed, values, np.nan)
 
     @direct
@@ -173,7 +160,7 @@ class Mixed(Model):
 
     def sample_stats(self, key: Array, params: MixedParams) -> MixedStats:
         """`reduce(sample(key, params))`, with a mask that a whole batch shares."""
-        values = self._draw(key, params)
+        values = self._estimators.draw(key, *self.unpack(params))
         if self.observed is None:
             return MixedStats(values, xp.ones(values.shape, values.dtype))
         return MixedStats(
@@ -184,7 +171,7 @@ class Mixed(Model):
     def loglik(self, params: MixedParams, stats: MixedStats) -> Array:
         """The log-likelihood of the observed values. Under REML it is free of the coefficients."""
         centre, covs, data = self._both(params, stats)
-        estimator, statistics = self._prepare(data)
+        estimator, statistics = self._estimators.prepare(data)
         return self._with_method(estimator).loglik(centre, covs, statistics)
 
     @direct
@@ -195,9 +182,7 @@ class Mixed(Model):
         terms the rows. Crossed terms leave none, and are refused.
         """
         checks.require_ml(self)
-        centre, covs, rows = self._both(params, self.reduce(data))
-        covs = covs if self._independent is self.design else split(covs)
-        return self._units.logliks(self._independent.columns, centre, covs, rows)
+        return self._estimators.pointwise(*self._both(params, self.reduce(data)))
 
     @direct
     def fit(self, stats: MixedStats) -> Fit:
@@ -230,7 +215,7 @@ class Mixed(Model):
         A term with a `relationship` has a row for each of its individuals, with records or not.
         """
         centre, covs, data = self._both(params, self.reduce(data))
-        estimator, statistics = self._prepare(data, predicts=True)
+        estimator, statistics = self._estimators.prepare(data, predicts=True)
         effects = estimator.effects(centre, covs, statistics)
         return dict(zip(self.names, effects, strict=False))
 
@@ -241,7 +226,7 @@ class Mixed(Model):
         They are (levels, size, size), and allow for the coefficients being estimated.
         """
         _, covs, data = self._both(params, self.reduce(data))
-        estimator, statistics = self._prepare(data, predicts=True)
+        estimator, statistics = self._estimators.prepare(data, predicts=True)
         spreads = estimator.effect_covariances(covs, statistics)
         return dict(zip(self.names, spreads, strict=False))
 
@@ -256,7 +241,7 @@ class Mixed(Model):
             inflation: also give the second derivatives that Kenward and Roger's method needs.
         """
         _, covs, data = self._both(params, stats)
-        estimator, statistics = self._prepare(data)
+        estimator, statistics = self._estimators.prepare(data)
         found = self._with_method(estimator).expand(covs, statistics, whiten, inflation)
         count = self.design.coefficients
         square = (..., slice(count), slice(count))
@@ -283,22 +268,6 @@ class Mixed(Model):
         """That of the coefficients."""
         return self.design.coefficient_shape
 
-    @functools.cached_property
-    def _units(self) -> IndependentUnits:
-        if related := [x.name for x in self.terms if x.relatives]:
-            raise Refusal(
-                f"the levels of {related[0]} are related, so there are no independent units: "
-                "use loglik"
-            )
-        design = self._independent
-        names = [term.name for term in design.terms]
-        return IndependentUnits.of(len(self.fixed), design.columns.codes, design.sizes, names)
-
-    @property
-    def _independent(self) -> MixedDesign:
-        """The design with independent errors, and a further term for any that are not."""
-        return self.design if self.design.error_levels is None else self.design.with_visit_term
-
     @property
     def _sizes(self) -> list[int]:
         return [x.dimension for x in self.structures]
@@ -309,75 +278,12 @@ class Mixed(Model):
         return [size if x is None else x for x, size in zip(ranks, self._sizes, strict=True)]
 
     @functools.cached_property
-    def _estimators(self) -> dict[Any, Estimator]:
-        """Those under ML that have been made. The model's twin under REML shares them."""
-        return {}
-
-    def _estimator(self, seen: Any = None, **needs: bool) -> Estimator:
-        """Under ML, for data with this mask or else the design's. `needs` go to `choose`."""
-        estimator = self._chosen(seen, **needs)
-        if estimator.solver.needs_host and not uses_numpy():
-            return self._chosen(seen, traced=True, **needs)
-        return estimator
-
-    def _chosen(self, seen: Any = None, **needs: bool) -> Estimator:
-        design, key = self.design, tuple(name for name, x in needs.items() if x)
-        if seen is not None:
-            design = design.replace(observed=seen)
-        elif key in self._estimators:
-            return self._estimators[key]
-        solver = choice.choose(design, **needs)
-        made = Estimator(self.structures, solver, np.array(self._bounds, np.int32))
-        if seen is None:
-            self._estimators[key] = made
-        return made
+    def _estimators(self) -> Estimators:
+        """The model's twin under the other method shares them."""
+        return Estimators(self.design, self.structures, self._bounds)
 
     def _with_method(self, estimator: Estimator) -> Estimator:
         return estimator if self.method == "ml" else estimator.restricting()
-
-    def _prepare(
-        self, data: Data, predicts: bool = False, many: bool = False
-    ) -> tuple[Estimator, Any]:
-        """`prepare` under ML. Holes that are known make another design, and others need a solver
-        that takes them.
-        """
-        (values, seen), estimator, mask, holes = data, self._estimator(many=many), None, False
-        if seen is not None and not estimator.solver.takes_holes:
-            own = np.ones(values.shape, bool) if self.observed is None else self.observed
-            if isinstance(seen, np.ndarray) and ((seen != 0) & own).any(0).all():
-                mask, seen = (seen != 0) & own, None
-            elif not is_traced(seen) and unwrap(((seen != 0) | ~own).all()).all():
-                seen = None
-            elif is_traced(seen) and choice.is_one_related_term(self.design):
-                # The rotation is worth keeping, and a hole spoils the result.
-                values, seen = xp.where((seen != 0) | ~own, values, np.nan), None
-            else:
-                holes = True
-        if holes or mask is not None or (predicts and not estimator.solver.predicts):
-            estimator = self._estimator(mask, holes=holes, predicts=predicts, many=many)
-        return estimator, estimator.reduce((values, seen))
-
-    def _draw(self, key: Array, params: MixedParams) -> Array:
-        design, (centre, covs) = self._independent, self.unpack(params)
-        covs = covs if design is self.design else [*covs, np.zeros((1, 1), centre.dtype)]
-        if descent.is_needed(design):
-            return descent.draw(design, key, centre, covs)
-        if choice.is_one_related_term(self.design):
-            return self._chosen(traced=True).solver.draw(key, centre, covs)  # type: ignore[attr-defined]
-        return design.columns.draw(key, centre, covs, design.related)
-
-    def _check_columns(self) -> None:
-        if is_traced(self):
-            return
-        for name, basis in zip(("", *self.names), self.design.columns.bases, strict=False):
-            if not basis.independent.all():
-                raise PatternError(
-                    f"column {basis.independent.argmin()} of "
-                    f"{f'the design of {name}' if name else 'fixed'} is zero, "
-                    "or a combination of those before it: drop it",
-                    "component" if name else "fixed",
-                    terms=(name,) if name else (),
-                )
 
     def _data(self, stats: MixedStats) -> Data:
         if not isinstance(stats, MixedStats):
@@ -418,70 +324,6 @@ class Mixed(Model):
         return centre, covs, (values.astype(centre.dtype), seen)
 
     def pack(self, centre: Array, covs: list[Array]) -> MixedParams:
+        """The inverse of `unpack`."""
         coefficients = centre[: math.prod(self._shape)].reshape(self._shape)
         return MixedParams(coefficients, dict(zip(self.names, covs, strict=True)))
-
-
-def _check_term(term: Any, before: tuple[Term, ...], rows: int, responses: int) -> None:
-    if not isinstance(term, Term):
-        raise TypeError(f"each of the terms must be a Term, not {type(term).__name__}")
-    if any(x.name == term.name for x in before):
-        raise Refusal(f"two terms are named {term.name}: give each its own name")
-    if len(term.levels) != rows:
-        raise Refusal(f"{term.name} has {len(term.levels)} rows, but fixed has {rows}")
-    if term.rank is not None:
-        checks.count(f"the rank of {term.name}", term.rank, 0, term.slopes * responses)
-    if term.structure not in ("us", "diag") and term.slopes > 1 and responses > 1:
-        raise Refusal(
-            f'{term.name} has both slopes and responses, which "{term.structure}" cannot put in '
-            'one order: use "us" or "diag", or one response'
-        )
-
-
-def _check_residual(residual: Any, rows: int, responses: int) -> None:
-    if residual is None:
-        return
-    if not isinstance(residual, Residual):
-        raise TypeError(f"residual must be a Residual, not {type(residual).__name__}")
-    if len(residual.positions) != rows:
-        raise Refusal(f"the residual has {len(residual.positions)} rows, but fixed has {rows}")
-    if responses > 1:
-        raise Refusal(
-            f"a residual structure is for one response, not {responses}: fit them one at a time, "
-            "or put each value on a row of its own"
-        )
-
-
-def _read_fixed(fixed: Any, responses: int) -> Any:
-    if np.ndim(fixed) != 3:
-        return read_columns("fixed", fixed)
-    shape = np.shape(fixed)
-    if shape[1] != responses or not shape[2]:
-        raise Refusal(f"fixed must have shape (rows, {responses}, coefficients), not {shape}")
-    fixed = fixed if is_traced(fixed) else np.asarray(fixed)
-    return read_columns("fixed", fixed.reshape(shape[0], -1)).reshape(shape)
-
-
-def _read_weights(weights: Any, rows: int) -> Any:
-    if weights is None:
-        return None
-    if np.shape(weights) != (rows,):
-        raise Refusal(f"weights must have shape ({rows},), not {np.shape(weights)}")
-    weights = read_columns("weights", weights, rows)[:, 0]
-    if not is_traced(weights):
-        for row in np.flatnonzero(weights <= 0)[:1]:
-            raise Refusal(
-                f"the weight of row {row} is {weights[row]:g}: make it positive, or drop the row"
-            )
-    return weights
-
-
-def _read_mask(observed: Any, rows: int, responses: int) -> Any:
-    if observed is None:
-        return None
-    if is_traced(observed):
-        raise TypeError("observed must not be traced: mark values that vary as NaN in the data")
-    mask = np.array(observed)
-    if mask.dtype != bool or mask.shape not in ((rows,), (rows, responses)):
-        raise Refusal(f"observed must be a boolean mask of shape ({rows}, {responses})")
-    return None if mask.all() else np.broadcast_to(mask.reshape(rows, -1), (rows, responses))

@@ -10,6 +10,7 @@ from jvarcomp.core import checks
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree
 from jvarcomp.mixed import structures
+from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.levels import PatternError, classify, is_nested, number
 from jvarcomp.mixed.structures import Structure
 from jvarcomp.mixed.terms import read_columns, read_levels
@@ -113,10 +114,10 @@ class Residual(Pytree):
 
     @functools.cached_property
     def lag(self) -> float:
-        """For "exp", the median time from one of a subject's rows to the next."""
+        """For "exp", the least time from one of a subject's rows to the next."""
         order = np.lexsort((self.positions, self.subjects))
         gaps = np.diff(self.positions[order])[np.diff(self.subjects[order]) == 0]
-        return float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 1.0
+        return float(gaps.min()) if len(gaps) else 1.0
 
     @property
     def covariance(self) -> Structure:
@@ -127,6 +128,23 @@ class Residual(Pytree):
         if self.structure == "exp":
             return structures.Exponential(2, True, groups)
         return structures.named(self.structure, len(self.labels), groups)
+
+    def applied_to(self, design: MixedDesign) -> MixedDesign:
+        """A design with independent errors, given these instead."""
+        if self.structure == "known":
+            weights = 1 if design.weights is None else design.weights
+            return design.replace(weights=weights / self.positions)
+        if self.structure == "exp":
+            times = (self.positions - self.positions.min()) / self.lag
+            return design.replace(
+                error_levels=self.arms, error_subjects=self.subjects, error_times=times
+            )
+        if self.covariance.dimension == 1:
+            return design
+        return design.replace(
+            error_levels=self.arms * len(self.labels) + self.visits,
+            error_subjects=self.subjects if self.is_correlated else None,
+        )
 
     def unseen(self, rows: np.ndarray) -> PatternError | None:
         """The visit, or pair of visits, that the structure needs and these observed `rows` lack."""

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,13 @@ from jvarcomp.backend.arrays import Array, xp
 from jvarcomp.core.pytree import leaf
 from jvarcomp.linalg import block_diagonal
 from jvarcomp.linalg.stacked import diagonals, product
-from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, congruent
+from jvarcomp.mixed.solvers.protocol import (
+    Derivatives,
+    Likelihood,
+    congruent,
+    transform,
+    transform_both,
+)
 from jvarcomp.mixed.structures import Chart, Parameters, Structure
 from jvarcomp.optimise.surface import Local, Stacks, Surface
 
@@ -35,14 +40,7 @@ def differentiate(
             slopes.append(chart.first)
             bends.append((chart.second * found.score[None, None, start : start + count]).sum(2))
         start += count
-    jacobian = block_diagonal(*slopes)
-    return found._replace(
-        score=_along(jacobian, found.score),
-        expected=_along_both(jacobian, found.expected),
-        observed=_along_both(jacobian, found.observed) - block_diagonal(*bends),
-        first=_along(jacobian, found.first),
-        second=_along_both(jacobian, found.second) if second else None,
-    )
+    return found.along(block_diagonal(*slopes), block_diagonal(*bends))
 
 
 class MixedSurface(Surface):
@@ -110,7 +108,9 @@ class MixedSurface(Surface):
             if len(structure.limits):
                 lower, upper = structure.limits.T.astype(blocks.dtype)
                 share = (correlations - lower) / (upper - lower)
-                share = xp.minimum(xp.maximum(share, _INSIDE), 1 - _INSIDE)
+                share = xp.where(
+                    share < 1e-6, _INSIDE, xp.where(share > 1 - 1e-12, 1 - _INSIDE, share)
+                )
                 parts.append(xp.stack([1 - share, share], 1).reshape(-1, 1, 1))
             parts.append(blocks)
         return _stack(parts)
@@ -199,8 +199,8 @@ class MixedSurface(Surface):
         ridge = xp.where(is_lost[None], np.eye(len(is_lost), dtype=dtype), 0)
         return Local(
             local.value - (excess * excess).sum() / 2,
-            _along(jacobian, local.score) - _along(sums, excess),
-            *(_along_both(jacobian, x + ridge) + product(sums, sums.T) for x in local[2:]),
+            transform(jacobian, local.score) - transform(sums, excess),
+            *(transform_both(jacobian, x + ridge) + product(sums, sums.T) for x in local[2:]),
         )
 
     @property
@@ -209,7 +209,7 @@ class MixedSurface(Surface):
         return [bool(len(x.limits)) for x in self.structures], [x.count for x in self.structures]
 
 
-# A correlation starts at least this share of its range from each limit.
+# A correlation that would start at a limit starts this share of its range inside it.
 _INSIDE = 0.05
 
 
@@ -229,14 +229,3 @@ def _stack(parts: Sequence[Array]) -> Stacks:
 def _rank(cov: Array) -> Array:
     roots = xp.linalg.eigvalsh(xp.where(xp.isnan(cov), 0, cov))
     return (roots > 64 * float(np.finfo(cov.dtype).eps) * roots[-1]).sum().astype(np.int32)
-
-
-def _along(jacobian: Array, array: Array) -> Array:
-    """The jacobian times the first axis of an array."""
-    flat = product(jacobian, array.reshape(len(array), -1))
-    return flat.reshape(len(jacobian), *array.shape[1:])
-
-
-def _along_both(jacobian: Array, array: Any) -> Array:
-    """The same for the first two axes."""
-    return _along(jacobian, _along(jacobian, array).swapaxes(0, 1)).swapaxes(0, 1)

@@ -14,9 +14,15 @@ from jvarcomp.mixed.estimator import Estimator
 from jvarcomp.mixed.solvers.crossproducts import CrossProducts
 from jvarcomp.mixed.solvers.elimination.solver import Elimination
 from jvarcomp.mixed.solvers.sparse import Sparse
+from jvarcomp.mixed.solvers.strata import Strata
 from tests.cases.mixed import build, dense, dense_cov, observed_part, truth
 
-SOLVERS = {"elimination": Elimination.of, "crossproducts": CrossProducts.of, "sparse": Sparse.of}
+SOLVERS = {
+    "elimination": Elimination.of,
+    "crossproducts": CrossProducts.of,
+    "sparse": Sparse.of,
+    "strata": Strata.of,
+}
 """Each maps a design to a solver, or to None if it does not take that design."""
 
 

@@ -74,7 +74,7 @@ def errors(name, by=None, terms=(), weights=None):
 
     def block(x):
         if name == "exp":
-            return (1 + x[0]) ** 2 * linalg.toeplitz([1, np.sin(1 + x[1]) ** 2])
+            return (1 + x[0]) ** 2 * linalg.toeplitz([1, np.sin(0.7 + x[1]) ** 2])
         return np.eye(1) if name == "known" else pattern(name, x)
 
     def components(x):
@@ -97,6 +97,8 @@ CASES = {
     "ar1-subject": errors("ar1", terms=[jv.Term("subject", SUBJECT)]),
     "toep-crossed": errors("toep", terms=[jv.Term("site", SITE)], weights=WEIGHTS),
     "diag-crossed": errors("diag", terms=[jv.Term("site", SITE)]),
+    "exp": errors("exp"),
+    "exp-arms-weights": errors("exp", ARM, [jv.Term("pair", SUBJECT // 2)], WEIGHTS),
     "known": errors("known", terms=[jv.Term("row", np.arange(ROWS))]),
     **{f"term-{x}": term(x) for x in ("diag", "homdiag", "cs", "csh", "ar1", "ar1h")},
 }
@@ -177,7 +179,7 @@ def test_samples_have_the_dense_covariance(name):
     assert abs(white @ white.T / 2000 - np.eye(ROWS)).max() < 0.13
 
 
-@pytest.mark.parametrize("name", ["ar1h-arms-weights", "term-cs", "known"])
+@pytest.mark.parametrize("name", ["ar1h-arms-weights", "term-cs", "known", "exp"])
 def test_a_batch_equals_single_fits_in_any_units(name):
     model = CASES[name][0]
     data = np.stack([setup(name, seed)[2] for seed in range(4)])
@@ -186,6 +188,32 @@ def test_a_batch_equals_single_fits_in_any_units(name):
         unit = 1 if name == "known" else 1e5
         singly = [model.fit(model.reduce(unit * (x + 1e4))).loglik for x in data]
     assert_allclose(batch.loglik, np.array(singly) + (ROWS - 3) * np.log(unit), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["ar1-subject", "toep-crossed", "exp-arms-weights"])
+def test_predictions_are_the_dense_ones(name):
+    model, params, data = setup(name)
+    own = model.terms[0]
+    variance = params.components[own.name][0, 0]
+    inverse = np.linalg.inv(dense_cov(model, params.components))
+    gain = variance * np.equal.outer(np.unique(own.levels), own.levels) @ inverse
+    effects = gain @ (data - FIXED @ params.coefficients[:, 0])
+    assert_allclose(model.predict(params, data)[own.name][:, 0], effects, 1e-9)
+    side, spread = gain @ FIXED, np.linalg.inv(FIXED.T @ inverse @ FIXED)
+    errors = variance - np.diag(gain @ np.linalg.solve(inverse, gain.T) - side @ spread @ side.T)
+    assert_allclose(model.prediction_covariances(params, data)[own.name].ravel(), errors, 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_continuous_time_has_no_units_and_reaches_independence(seed):
+    data, plain = np.random.default_rng(seed).normal(size=ROWS), jv.Mixed(FIXED, [])
+    models = (
+        plain.replace(residual=jv.Residual("exp", x, SUBJECT)) for x in (TIME, 1e5 * TIME + 1e9)
+    )
+    fit, other, least = (x.fit(x.reduce(data)) for x in (*models, plain))
+    assert fit.status in (jv.Status.INTERIOR, jv.Status.BOUNDARY)
+    assert_allclose(fit.loglik, other.loglik, 1e-9)
+    assert fit.loglik > least.loglik - 1e-9
 
 
 def test_a_correlation_at_its_limit_is_a_boundary_answer():

@@ -5,6 +5,8 @@ import numpy as np
 from jvarcomp.backend.arrays import is_traced
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.levels import PatternError
+from jvarcomp.mixed.solvers import strata
+from jvarcomp.mixed.solvers.continuous import Continuous
 from jvarcomp.mixed.solvers.crossproducts import CrossProducts
 from jvarcomp.mixed.solvers.elimination.plan import crossed_effects
 from jvarcomp.mixed.solvers.elimination.solver import Elimination
@@ -40,11 +42,19 @@ def choose(
     """
     rotates = is_one_related_term(design) and not holes
     has_equations, traced = Sparse.applies(design), traced or is_traced(design)
+    if design.error_times is not None:
+        return Continuous.of(design)
     if design.error_levels is not None:
         is_many = design.error_subjects is None and design.sizes[-1] > _MANY_VARIANCES
         if is_many and has_equations and not (traced or holes):
             return Sparse.of(design)
-        return Visits(choose(design.with_visit_term, holes=holes, predicts=predicts, traced=traced))
+        # Subjects with the same visits are strata, which pay even for one fit.
+        inner = None if holes or predicts else strata.find(design.with_visit_term, many=True)
+        return Visits(
+            inner or choose(design.with_visit_term, holes=holes, predicts=predicts, traced=traced)
+        )
+    if not (holes or predicts) and (found := strata.find(design, many)):
+        return found
     if many and not predicts:
         solver = CrossProducts.of(design)
         if solver is not None and (solver.takes_holes or not holes):

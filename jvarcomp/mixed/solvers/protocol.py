@@ -41,6 +41,19 @@ class Derivatives(NamedTuple):
     second: Any
     absorbed: Array
 
+    def along(self, jacobian: Array, bend: Array) -> "Derivatives":
+        """The chain rule, to coordinates that move the directions by the rows of `jacobian`.
+
+        `bend` is the sum of the score times the directions' second derivatives in them.
+        """
+        return self._replace(
+            score=transform(jacobian, self.score),
+            expected=transform_both(jacobian, self.expected),
+            observed=transform_both(jacobian, self.observed) - bend,
+            first=transform(jacobian, self.first),
+            second=None if self.second is None else transform_both(jacobian, self.second),
+        )
+
 
 class Likelihood(Pytree):
     """One data set's log-likelihood, in the standard `Units` of its problem."""
@@ -146,6 +159,15 @@ class Solver(Pytree):
         """Whether it has only the average information, and no `Q_ij`."""
         return False
 
+    @property
+    def draws_statistics(self) -> bool:
+        """Whether it has `draw_statistics`."""
+        return False
+
+    def draw_statistics(self, key: Any, coefficients: Array, covs: Sequence[Array]) -> Any:
+        """One data set's statistics, with no raw data, at flat coefficients and components."""
+        raise NotImplementedError
+
     def restricting(self) -> Self:
         """The same under REML, with lme4's constant."""
         raise NotImplementedError
@@ -176,3 +198,14 @@ def congruent(matrix: Array, cov: Array) -> Array:
     matrix = matrix[(None,) * (cov.ndim - 2)]
     cov = product(product(matrix, cov), matrix.mT)
     return (cov + cov.mT) / 2
+
+
+def transform(matrix: Array, array: Array) -> Array:
+    """A matrix times the first axis of an array."""
+    flat = product(matrix, array.reshape(len(array), -1))
+    return flat.reshape(len(matrix), *array.shape[1:])
+
+
+def transform_both(matrix: Array, array: Array) -> Array:
+    """The same for its first two axes."""
+    return transform(matrix, transform(matrix, array).swapaxes(0, 1)).swapaxes(0, 1)

@@ -43,6 +43,13 @@ class Visits(Solver):
     def is_averaged(self) -> bool:
         return self.inner.is_averaged
 
+    @property
+    def draws_statistics(self) -> bool:
+        return self.inner.draws_statistics
+
+    def draw_statistics(self, key: Any, coefficients: Array, covs: Sequence[Array]) -> Any:
+        return self.inner.draw_statistics(key, coefficients, split(covs))
+
     def restricting(self) -> Self:
         return self.replace(inner=self.inner.restricting())
 
