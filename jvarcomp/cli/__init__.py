@@ -122,7 +122,12 @@ def _inputs(options: dict[str, Any]) -> list[Any]:
     """The files that a command reads. Other options that name one have the type `Path`."""
     table = "/dev/stdin" if options["data"] == "-" else options["data"]
     related = [file for _, file in options.get("related", ())]
-    return [table, options.get("weights"), *related, *(x for x in options.values() if isinstance(x, Path))]
+    return [
+        table,
+        options.get("weights"),
+        *related,
+        *(x for x in options.values() if isinstance(x, Path)),
+    ]
 
 
 def _print(report: str) -> None:

@@ -11,7 +11,6 @@ from jvarcomp.mixed.solvers.crossproducts import CrossProducts
 from jvarcomp.mixed.solvers.elimination.plan import crossed_effects
 from jvarcomp.mixed.solvers.elimination.solver import Elimination
 from jvarcomp.mixed.solvers.protocol import Solver
-from jvarcomp.mixed.solvers.rotated import Rotated
 from jvarcomp.mixed.solvers.sparse import Sparse
 from jvarcomp.mixed.solvers.visits import Visits
 
@@ -22,6 +21,8 @@ _ELIMINATION, _ROTATION = 4e-10, 1e-11
 _BRIEF = 0.1
 # As a term, the errors' variances cost the cube of their number for each row.
 _MANY_VARIANCES = 12
+# With more strata than this, a batch of fits is quicker by cross-products, where those apply.
+_FEW_STRATA = 10
 
 
 def choose(
@@ -53,19 +54,22 @@ def choose(
         return Visits(
             inner or choose(design.with_visit_term, holes=holes, predicts=predicts, traced=traced)
         )
-    if not (holes or predicts) and (found := strata.find(design, many)):
-        return found
-    if many and not predicts:
+    found = None if holes or predicts else strata.find(design, many)
+    if many and not predicts and (found is None or found.count > _FEW_STRATA):
         solver = CrossProducts.of(design)
         if solver is not None and (solver.takes_holes or not holes):
             return solver
+    if found is not None:
+        return found
     if has_equations and not traced:
         # A batch shares one rotation, whatever that costs.
         seconds = 0 if rotates and many else _dense_seconds(design, rotates)
         if seconds > _BRIEF and (sparse := Sparse.of(design)).seconds < seconds:
             return sparse
     try:
-        return Rotated.of(design, predicts) if rotates else Elimination.of(design, predicts)
+        if rotates:
+            return strata.RelatedStrata.rotating(design, predicts)
+        return Elimination.of(design, predicts)
     except PatternError as error:
         if error.kind != "size" or not has_equations:
             raise

@@ -14,7 +14,6 @@ from jvarcomp.mixed.solvers.elimination.fronts import inner, summed
 from jvarcomp.mixed.solvers.elimination.plan import Plan
 from jvarcomp.mixed.solvers.elimination.stages import Errors, Sweep
 from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled
-from jvarcomp.optimise.surface import triangle
 
 
 class EliminationLikelihood(Likelihood):
@@ -25,7 +24,6 @@ class EliminationLikelihood(Likelihood):
         fitted, restricted: the coefficients that are estimated, and the first of those, which
             are integrated out. The others are zero.
         shape: the matrix of which the errors' covariance is a multiple, or None if it is free.
-        floor: that of `Elimination`, in standard units.
     """
 
     rows: int
@@ -35,14 +33,9 @@ class EliminationLikelihood(Likelihood):
     fitted: Array = leaf()
     restricted: Array = leaf()
     shape: Any = leaf()
-    floor: Any = leaf()
-
-    @property
-    def errors_may_vanish(self) -> bool:
-        return self.floor is not None
 
     def scales(self, covs: Sequence[Array]) -> list[Array]:
-        *covs, errors = floored(covs, self.floor)
+        *covs, errors = covs
         noise, scales = self.spread(errors), []
         for cov, count in zip(covs, self.plan.counts, strict=True):
             scales.append(cov + repeated(noise, len(cov) // len(noise)) * (count / self.rows))
@@ -53,11 +46,11 @@ class EliminationLikelihood(Likelihood):
         return errors if self.shape is None else errors * self.shape[(None,) * (errors.ndim - 2)]
 
     def profile(self, covs: Sequence[Array]) -> Profiled:
-        return self._profile(self._sweep([x[None] for x in floored(covs, self.floor)]))[0]
+        return self._profile(self._sweep([x[None] for x in covs]))[0]
 
     def predict(self, covs: Sequence[Array], relatives: Any, errors: bool) -> list[Array]:
         """Each term's effects, or else their errors' covariances, with the coefficients fitted."""
-        sweep = self._sweep([x[None] for x in floored(covs, self.floor)])
+        sweep = self._sweep([x[None] for x in covs])
         profile, _ = self._profile(sweep)
         given = _with_data(profile.covariance), _residual(profile.coefficients)
         return sweep.predictions(*given, relatives or [None] * len(self.plan.sizes), errors)
@@ -65,7 +58,6 @@ class EliminationLikelihood(Likelihood):
     def differentiate(
         self, covs: Sequence[Array], directions: Sequence[Array], second: bool = False
     ) -> Derivatives:
-        covs = floored(covs, self.floor)
         jets = [xp.concatenate([x[None], y]) for x, y in zip(covs, directions, strict=True)]
         sweep = self._sweep(jets)
         (profile, integrated), count = self._profile(sweep), len(self.fitted)
@@ -94,7 +86,7 @@ class EliminationLikelihood(Likelihood):
         order = _order(self.plan, [len(x) for x in directions])
         expected, average = (x[order][:, order] for x in (expected, average))
         products = squares[order][:, :-1, order, :-1].swapaxes(1, 2) if second else None
-        found = Derivatives(
+        return Derivatives(
             profile,
             score[order],
             expected,
@@ -103,7 +95,6 @@ class EliminationLikelihood(Likelihood):
             products,
             absorbed[order],
         )
-        return found if self.floor is None else _with_floor(found, directions, self.floor)
 
     def _sweep(self, jets: list[Array]) -> Sweep:
         return Sweep(self.plan, self.errors, self.shifts, [*jets[:-1], self.spread(jets[-1])])
@@ -118,36 +109,6 @@ class EliminationLikelihood(Likelihood):
         part = xp.where(self.restricted[:, None], inverse, 0)
         covariance, integrated = (summed(x[None], x[None]) for x in (inverse, part))
         return Profiled(value, (inverse * half[:, None]).sum(0), covariance), integrated
-
-
-def floored(covs: Sequence[Array], floor: Any) -> Sequence[Array]:
-    """The covariances, with a `floor` of the only term's moved into the errors'."""
-    return (
-        covs if floor is None else [covs[0], covs[1] + xp.asarray(floor, covs[0].dtype) * covs[0]]
-    )
-
-
-def _with_floor(found: Derivatives, along: Sequence[Array], floor: Array) -> Derivatives:
-    """The chain rule for `floored`: each of the term's directions also moves the errors."""
-    term, errors = (x[:, *triangle(x.shape[1])] for x in along)
-    top, bottom = np.split(np.eye(2 * len(term), dtype=term.dtype), 2)
-    chain = xp.concatenate(
-        [top + floor * product(product(term, xp.linalg.inv(errors)), bottom), bottom]
-    )
-
-    def turn(array: Array) -> Array:
-        return product(chain, array.reshape(len(chain), -1)).reshape(array.shape)
-
-    def both(array: Any) -> Any:
-        return None if array is None else turn(turn(array).swapaxes(0, 1)).swapaxes(0, 1)
-
-    return found._replace(
-        score=turn(found.score),
-        expected=both(found.expected),
-        observed=both(found.observed),
-        first=turn(found.first),
-        second=both(found.second),
-    )
 
 
 def factorise(matrix: Array, kept: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jvarcomp.linalg.stacked import pick, pool, product
 from jvarcomp.mixed.columns import Basis, kron
 from jvarcomp.mixed.solvers.elimination import starts
 from jvarcomp.mixed.solvers.elimination.fronts import Products, summed
-from jvarcomp.mixed.solvers.elimination.likelihood import EliminationLikelihood, factorise, floored
+from jvarcomp.mixed.solvers.elimination.likelihood import EliminationLikelihood, factorise
 from jvarcomp.mixed.solvers.elimination.stages import Errors, OneVariance, Responses
 from jvarcomp.mixed.solvers.protocol import Problem, Units
 
@@ -42,7 +42,7 @@ class EliminationProblem(Problem):
     def __init__(
         self, solver: Any, values: Array, observed: Any, centre: Any, fitted: Array, covs: Any
     ) -> None:
-        errors = covs and solver.with_shape(floored(covs, solver.floor))[-1]
+        errors = covs and solver.with_shape(covs)[-1]
         self._solver, self.plan, self._dtype = solver, solver.plan, values.dtype
         self._columns = design = solver.columns
         self._eps, patterns = float(np.finfo(values.dtype).eps), design.patterns
@@ -70,21 +70,17 @@ class EliminationProblem(Problem):
             + xp.where(restricted, log(self._lengths * self._volumes), 0).sum()
             - spare * (math.log(2 * math.pi) / 2)
         )
-        shape, floor, error_units = solver.shape, solver.floor, self._units
+        shape, error_units = solver.shape, self._units
         if shape is not None:
             shape = self._cast(shape) / (self._units[:, None] * self._units[None])
             multiple = 1 / stacked.diagonals(stop_gradient(shape)[None]).mean()
             shape, error_units = shape * multiple, multiple[None] ** 0.5
-        floor = None if floor is None else self._cast(floor) * self._bases[0].back[0, 0] ** 2
         errors = self._errors(columns, within, observed is None)
         self.likelihood = EliminationLikelihood(
-            patterns.rows, self.plan, errors, shifts, fitted, restricted, shape, floor
+            patterns.rows, self.plan, errors, shifts, fitted, restricted, shape
         )
-        own = slice(solver.latent, None)
         coefficient_map = self._back * self._lengths[None]
-        self.units = Units(
-            *self._maps(error_units), self._origin[own], coefficient_map[own], offset
-        )
+        self.units = Units(*self._maps(error_units), self._origin, coefficient_map, offset)
 
     def starts(self) -> list[list[Array]]:
         return starts.choose(self)
@@ -96,7 +92,7 @@ class EliminationProblem(Problem):
         return self.likelihood.predict(covs, self._solver.relatives, True)
 
     def is_valid(self, covs: Sequence[Array]) -> Array:
-        errors = floored(covs, self.likelihood.floor)[-1]
+        errors = covs[-1]
         root, _ = stacked.factorise(self.likelihood.spread(errors)[None])
         cancelled = 64 * self._eps * self._mean_squares(self.left)
         varies = stacked.diagonals(root)[0] ** 2 > self._rounding / self._units**2 + cancelled

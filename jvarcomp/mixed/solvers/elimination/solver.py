@@ -23,9 +23,6 @@ class Elimination(Solver):
             With one, their component is just the multiple, (1, 1).
         orthonormal: whether the restricted likelihood is the density of orthonormal contrasts,
             and not lme4's.
-        latent: how many of the first coefficients stand for missing values.
-        floor: with one term of one row a level, a multiple of its covariance that every row has
-            besides what its slope gives. It is counted with the errors, which may then vanish.
         relatives: for predictions, each term's relationships of all its individuals to its
             levels and to themselves, or None.
     """
@@ -35,8 +32,6 @@ class Elimination(Solver):
     restricted: Array = leaf()
     shape: Any = leaf(default=None)
     orthonormal: bool = False
-    latent: int = 0
-    floor: Any = leaf(default=None)
     relatives: Any = leaf(default=None)
 
     @classmethod
