@@ -1,5 +1,7 @@
 """Designs with repetition, and their dense likelihood."""
 
+import decimal
+
 import numpy as np
 
 from jvarcomp.mixed.design import MixedDesign
@@ -171,3 +173,21 @@ def dense(design, covs, directions, values, restricted):
     second = spread @ moved.mT[:, None] @ (inverse @ moved)[None] @ spread
     first = spread @ pulled.T @ moved @ spread
     return -deviance / 2, spread @ pulled.T @ y, spread, score, expected, observed, first, second
+
+
+def exact_restricted(design, covs, values):
+    """The restricted log-likelihood, by Gaussian elimination in 40 decimal digits."""
+    exact = np.vectorize(decimal.Decimal, otypes=[object])
+    with decimal.localcontext(prec=40):
+        cov = exact(np.eye(len(values))) * exact(covs[-1])
+        for term, own in zip(design.terms, covs, strict=False):
+            slopes = exact(np.ones((len(values), 1)) if term.design is None else term.design * 1.0)
+            cov += (slopes @ exact(own) @ slopes.T) * (term.levels[:, None] == term.levels)
+        sides = exact(np.hstack([design.fixed * 1.0, values]))
+        left = np.block([[cov, sides], [sides.T, exact(np.zeros((sides.shape[1],) * 2))]])
+        logs = 0
+        while len(left) > 1:
+            logs += abs(left[0, 0]).ln()
+            left = left[1:, 1:] - left[1:, :1] * (left[:1, 1:] / left[0, 0])
+    spare = len(values) - design.coefficients
+    return -(float(logs - left[0, 0]) + spare * np.log(2 * np.pi)) / 2

@@ -11,7 +11,7 @@ from jvarcomp.mixed.solvers.strata.solver import Strata
 
 # With more entries than this in the components, the elimination is slow on any design.
 _MANY_ENTRIES = 16
-# With fewer rows than this, nested slopes are eliminated sooner than their strata are found.
+# With fewer rows than this, a nested slope is eliminated sooner than its strata are found.
 _MANY_ROWS = 5000
 # A batch of fits repays a search for the strata of one block of 200 rows, and nothing repays one
 # in a block of 600, which belongs to the sparse solver.
@@ -33,7 +33,7 @@ def find(design: MixedDesign, many: bool = False) -> Strata | None:
     responses, slopes = design.responses, [term.slopes for term in design.terms]
     crossed = crossed_effects(design.columns.codes, slopes, list(range(len(slopes))))
     if not many and (entries <= _MANY_ENTRIES or not design.terms):
-        is_large = len(design.fixed) >= _MANY_ROWS and max(design.sizes) > 1
+        is_large = max(design.sizes) > (1 if len(design.fixed) >= _MANY_ROWS else 2)
         if not ((crossed or is_large) and _repeats(design)):
             return None
 
