@@ -16,6 +16,7 @@ from jvarcomp.analyze.reading.grid import name_key
 from jvarcomp.analyze.reading.relatives import read_relationships
 from jvarcomp.analyze.report.description import Fitted, Section, variances
 from jvarcomp.core.checks import Refusal
+from jvarcomp.mixed import Pedigree
 
 
 def relate(matrices: Matrices, related: Any, table: Table) -> Matrices:
@@ -83,20 +84,41 @@ def scale(term: RandomTerm) -> float:
 
 
 def accuracies(
-    fitted: Fitted, terms: list[RandomTerm], labels: Mapping[str, list[str]]
+    fitted: Fitted,
+    terms: list[RandomTerm],
+    labels: Mapping[str, list[str]],
+    errors: Mapping[str, np.ndarray] | None = None,
 ) -> Iterator[Section]:
     """For each related term, its breeding values' errors and their correlations with the truth."""
     model, stats, fit = fitted
-    spreads = None
     for term in terms:
         if term.relationship is None:
             continue
-        spreads = spreads or model.prediction_covariances(fit.params, stats.values)
-        left = variances(spreads[term.name])
+        if errors is None:
+            spreads = model.prediction_covariances(fit.params, stats.values)
+            errors = {name: np.sqrt(variances(x)) for name, x in spreads.items()}
         whole = np.outer(term.relationship.diagonal(), variances(fit.params.components[term.name]))
+        left, note = errors[term.name] ** 2, ""
+        if isinstance(term.relationship, Pedigree) and (lacking := np.isnan(left).any(1).sum()):
+            left = whole - _from_parents(term.relationship, whole - left)
+            note = (
+                f"For the {lacking:,} individuals with no record and no recorded descendant, exact "
+                "errors would cost too much. Theirs take their parents' predictions as independent."
+            )
         accuracy = np.sqrt(np.clip(1 - left / np.where(whole > 0, whole, np.nan), 0, 1).round(12))
         columns = [f"{x}: {y}" for x in ("error", "accuracy") for y in labels[term.name]]
         index = pd.Index(term.groups.levels, name=term.name, dtype=object)
         frame = pd.DataFrame(np.hstack([np.sqrt(left), accuracy]), index, columns)
         title = f"Standard errors and accuracies of the breeding values of {term.name}"
-        yield Section(f"accuracy: {term.name}", title, frame)
+        yield Section(f"accuracy: {term.name}", title, frame, note)
+
+
+def _from_parents(pedigree: Pedigree, explained: np.ndarray) -> np.ndarray:
+    """The predictions' variances, with each NaN replaced by that of the parents' mean."""
+    lacking = np.isnan(explained).any(1)
+    # The extra last row is an unknown parent's.
+    filled = np.vstack([explained, np.zeros(explained.shape[1])])
+    for generation in np.unique(pedigree.generation[lacking]):
+        own = np.flatnonzero(lacking & (pedigree.generation == generation))
+        filled[own] = (filled[pedigree.sire[own]] + filled[pedigree.dam[own]]) / 4
+    return filled[:-1]
