@@ -19,7 +19,6 @@ from jvarcomp.analyze.reading import read_table
 from jvarcomp.analyze.reading.pedigrees import additive_relationships
 from jvarcomp.analyze.report.description import share
 from jvarcomp.analyze.report.estimates import correlations
-from jvarcomp.backend.arrays import on_numpy, vmap
 from jvarcomp.inference.effective_strata import effective_strata
 from jvarcomp.inference.intervals import Intervals
 from jvarcomp.mixed import Mixed, MixedStats, Term
@@ -83,8 +82,7 @@ def simulate(matrices: Matrices, truth: list[np.ndarray], replicates: int) -> Ma
         effects = rng.multivariate_normal(0 * covariance[0], covariance, shape, method="eigh")
         values += np.sum(effects[:, term.groups.codes] * term.design, -1)
     model, stats = mixed_model(matrices, None, "reml"), MixedStats(values[..., None], None)
-    with on_numpy():
-        return Maximum(model, stats, vmap(model.fit)(stats))
+    return Maximum.of(model, stats)
 
 
 def rejected(pvalues: np.ndarray) -> np.ndarray:
@@ -129,12 +127,10 @@ def random(design: Design, variance: float, replicates: int) -> dict[str, Any]:
 def coverage(maximum: Maximum, function: Any, true: Any, correlation: bool = False) -> np.ndarray:
     """That of a function of the components, over a batch of fits. No interval is a miss."""
     hits = []
+    maximum.uncertainty  # noqa: B018  The whole batch is expanded at once.
     for index in range(len(maximum.fit.loglik)):
-        parts = maximum.stats, maximum.fit, maximum.expansion
-        stats, fit, expansion = jax.tree.map(lambda x, index=index: x[index], parts)
-        one = Maximum(maximum.model, stats, fit, maximum.balance)
-        one.expansion = expansion
-        strata = None if np.isnan(fit.loglik) else effective_strata(one)
+        one = maximum.take(index)
+        strata = None if np.isnan(one.fit.loglik) else effective_strata(one)
         lower, upper, _ = Intervals(strata)(function, correlation) if strata else [np.nan] * 3
         hits.append((lower <= true) & (true <= upper))
     return np.mean(np.broadcast_arrays(*hits), 0)
@@ -163,8 +159,7 @@ def relatives(replicates: int) -> Iterator[dict[str, str]]:
         effects = effects @ [[1, correlation], [0, np.sqrt(1 - correlation**2)]]
         values = np.linalg.cholesky(matrix) @ effects * heritability**0.5
         stats = MixedStats(values + errors * (1 - heritability) ** 0.5, None)
-        with on_numpy():
-            maximum = Maximum(model, stats, vmap(model.fit)(stats))
+        maximum = Maximum.of(model, stats)
         cells = dict.fromkeys(["heritability", "genetic correlation", "size"], "")
         if not heritability or correlation == 1:
             tests = TermTests(model)

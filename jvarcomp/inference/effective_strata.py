@@ -5,6 +5,8 @@ its information gives its degrees of freedom, and a step of Fisher scoring that 
 boundary gives its mean square. In a balanced design they are the true strata.
 """
 
+import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,13 +15,30 @@ import numpy as np
 from jvarcomp.inference.intervals import Strata
 from jvarcomp.mixed import Mixed, Term
 from jvarcomp.mixed.inference.balance import is_whole
-from jvarcomp.mixed.inference.maximum import Block, Maximum
+from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.optimise.surface import symmetric_units
 
 MOST_PARAMETERS = 300
 
 # On fewer, the pivots would overflow.
 _FEWEST_DF = 0.1
 _MOST_HERITABLE = 0.65
+
+
+class Block(NamedTuple):
+    """One free component's `places` among the coordinates, and the entries that each moves."""
+
+    places: slice
+    directions: np.ndarray
+
+    def matrix(self, coordinates: np.ndarray) -> np.ndarray:
+        """The symmetric matrices that have these coordinates (..., places)."""
+        basis = symmetric_units(math.isqrt(2 * len(self.directions)), coordinates.dtype)
+        return np.tensordot(coordinates @ self.directions, basis, 1)
+
+    def coordinates(self, matrix: np.ndarray) -> np.ndarray:
+        """The inverse of `matrix`."""
+        return matrix[..., *np.tril_indices(matrix.shape[-1])] @ np.linalg.inv(self.directions)
 
 
 class _Stratum(NamedTuple):
@@ -38,17 +57,19 @@ def effective_strata(maximum: Maximum) -> Strata | None:
     They come from the restricted likelihood, whatever the fit's method. There are none past
     `MOST_PARAMETERS` variances and covariances, or if the information is singular.
     """
+    if not all(x.is_free for x in maximum.model.structures):
+        return None
     if len(maximum.model.entries) > MOST_PARAMETERS or np.isnan(maximum.restricted.fit.loglik):
         return None
     maximum = _moderated(maximum.restricted)
-    blocks, count = maximum.blocks, len(maximum.coordinates)
+    blocks, count = _blocks(maximum), len(maximum.uncertainty.coordinates)
     try:
         back = np.linalg.inv(forward := _regrouping(maximum))
         score, information = (
             back.T @ maximum.expansion.score,
             back.T @ maximum.expansion.expected @ back,
         )
-        strata = _eliminate(blocks, forward @ maximum.coordinates, score, information)
+        strata = _eliminate(blocks, forward @ maximum.uncertainty.coordinates, score, information)
     except np.linalg.LinAlgError:
         return None
     _, _, squares, dfs, pair_dfs = zip(*sorted(strata, key=_start), strict=True)
@@ -64,6 +85,13 @@ def effective_strata(maximum: Maximum) -> Strata | None:
     if _are_true(maximum, dfs):
         return Strata(squares, [round(x[0]) for x in dfs], solve)
     return Strata(squares, dfs, solve, approximate=True, pair_dfs=pair_dfs)
+
+
+def _blocks(maximum: Maximum) -> list[Block]:
+    """Those of each of the model's `names`."""
+    ends = np.cumsum([0, *(x.count for x in maximum.model.structures)]).tolist()
+    places = itertools.starmap(slice, itertools.pairwise(ends))
+    return [Block(x, maximum.expansion.directions[x, x]) for x in places]
 
 
 def _hosts(model: Mixed) -> Iterator[tuple[int, int]]:
@@ -97,7 +125,7 @@ def _moderated(maximum: Maximum) -> Maximum:
             params = params._replace(components=components)
     if params is maximum.fit.params:
         return maximum
-    return Maximum(model, maximum.stats, maximum.fit._replace(params=params), maximum.balance)
+    return maximum.moved(params.components)
 
 
 def _regrouping(maximum: Maximum) -> np.ndarray:
@@ -106,7 +134,7 @@ def _regrouping(maximum: Maximum) -> np.ndarray:
     Nothing lies within a related term, as the nearest relatives differ by part of its variance:
     half-sibs by three quarters. That part joins its host.
     """
-    blocks, forward = maximum.blocks, np.eye(len(maximum.coordinates))
+    blocks, forward = _blocks(maximum), np.eye(len(maximum.uncertainty.coordinates))
     for index, other in _hosts(maximum.model):
         own, host = blocks[index], blocks[other]
         moved = host.coordinates(own.matrix(np.eye(len(own.directions))))
@@ -129,18 +157,15 @@ def _least_multiple(maximum: Maximum, index: int, host: int) -> float:
     total = (
         unit * own + params.components[maximum.model.names[host]] + params.components["residual"]
     )
-    moved = params._replace(components=params.components | {term.name: own + total / (4 * unit)})
+    other = maximum.moved({term.name: own + total / (4 * unit)})
 
     def information(at: Maximum) -> np.ndarray:
-        along = np.zeros((2, len(maximum.coordinates)))
-        for row, block in zip(along, (at.blocks[index], at.blocks[host]), strict=True):
+        along = np.zeros((2, len(maximum.uncertainty.coordinates)))
+        for row, block in zip(along, (_blocks(at)[index], _blocks(at)[host]), strict=True):
             row[block.places] = block.coordinates(total)
         along[0] /= unit
         return along @ at.expansion.expected @ along.T
 
-    other = Maximum(
-        maximum.model, maximum.stats, maximum.fit._replace(params=moved), maximum.balance
-    )
     root = np.linalg.cholesky(information(maximum))
     turn = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, information(other)).T))[1]
     return unit * max(0, np.divide(*(root @ turn)).min())

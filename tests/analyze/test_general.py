@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from benchmarks.bench_reports import CASES
 from jvarcomp import analyze
 from jvarcomp.analyze import InputError
-from jvarcomp.analyze.pipeline import hypotheses
+from jvarcomp.montecarlo import routes
 from tests.test_routes import compilations
 
 TABLES = Path(__file__).parents[1] / "data" / "tables"
@@ -50,7 +50,7 @@ def test_many_draws_are_compiled_and_give_the_same_numbers(monkeypatch):
         return analyze.oneway("rootstock", ["girth4", "ext4"], "rootstock", draws=3000).tests
 
     plain = report()
-    monkeypatch.setattr(hypotheses, "_REPAYS_COMPILING", 3000)
+    monkeypatch.setattr(routes, "COMPILE_SECONDS", -100)
     with compilations() as events:
         pd.testing.assert_frame_equal(report(), plain, rtol=1e-10)
     assert events and 0.01 < plain.pvalue[0] < 0.99

@@ -46,7 +46,7 @@ def test_the_default_report(tmp_path):
     squares = sum(len(x) * x.var(ddof=0) for x in (slopes[:16], slopes[16:]))
     reach = 2.0595386 * np.sqrt(squares / 25 * (1 / 16 + 1 / 11))
     assert_allclose((result.fixed.upper - result.fixed.estimate).iloc[-1], reach, rtol=1e-7)
-    assert len(result.plot(tmp_path / "fit.png").axes) == 4
+    assert len(result.plot(tmp_path / "fit.png").axes) == 5  # The slope has its own.
 
 
 def test_the_command_with_a_free_baseline(capsys):

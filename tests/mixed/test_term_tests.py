@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from jvarcomp.analyze import each, mixed
-from jvarcomp.backend.arrays import on_numpy, vmap
 from jvarcomp.mixed import Mixed, MixedStats, Term
 from jvarcomp.mixed.inference.maximum import Maximum
 from jvarcomp.mixed.inference.random_terms import TermTests
@@ -47,8 +46,7 @@ def test_an_outer_terms_test_has_its_size_and_sees_its_intercepts(kind):
     values = rng.normal(size=(300, 120)) + 0.5 * rng.normal(size=(300, 30))[:, classes]
     values[200:] += rng.normal(size=(100, 10))[:, school]
     stats = MixedStats(values[..., None])
-    with on_numpy():
-        maximum = Maximum(model, stats, vmap(model.fit)(stats))
+    maximum = Maximum.of(model, stats)
     rejects = TermTests(model, draws=2000).best(maximum, "school").pvalue <= 0.05
     assert rejects[:200].mean() < 0.09
     assert rejects[200:].mean() > 0.75
@@ -63,8 +61,7 @@ def test_slopes_that_leave_almost_no_error_are_still_detected():
     stats = MixedStats(
         (rng.normal(size=(40, 82)) + rng.normal(size=(40, 40))[:, subject])[..., None]
     )
-    with on_numpy():
-        maximum = Maximum(model, stats, vmap(model.fit)(stats))
+    maximum = Maximum.of(model, stats)
     assert np.mean(TermTests(model).best(maximum, "subject").pvalue <= 0.05) > 0.6
 
 
@@ -74,8 +71,7 @@ def test_a_pvalue_beyond_the_draws_is_named_for_the_mixture():
     spreads = np.linspace(0, 1, 40)[:, None]
     values = rng.normal(size=(40, len(groups))) + spreads * rng.normal(size=(40, 12))[:, groups]
     stats = MixedStats(values[..., None])
-    with on_numpy():
-        maximum = Maximum(model, stats, vmap(model.fit)(stats))
+    maximum = Maximum.of(model, stats)
     found = TermTests(model, draws=999).ratio(maximum, "g")
     is_simulated = found.law == "simulated"
     assert set(found.law) == {"simulated", "mixture"}

@@ -10,11 +10,9 @@ import pandas as pd
 
 from jvarcomp.analyze.options import Options, sentence
 from jvarcomp.analyze.report.description import Outcome, Section, Skipped
-from jvarcomp.backend.arrays import on_jax, on_numpy
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.contract import Bootstrap, Conditional, HypothesisTest, Simulated
-from jvarcomp.laws import FLaw, Law
-from jvarcomp.mixed import Mixed
+from jvarcomp.laws import FLaw
 from jvarcomp.models.incomplete import Incomplete
 from jvarcomp.models.relationship import Relationship
 from jvarcomp.montecarlo.null import PValue, pvalue, sequential_pvalue
@@ -24,9 +22,6 @@ _MOST_DRAWS = {200: 9_999, 1_000: 999, 20_000: 199}
 
 _MOST_FOR_A_SERIES, _MOST_FOR_REFITS = 2_500, 50
 """The most numbers for which a report simulates a series of tests, and one that refits."""
-
-_REPAYS_COMPILING, _COST_OF_SEARCH = 500_000, 100
-"""The draws from which compiled code is quicker, and how many of them one refit counts for."""
 
 CURE = "Set draws (--draws) to run it."
 
@@ -191,11 +186,7 @@ def _pvalue(test: HypothesisTest, stats: Any, law: str, options: Options) -> PVa
         return error <= min(0.01, tail / 10, abs(tail - level) / 3)
 
     if options.draws:
-        searches = isinstance(test.model, Incomplete | Mixed) and law == "bootstrap"
-        is_long = options.draws * (_COST_OF_SEARCH if searches else 1) >= _REPAYS_COMPILING
-        is_long &= not isinstance(test.laws().get(law), Law)
-        with on_jax() if is_long else on_numpy():
-            found = pvalue(test, stats, key=options.key(), law=law, draws=options.draws)
+        found = pvalue(test, stats, key=options.key(), law=law, draws=options.draws)
         return jax.device_get(found)
     # Too few draws could not reject, whatever the data.
     most = max(default_draws(test.model, stats), math.ceil(round(10 / level, 6)) - 1)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jvarcomp.backend.arrays import on_numpy
-from jvarcomp.mixed import Mixed, MixedParams, MixedStats
+from jvarcomp.mixed.uncertainty import generalised_inverse
 
+# Numbers that agree to this relative error at two arbitrary starts are taken to be equal.
 _TOLERANCE = 1e-7
 
 
@@ -24,37 +25,44 @@ class MeanSquares(NamedTuple):
 
 
 class _Probe(NamedTuple):
+    """Arbitrary components' `entries`, the `expansion` there, and its inverse information."""
+
     entries: np.ndarray
     expansion: Any
     covariance: np.ndarray
 
 
 def is_whole(df: np.ndarray) -> np.ndarray:
+    """Whether each is an integer, but for rounding."""
     return np.abs(df - np.round(df)) < _TOLERANCE * np.minimum(df, 1e4)
 
 
 class Balance:
     """The exact tests of a design, with this mask (rows, responses) of `observed` values."""
 
-    def __init__(self, model: Mixed, observed: Any = None) -> None:
-        self._model, self._observed = model, observed
+    def __init__(self, model: Any, observed: Any = None) -> None:
+        self._model, self.observed = model, observed
 
     def is_exact(self, contrasts: np.ndarray) -> np.ndarray:
         """For each row, whether its estimate over the root of a mean square has Student's law."""
+        if not self._probes:
+            return np.zeros(len(contrasts), bool)
         found = []
         for _, expansion, covariance in self._probes:
             variance = np.sum(contrasts @ expansion.covariance * contrasts, -1)
             slopes = np.sum(contrasts @ expansion.slopes * contrasts, -1)
             square = variance + expansion.score @ covariance @ slopes
             df = 2 * variance**2 / np.sum(covariance @ slopes * slopes, 0)
-            found.append((contrasts @ np.ravel(expansion.coefficients), square, df, variance))
+            found.append((contrasts @ expansion.coefficients, square, df, variance))
         (estimate, square, df, variance), other = found
         scales = np.sqrt(variance), square, df
         changes = np.abs(np.subtract((estimate, square, df), other[:3]))
         return (changes < _TOLERANCE * np.array(scales)).all(0) & is_whole(df)
 
-    def share_error(self, contrasts: np.ndarray) -> bool:
-        """Whether the covariance of these rows' estimates is known but for one factor."""
+    def has_exact_test(self, contrasts: np.ndarray) -> bool:
+        """Whether the rows have an F test together: each is exact, on the same mean square."""
+        if not self.is_exact(contrasts).all():
+            return False
         one, other = (contrasts @ x.expansion.covariance @ contrasts.T for x in self._probes)
         ratio = np.linalg.solve(one, other)
         return bool(np.ptp(np.linalg.eigvals(ratio).real) < _TOLERANCE * ratio[0, 0])
@@ -63,11 +71,15 @@ class Balance:
     def mean_squares(self) -> MeanSquares | None:
         """The strata, if there is just one for each component and all those are variances."""
         model = self._model
-        if len(model.entries) > len(model.names) or any(x.rank == 0 for x in model.terms):
+        if not all(x.dimension == x.count == 1 for x in model.structures):
+            return None
+        if any(x.rank == 0 for x in model.terms):
             return None
         if any(x.relationship is not None for x in model.terms):
             return None
         if any(np.ptp(np.unique(x.levels, return_counts=True)[1]) for x in model.terms):
+            return None
+        if not self._probes:
             return None
         # At each start the information is a sum over the strata, of one outer product for each.
         (entries, first), (others, second) = map(_information, self._probes)
@@ -89,33 +101,36 @@ class Balance:
 
     @functools.cached_property
     def _probes(self) -> list[_Probe]:
+        """Two of them, or none if the solver has no expected information."""
         model, rng = self._model.replace(method="reml"), np.random.default_rng(0)
         rows, responses = len(model.fixed), model.responses
-        weight = 1 if model.weights is None else np.mean(model.weights)
-        stats = MixedStats(rng.normal(size=(rows, responses)) / np.sqrt(weight), self._observed)
-        free = np.array([x.rank != 0 for x in model.terms] + [True])
+        weight = 1 if model.design.weights is None else np.mean(model.design.weights)
 
-        def arbitrary(design: Any) -> np.ndarray:
+        def arbitrary(structure: Any, design: Any) -> np.ndarray:
             """A covariance of ordinary size for effects that multiply these columns."""
-            root: Any = np.eye(1) if design is None else np.linalg.qr(design / rows**0.5, mode="r")
-            root = np.kron(np.linalg.inv(root), np.eye(responses))
+            root: Any = np.eye(structure.dimension)
+            if design is not None:
+                triangle = np.linalg.qr(design / rows**0.5, mode="r")
+                root = np.kron(np.linalg.inv(triangle), np.eye(responses))
             root = root @ rng.normal(size=(len(root), 2 * len(root) + 2))
-            return root @ root.T / root.shape[1] / weight
+            return structure.matrix(structure.parameters(root @ root.T / root.shape[1]))
 
-        probes = []
-        zeros: Any = np.zeros(model.space().coefficients.shape)
-        for _ in range(2):
-            matrices = [arbitrary(term.design) for term in model.terms] + [weight * arbitrary(None)]
-            components = {x: y * z for x, y, z in zip(model.names, matrices, free, strict=True)}
-            params = MixedParams(zeros, components)
-            with on_numpy():
-                expansion = model.expand(params, stats, whiten=True)
-            entries = np.array([components[name][i, j] for name, i, j in model.entries])
-            used = free[[model.names.index(name) for name, _, _ in model.entries]]
-            covariance = np.zeros_like(expansion.expected)
-            covariance[np.ix_(used, used)] = np.linalg.inv(expansion.expected[np.ix_(used, used)])
-            probes.append(_Probe(entries, expansion, covariance))
-        return probes
+        def probe() -> _Probe:
+            pairs = zip(model.structures, model.terms, strict=False)
+            covs = [arbitrary(x, term.design) * (term.rank != 0) / weight for x, term in pairs]
+            covs.append(arbitrary(model.structures[-1], None))
+            expansion = estimator.expand(covs, statistics, whiten=True)
+            is_free = estimator.bounds[estimator.owners] > 0
+            covariance = generalised_inverse(expansion.expected * np.outer(is_free, is_free))
+            entries = np.concatenate([x[np.tril_indices(len(x))] for x in covs])
+            return _Probe(entries, expansion, covariance)
+
+        with on_numpy():
+            if model.estimator.solver.is_averaged:
+                return []
+            stats = model.reduce(rng.normal(size=(rows, responses)) / np.sqrt(weight))
+            estimator, statistics = model.prepare(stats._replace(observed=self.observed))
+            return [probe(), probe()]
 
 
 def _information(probe: _Probe) -> tuple[np.ndarray, np.ndarray]:

@@ -1,159 +1,228 @@
-"""A mixed model's likelihood around its maximum, from which its tests and intervals follow.
-
-All of it runs on NumPy, for one response or for a batch of them on one design.
-"""
+"""A mixed model's likelihood around its maximum, from which its tests and intervals follow."""
 
 import functools
-import itertools
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
-from jvarcomp.backend.arrays import on_numpy, vmap
+from jvarcomp.backend.arrays import Array, is_traced, on_jax, on_numpy, vmap
+from jvarcomp.backend.numpy_batch import Batch
 from jvarcomp.core.contract import Fit
-from jvarcomp.mixed import Mixed, MixedStats
+from jvarcomp.mixed.estimator import Estimator, Expansion
 from jvarcomp.mixed.inference.balance import Balance
+from jvarcomp.mixed.uncertainty import Uncertainty
+
+# Kenward and Roger's second derivatives have the square of coordinates times coefficients as
+# entries. This many take 130 MB.
+_MOST_FOR_INFLATION = 4000
 
 
-class Block(NamedTuple):
-    """One component's `places` among the coordinates, and the entries that each of them moves."""
+class Reduced(NamedTuple):
+    """One data set as a solver's `statistics`, with no rows.
 
-    places: slice
-    directions: np.ndarray
+    The `estimator` that takes them is the model's own, unless one is given: for a data set that
+    lacks some of the design's rows, and so has none of its exact tests.
+    """
 
-    def matrix(self, coordinates: np.ndarray) -> np.ndarray:
-        """The symmetric matrices that have these coordinates (..., places)."""
-        basis = _symmetric_basis(math.isqrt(2 * len(self.directions)))
-        return np.tensordot(coordinates @ self.directions, basis, 1)
-
-    def coordinates(self, matrix: np.ndarray) -> np.ndarray:
-        """The inverse of `matrix`."""
-        return matrix[..., *np.tril_indices(matrix.shape[-1])] @ np.linalg.inv(self.directions)
+    statistics: Any
+    estimator: Any = None
 
 
 class Maximum:
-    """A `Mixed`, its statistics and its fit. For a batch, the last two have a leading axis.
+    """A `Mixed`, its data and its fit. The data are reduced once, for every refit and expansion.
 
-    The variances and covariances are the `model.entries`, in the well-conditioned coordinates
-    of `expansion`.
+    For one data set it is pure `xp`, and so can be built under `vmap` and `jit`. It also takes a
+    NumPy batch, in which `stats`, `fit` and every result have a leading axis.
+
+    Args:
+        stats: `MixedStats`, or one data set `Reduced`.
+        balance: the design's, if it is shared with other fits.
+        many: the data are a large batch on NumPy, for which another solver may be faster.
     """
 
     def __init__(
-        self, model: Mixed, stats: MixedStats, fit: Fit, balance: Balance | None = None
+        self, model: Any, stats: Any, fit: Any, balance: Balance | None = None, many: bool = False
     ) -> None:
-        self.model, self.stats, self.fit = model, stats, fit
-        self.balance = balance or Balance(model, stats.observed)
+        self.model, self.stats, self.fit, self.many = model, stats, fit, many
+        self.is_batch = np.ndim(getattr(stats, "values", ())) == 3
+        self._balance = balance
+        self._reduced: Any = None
+        self._namespace = on_jax if is_traced(model, stats, fit) else on_numpy
 
-    def refit(self, model: Mixed) -> Fit:
-        """Another model's fit to the same values."""
-        return self.map(model.fit, self.stats)
+    @classmethod
+    def of(cls, model: Any, stats: Any, balance: Balance | None = None, many: bool = False) -> Self:
+        """Fit the model to these data."""
+        maximum = cls(model, stats, None, balance, many)
+        maximum.fit = maximum._search(maximum.estimator)
+        return maximum
 
-    def moved(self, components: dict[str, Any]) -> "Maximum":
-        """The likelihood around other components, as if the fit had those."""
-        fit = self.fit._replace(params=self.fit.params._replace(components=components))
-        return Maximum(self.model, self.stats, fit, self.balance)
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A function of one fit's arrays, applied to each member if this is a batch."""
+        with self._namespace():
+            return (vmap(function) if self.is_batch else function)(*arguments)
+
+    @property
+    def balance(self) -> Balance:
+        """What is exact in the design, with the values that are observed."""
+        if self._balance is None:
+            observed = getattr(self.stats, "observed", None)
+            if self.is_batch and observed is not None:
+                observed = observed[0]
+            self._balance = Balance(self.model, observed)
+        return self._balance
+
+    @property
+    def estimator(self) -> Estimator:
+        return self._reduce().estimator
+
+    @property
+    def components(self) -> list[Array]:
+        """The fitted covariances, in the order of the model's `names`."""
+        return [self.fit.params.components[name] for name in self.model.names]
 
     @property
     def restricted(self) -> "Maximum":
         """The maximum of the restricted likelihood."""
         # Were it to keep itself, a batch's arrays would wait for the garbage collector.
-        return self if self.model.method == "reml" else self._twin
-
-    @functools.cached_property
-    def _twin(self) -> "Maximum":
-        model = self.model.replace(method="reml")
-        return Maximum(model, self.stats, self.refit(model), self.balance)
-
-    @functools.cached_property
-    def expansion(self) -> Any:
-        """The coefficients' covariance and the likelihood, with their derivatives."""
-        expand = functools.partial(self.model.expand, whiten=True, inflation=self.has_inflation)
-        return self.map(expand, self.fit.params, self.stats)
+        return self if self.model.method == "reml" else self._under_reml
 
     @property
     def has_inflation(self) -> bool:
-        """Whether Kenward and Roger's second derivatives are few enough to compute."""
-        size = len(self.model.entries) * math.prod(self.model.space().coefficients.shape)
-        return self.model.method == "reml" and size <= 4000
-
-    @property
-    def blocks(self) -> list[Block]:
-        """The coordinates of each of the model's `names`."""
-        names = [name for name, _, _ in self.model.entries]
-        ends = [*map(names.index, self.model.names), len(names)]
-        places = itertools.starmap(slice, itertools.pairwise(ends))
-        return [Block(x, self.expansion.directions[..., x, x]) for x in places]
+        """Whether Kenward and Roger's second derivatives can be had, and are few enough."""
+        size = len(self.estimator.owners) * self.model.design.coefficients
+        is_averaged = self.estimator.solver.is_averaged
+        return self.model.method == "reml" and size <= _MOST_FOR_INFLATION and not is_averaged
 
     @functools.cached_property
-    def coordinates(self) -> np.ndarray:
-        """The estimates (..., entries)."""
-        components = self.fit.params.components
-        entries = np.stack([components[x][..., i, j] for x, i, j in self.model.entries], -1)
-        return np.linalg.solve(self.expansion.directions.mT, entries[..., None])[..., 0]
+    def expansion(self) -> Expansion:
+        """The likelihood to second order, in well-conditioned coordinates."""
+        return self.expand(self.components, self.has_inflation)
 
     @functools.cached_property
-    def expected_covariance(self) -> np.ndarray:
-        """That of the estimates, from the expected information, as if there were no boundary."""
-        held = {term.name for term in self.model.terms if term.rank == 0}
-        free = np.diag([float(name not in held) for name, _, _ in self.model.entries])
-        return _inverse(free @ self.expansion.expected @ free)
-
-    @property
-    def uncertainty(self) -> Any:
-        return self.coordinates, self.expected_covariance, self.observed_covariance
-
-    @property
-    def owners(self) -> np.ndarray:
-        return np.array([self.model.names.index(name) for name, _, _ in self.model.entries])
+    def uncertainty(self) -> Uncertainty:
+        """The fit in those coordinates, and their covariance by each kind of information."""
+        expansion = self.expansion._replace(slopes=None, inflation=None)
+        return self.map(self.estimator.uncertainty, self.components, self.fit.rank, expansion)
 
     @functools.cached_property
-    def step(self) -> np.ndarray:
+    def step(self) -> Array:
         """A step of Fisher scoring that ignores the boundary.
 
         In a balanced design it leads to the analysis of variance's estimates.
         """
-        return np.einsum("...ij,...j->...i", self.expected_covariance, self.expansion.score)
+        return self.map(lambda x, y: x @ y, self.uncertainty.expected, self.expansion.score)
+
+    def expand(self, components: list[Array], inflation: bool = False) -> Expansion:
+        """The `expansion` at any components."""
+        statistics, estimator = self._reduce()
+        # With no fixed effects, the estimator still has one column, of zeros.
+        own = slice(self.model.design.coefficients)
+
+        def expand(components: list[Array]) -> Expansion:
+            found = estimator.expand(components, statistics, True, inflation)
+            return found._replace(
+                coefficients=found.coefficients[own],
+                covariance=found.covariance[own, own],
+                slopes=found.slopes[:, own, own],
+                inflation=found.inflation[:, :, own, own] if inflation else None,
+            )
+
+        return self.map(expand, components)
+
+    def moved(self, components: Mapping[str, Array]) -> "Maximum":
+        """The likelihood around other values of some components, as if the fit had those."""
+        params = self.fit.params._replace(components={**self.fit.params.components, **components})
+        return self._with(self.model, self.fit._replace(params=params), self._reduce())
+
+    def refit(self, null: Any) -> Fit:
+        """The fit of a smaller model: a `Mixed`, or this one with an array of lower rank bounds."""
+        if not hasattr(null, "terms"):
+            return self._search(self.estimator.replace(bounds=null), self._start(self.model))
+        other = Maximum(null, self.stats, None, many=self.many)
+        return other._search(other.estimator, self._start(null))
+
+    def take(self, members: Any) -> "Maximum":
+        """Some members of a batch, or with an integer one, and what has been computed for them."""
+        computed = {x: vars(self)[x] for x in ("expansion", "uncertainty") if x in vars(self)}
+        stats, fit, computed = jax.tree.map(lambda x: x[members], (self.stats, self.fit, computed))
+        taken = Maximum(self.model, stats, fit, self._balance, self.many)
+        statistics, estimator = self._reduce()
+        taken._reduced = Reduced(member(statistics, members), estimator)
+        vars(taken).update(computed)
+        if "_under_reml" in vars(self):
+            taken._under_reml = self._under_reml.take(members)
+        return taken
 
     @functools.cached_property
-    def observed_covariance(self) -> np.ndarray:
-        """That of the estimates, from the observed information, with each rank held as it is."""
-        information = np.array(self.expansion.observed)
-        tangent = np.zeros_like(information)
-        for index, (own, _) in enumerate(self.blocks):
-            basis = _symmetric_basis(size := math.isqrt(2 * (own.stop - own.start)))
-            matrix = np.tensordot(self.coordinates[..., own], basis, 1)
-            slope = np.tensordot(self.expansion.score[..., own] / basis.sum((1, 2)), basis, 1)
-            values, vectors = np.linalg.eigh(matrix)
-            live = (np.arange(size, 0, -1) <= self.fit.rank[..., index, None]) & (values > 0)
-            null = (vectors * ~live[..., None, :]) @ vectors.mT
-            inverse = (vectors / np.where(live, values, np.inf)[..., None, :]) @ vectors.mT
-            moved = basis - null[..., None, :, :] @ basis @ null[..., None, :, :]
-            tangent[..., own, own] = moved[..., *np.tril_indices(size)]
-            # Matrices of one rank lie on a curved surface, across which the likelihood slopes.
-            bend = np.einsum("...ij,ajk->...aik", null @ slope @ null, basis)
-            information[..., own, own] -= 2 * np.einsum(
-                "...aik,...kl,bli->...ab", bend, inverse, basis
-            )
-        return tangent.mT @ _inverse(tangent @ information @ tangent.mT) @ tangent
+    def _under_reml(self) -> "Maximum":
+        statistics, estimator = self._reduce()
+        reml = self.model.replace(method="reml")
+        twin = self._with(reml, None, Reduced(statistics, estimator.restricting()))
+        twin.fit = twin._search(twin.estimator, self._start(reml))
+        return twin
 
-    def map(self, function: Any, *arguments: Any) -> Any:
-        with on_numpy():
-            return (vmap(function) if np.ndim(self.fit.loglik) else function)(*arguments)
+    def _with(self, model: Any, fit: Any, reduced: Reduced) -> "Maximum":
+        other = Maximum(model, self.stats, fit, self._balance, self.many)
+        other._reduced = reduced
+        return other
+
+    def _reduce(self) -> Reduced:
+        """The statistics and their estimator. In a batch they stay as `vmap` holds them."""
+
+        def prepare(stats: Any) -> None:
+            estimator, statistics = self.model.prepare(stats, self.many)
+            self._reduced = Reduced(statistics, estimator)
+
+        if self._reduced is None and isinstance(self.stats, Reduced):
+            estimator = self.stats.estimator or batch_estimator(self.model)
+            self._reduced = self.stats._replace(estimator=estimator)
+        elif self._reduced is None:
+            self.map(prepare, self.stats)
+        return self._reduced
+
+    def _search(self, estimator: Estimator, start: list[Array] | None = None) -> Fit:
+        statistics = self._reduce().statistics
+
+        def search(start: Any, _: Any) -> Fit:
+            fit = estimator.fit(statistics, start)
+            return fit._replace(params=self.model.pack(*fit.params))
+
+        # The last argument only tells `vmap` how many members there are.
+        return self.map(search, start, np.zeros(len(self.stats.values)) if self.is_batch else None)
+
+    def _start(self, model: Any) -> list[Array] | None:
+        """This fit as the start for a like model, where each step of a search is costly."""
+        if not self.estimator.solver.is_averaged:
+            return None
+        start = [self.fit.params.components[name] for name in model.names]
+        has_same_sizes = [x.shape[-1] for x in start] == [x.dimension for x in model.structures]
+        return start if has_same_sizes else None
 
 
-@functools.cache
-def _symmetric_basis(size: int) -> np.ndarray:
-    rows, columns = np.tril_indices(size)
-    basis, index = np.zeros((len(rows), size, size)), np.arange(len(rows))
-    basis[index, rows, columns] = basis[index, columns, rows] = 1
-    return basis
+def member(tree: Any, index: Any) -> Any:
+    """One member of each `Batch` in a pytree, or with an array of indices a smaller batch."""
+
+    def take(x: Any) -> Any:
+        if not isinstance(x, Batch):
+            return x
+        return Batch(x.values[..., index]) if np.ndim(index) else x.values[..., index]
+
+    return jax.tree.map(take, tree)
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """A generalised inverse over the positive eigenvalues, whatever the units."""
-    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
-    scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    scale = scale[..., None] * scale[..., None, :]
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrix * scale))
-    return scale * ((vectors / np.where(values > 1e-12, values, np.inf)[..., None, :]) @ vectors.mT)
+def batch_estimator(model: Any) -> Any:
+    return getattr(model, "batch_estimator", None) or model.estimator
+
+
+def draws_statistics(model: Any) -> bool:
+    """Whether the model's solver can draw its statistics without drawing the rows."""
+    return getattr(batch_estimator(model).solver, "draws_statistics", False)
+
+
+def draw(model: Any, key: Array, params: Any, rows: bool = False) -> Any:
+    """One data set for a `Maximum`: `Reduced` if the solver can draw that, unless `rows`."""
+    if rows or not draws_statistics(model):
+        return model.sample_stats(key, params)._replace(observed=None)
+    return Reduced(batch_estimator(model).solver.draw_statistics(key, *model.unpack(params)))

@@ -21,10 +21,12 @@ from jvarcomp.core.contract import Fit
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.mixed.inference.balance import Balance
 from jvarcomp.mixed.inference.maximum import Maximum
+from jvarcomp.mixed.inference.null_models import with_plain_errors, without
 from jvarcomp.mixed.inference.ratio_laws import Mixture, SpectralLaw, spectrum
 from jvarcomp.mixed.inference.result import TestResult, f_test
 from jvarcomp.mixed.inference.wald import Regression, WaldTest, suits_wald  # noqa: F401
-from jvarcomp.mixed.terms import Term
+from jvarcomp.mixed.structures import named
+from jvarcomp.mixed.uncertainty import generalised_inverse
 
 SPECTRUM_DRAWS = 20_000
 
@@ -33,6 +35,13 @@ BEYOND_DOUBT = 1e-9
 
 # A term with more levels has a spectrum that is slow to find, and a law close to the mixture.
 _MOST_LEVELS = 2000
+
+# Up to so many rows a null model keeps the tested term, at a rank of zero, and so needs no new
+# solver or statistics. With more, it repays dropping the term.
+_MOST_ROWS_TO_KEEP = 2000
+
+# An error variance estimated on so many df is as good as known.
+_AS_IF_KNOWN = 10**6
 
 # Two maxima that differ by less than the search's tolerance are the same.
 _LEAST_GAIN = 5e-9
@@ -52,11 +61,11 @@ class MeanSquareRatio(Pytree):
             return f_test(xp.where(above <= least, 0, above) / xp.maximum(below, least), *self.dfs)
 
         at = maximum.restricted
-        return at.map(test, at.coordinates, at.step, at.expansion.directions)
+        return at.map(test, at.uncertainty.coordinates, at.step, at.expansion.directions)
 
 
 class LikelihoodRatio(Pytree):
-    """The restricted likelihood ratio against the `null` model.
+    """The restricted likelihood ratio against the `null` model, which `Maximum.refit` takes.
 
     It is referred to the `mixture`, unless there is a `spectral` law for the `term`.
     """
@@ -84,13 +93,19 @@ class LikelihoodRatio(Pytree):
     def variance_inflation(self, maximum: Maximum, null_fit: Fit) -> Array:
         """What a `SpectralLaw` needs to know of the other terms, or None if there are none."""
         maximum = maximum.restricted
-        if sum(term.rank != 0 for term in maximum.model.terms) == 1:
+        estimator, names = maximum.estimator, maximum.model.names
+        if sum(x.rank != 0 for x in maximum.model.terms) == 1 or estimator.solver.is_averaged:
             return None
         zero = 0 * maximum.fit.params.components[self.term]
-        at_null = maximum.moved({**null_fit.params.components, self.term: zero})
-        own = list(maximum.owners).index(maximum.model.names.index(self.term))
-        information, covariance = at_null.expansion.expected, at_null.expected_covariance
-        return information[..., own, own] * covariance[..., own, own]
+        at_null = maximum.expand([null_fit.params.components.get(x, zero) for x in names])
+        own = list(estimator.owners).index(names.index(self.term))
+        is_free = xp.asarray(estimator.bounds)[estimator.owners] > 0
+
+        def inflation(information: Array) -> Array:
+            information = xp.where(is_free[:, None] & is_free[None], information, 0)
+            return information[own, own] * generalised_inverse(information)[own, own]
+
+        return maximum.map(inflation, at_null.expected)
 
 
 class TermTests:
@@ -112,11 +127,11 @@ class TermTests:
         exact = self._exact(maximum.balance, term, tuple(slopes))
         return exact(maximum) if exact else self.ratio(maximum, term, slopes)
 
-    def choose(self, balance: Balance, term: str, slopes: tuple[int, ...] = ()) -> Any:
-        """The test that `best` makes, as a pytree that maps any `Maximum` to its result."""
-        if exact := self._exact(balance, term, slopes):
+    def choose(self, balance: Balance, term: str) -> Any:
+        """The test that `best` makes of a whole term, as a pytree that maps any `Maximum` to its result."""
+        if exact := self._exact(balance, term, ()):
             return exact
-        test = self._once(self.likelihood_ratio, term, slopes)
+        test = self._once(self.likelihood_ratio, term, (), True)
         return test.replace(spectral=self._once(self.spectral_law, term))
 
     def ratio(self, maximum: Maximum, term: str, slopes: Sequence[int] = ()) -> TestResult:
@@ -131,8 +146,7 @@ class TermTests:
     def rank(self, maximum: Maximum, term: str, rank: int) -> TestResult:
         """Test that a term's covariance has at most this rank, taking its roots to be large."""
         size = self._terms[term].slopes * self._model.responses
-        null = with_rank(maximum.restricted.model, term, rank)
-        return LikelihoodRatio(null, Mixture.of_matrix(size - rank))(maximum)
+        return LikelihoodRatio(self._bounds(term, rank), Mixture.of_matrix(size - rank))(maximum)
 
     def _once(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """A method's cached value. A cache of the bound method would keep `self` in a cycle."""
@@ -140,6 +154,12 @@ class TermTests:
             with on_numpy():
                 self._known[key] = method(*arguments)
         return self._known[key]
+
+    def _bounds(self, term: str, rank: int) -> np.ndarray:
+        """The components' rank bounds, with this one for the term."""
+        bounds = np.array(self._model.estimator.bounds)
+        bounds[self._model.names.index(term)] = rank
+        return bounds
 
     def _exact(
         self, balance: Balance, term: str, slopes: tuple[int, ...]
@@ -149,13 +169,19 @@ class TermTests:
         balanced = _mean_square_ratio(balance, self._model.names.index(term))
         return balanced or self._once(self._regression.wald_test, term, slopes)
 
-    def likelihood_ratio(self, term: str, slopes: tuple[int, ...]) -> LikelihoodRatio:
-        """The test of a term or of its `slopes`, with no spectral law yet."""
+    def likelihood_ratio(
+        self, term: str, slopes: tuple[int, ...], keep: bool = False
+    ) -> LikelihoodRatio:
+        """The test of a term or of its `slopes`, with no spectral law yet.
+
+        Args:
+            keep: keep a whole term in the null model at a rank of zero, even with many rows.
+        """
         model = self._model.replace(method="reml")
-        size = self._terms[term].slopes * model.responses
-        tested = len(slopes) * model.responses or size
-        mixture = Mixture.of_matrix(tested, tested * (size - tested))
-        return LikelihoodRatio(without(model, term, slopes), mixture, term)
+        mixture = _mixture(self._terms[term], len(slopes), model.responses)
+        if slopes or not (keep or len(model.fixed) <= _MOST_ROWS_TO_KEEP):
+            return LikelihoodRatio(without(model, term, slopes), mixture, term)
+        return LikelihoodRatio(self._bounds(term, 0), mixture, term)
 
     def spectral_law(self, name: str) -> SpectralLaw | None:
         """The law for a term that is one variance, unless it has too many levels."""
@@ -163,32 +189,38 @@ class TermTests:
         own, basis = regression.effects[name], regression.basis
         if term.slopes * self._model.responses > 1 or own.levels > _MOST_LEVELS:
             return None
+        errors = self._model.residual and self._model.residual.structure
+        if errors not in (None, "known"):
+            return None
         related = None
         if term.relationship is not None:
             levels = np.unique(np.asarray(term.levels)[regression.rows])
             related = term.relationship[np.ix_(levels, levels)]
         roots = spectrum(own, basis, related)
-        return SpectralLaw(roots, len(basis) - basis.shape[1] - len(roots), self._draws, self._seed)
+        residual_df = _AS_IF_KNOWN if errors else len(basis) - basis.shape[1] - len(roots)
+        return SpectralLaw(roots, residual_df, self._draws, self._seed)
 
 
-def without(model: Any, name: str, slopes: tuple[int, ...] = ()) -> Any:
-    """The model without a term, or without these `slopes` of it."""
-    terms = []
-    for term in model.terms:
-        if term.name != name:
-            terms.append(term)
-        elif 0 < len(slopes) < term.slopes:
-            design = np.delete(np.asarray(term.design), slopes, 1)
-            most = design.shape[1] * model.responses
-            rank = None if term.rank is None else min(term.rank, most)
-            terms.append(Term(name, term.levels, design, rank, term.relationship))
-    return model.replace(terms=tuple(terms))
+def residual_test(maximum: Maximum) -> TestResult:
+    """The test of a structure of the errors against independent errors of one variance."""
+    model = maximum.restricted.model
+    count = model.structures[-1].count - 1
+    # Only a correlation that decays in continuous time cannot pass through zero.
+    is_bounded = model.residual.structure == "exp"
+    law = Mixture.at_most(count) if is_bounded else Mixture((count,), (1.0,))
+    return LikelihoodRatio(with_plain_errors(model), law)(maximum)
 
 
-def with_rank(model: Any, name: str, rank: int) -> Any:
-    """The model with this bound on the rank of a term."""
-    terms = (term.replace(rank=rank) if term.name == name else term for term in model.terms)
-    return model.replace(terms=tuple(terms))
+def _mixture(term: Any, slopes: int, responses: int) -> Mixture:
+    """The limiting law when so many of a term's slopes have no variance, or with 0 all of them."""
+    size = term.slopes * responses
+    tested = slopes * responses or size
+    if term.structure == "us":
+        return Mixture.of_matrix(tested, tested * (size - tested))
+    if term.structure == "diag":
+        return Mixture.of_variances(tested)
+    left = named(term.structure, size - tested).count if tested < size else 0
+    return Mixture.at_most(named(term.structure, size).count - left)
 
 
 def _mean_square_ratio(balance: Balance, index: int) -> MeanSquareRatio | None:

@@ -1,6 +1,7 @@
 """Null laws of a restricted likelihood ratio for variances, whose null is on the boundary."""
 
 import functools
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -34,6 +35,12 @@ class Mixture(Pytree):
         return cls(tuple(range(free, free + len(weights))), weights)
 
     @classmethod
+    def of_variances(cls, count: int) -> Self:
+        """For so many variances of uncorrelated effects: an upper bound, unless it is one."""
+        dfs = tuple(range(count + 1))
+        return cls(dfs, tuple(math.comb(count, df) / 2**count for df in dfs))
+
+    @classmethod
     def at_most(cls, parameters: int) -> Self:
         """An upper bound for so many parameters, of which at least one is a variance."""
         return cls((parameters - 1, parameters), (0.5, 0.5))
@@ -41,7 +48,8 @@ class Mixture(Pytree):
     def __call__(self, statistic: Array) -> TestResult:
         parts = zip(self.dfs, self.weights, strict=True)
         tail = sum(weight * chi_square_tail(statistic, df) for df, weight in parts if df)
-        return TestResult(statistic, xp.where(statistic == 0, 1, tail), xp.asarray(NullLaw.MIXTURE))
+        law = NullLaw.MIXTURE if len(self.dfs) > 1 else NullLaw.CHI_SQUARE
+        return TestResult(statistic, xp.where(statistic == 0, 1, tail), xp.asarray(law))
 
 
 class SpectralLaw(Pytree):

@@ -21,6 +21,7 @@ class NullLaw(enum.IntEnum):
     MIXTURE = 5
     BOOTSTRAP = 6
     ROBUST = 7
+    CHI_SQUARE = 8
 
     @property
     def label(self) -> str:

@@ -55,12 +55,12 @@ def coefficients(maximum: Maximum, adjust: bool) -> Coefficients:
             added = xp.einsum("ij,ijab->ab", expected, expansion.inflation)
             adjusted = expansion.covariance + 2 * added
         return Coefficients(
-            expansion.coefficients.reshape(-1),
+            expansion.coefficients,
             expansion.covariance,
             adjusted,
             expansion.slopes,
             step,
-            xp.where(maximum.owners == len(maximum.model.terms), coordinates, 0),
+            xp.where(maximum.estimator.owners == len(maximum.model.terms), coordinates, 0),
             expected,
             observed,
         )
@@ -112,6 +112,14 @@ def f_test(fitted: Coefficients, contrasts: Array, exact: Array, law: NullLaw | 
     ratio = xp.where(exact, wald / _mean_square_ratio(fitted, average)[0], ratio)
     df = xp.where(exact, xp.rint(satterthwaite_df(average, fitted.expected)[0]), df)
     return result.f_test(ratio, count, df, _law_index(exact, is_satterthwaite))
+
+
+def noncentral(known: Coefficients, contrasts: Array) -> tuple[Array, int, Array]:
+    """The noncentrality and the two df of the F ratio, if these are the true parameters."""
+    rows = _whitened(contrasts, known.covariance)
+    derivatives = rows[None] @ known.derivatives @ rows.T[None]
+    _, df = _kenward_roger(derivatives, known.expected)
+    return ((rows @ known.estimate) ** 2).sum(), len(rows), df
 
 
 def expected_df(fitted: Coefficients, contrasts: Array) -> Array:

@@ -77,7 +77,8 @@ class Regression:
             self.rows = np.flatnonzero(seen.any(1))
             self._is_complete = bool(seen[self.rows].all())
             factors = seen[self.rows].max(1, keepdims=True)
-        weights = 1.0 if model.weights is None else np.asarray(model.weights)[self.rows, None]
+        weights = model.design.weights
+        weights = 1.0 if weights is None else np.asarray(weights)[self.rows, None]
         self._model, self._roots = model, np.sqrt(weights * factors)
 
     @functools.cached_property
@@ -139,7 +140,9 @@ class Regression:
 
     @functools.cached_property
     def _whole(self) -> Span | None:
-        """None unless every response has the same rows and the same fixed design."""
+        """None unless every response has the same rows and fixed design, and errors are plain."""
+        if self._model.residual is not None:
+            return None
         if not self._is_complete or math.prod(self._model.fixed.shape[1:-1]) > 1:
             return None
         return span(self.basis, list(self.effects.values()))

@@ -89,7 +89,7 @@ class GrowthDesign(Classical):
         # A lone intercept is on the response's scale, and so has a share of its variance.
         labels = self.random if len(self.random) > 1 else visits.responses
         effects = Component(visits.subjects.name, turn @ params.effect_cov @ turn.T, labels)
-        return [effects, residual]
+        return [effects._replace(slopes=self.random[1:]), residual]
 
     def strata(self, fitted: Fitted) -> Strata:
         return growth_curves.strata(self.curves, fitted)
