@@ -1,5 +1,6 @@
 """Which rows under the header are data: not empty ones, units, summaries or remarks."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -8,63 +9,65 @@ import pyarrow.compute as pc
 
 from .arrays import is_blank, matches, strings
 from .errors import InputError, counted, quote
+from .evidence import AS_IS, HINT, ODD, Sheet, beyond_chance
 from .grid import Grid, name_key
 from .numbers import MISSING, SAMPLE, SPREADSHEET_ERROR, UNCOMPUTED
-from .subtotals import unnamed_subtotals
-from .summaries import Sheet, leading_summary, named_summaries, names_a_statistic
+from .summaries import closing_rows, end_rows, named_rows, names_a_statistic, summaries
 
 _FOOT_ROWS = 30
 _MOST_ROWS = 200_000  # nobody writes by hand under a longer table
 _MARKED = r"(?i)([*#\x{2020}\x{2021}\x{a9}]|(sources?|notes?|quelle|fuente)\b[:.]).*"
 _PROSE = rf"{_MARKED}|.*\pL: .*|.*https?://.*|\S+(\s+\S+){{2,}}"
+_YEAR = r"(1[89]|20)\d\d\.?"
 # What a failed measurement looks like, unlike a unit.
 _READING = rf"[<>\u2264\u2265~]?\s*[-+]?[.,]?\d[\d.,]*(?![\d.,/^]).*|{SPREADSHEET_ERROR}|[-+]?inf"
 
 
 def data_rows(grid: Grid, used: Sequence[int], mark: str, missing: Sequence[str]) -> Grid:
     """The grid less its other rows, each kind with a note. The columns `used` are the evidence."""
-    data = _filled(grid)
+    data = _filled(grid, r"(#+|//)\s.*")
 
     def skip(rows: dict[int, str], noun: str) -> None:
         if rows:
             data[list(rows)] = False
             row = min(rows)
             text = f", {quote(rows[row])}" if rows[row] else ""
-            grid.note(f"Skipped {counted(len(rows), noun)} (the first is {grid.place(row)}{text}).")
+            grid.note(
+                f"Skipped {counted(len(rows), noun)} (the first is {grid.place(row)}{text}). "
+                f"To keep every row, give {AS_IS}."
+            )
 
     sheet = Sheet(grid, used or range(len(grid.header)), mark, missing)
+    by_hand = grid.rows <= _MOST_ROWS
     if not grid.typed:
-        skip(_repeated_headers(sheet, data), "repeated header")
-        skip(_comments(sheet), "comment")
+        skip(_repeated_headers(sheet), "repeated header")
     skip(_units(sheet, data), "unit row")
-    skip(named_summaries(sheet, data), "summary row")
-    if grid.rows <= _MOST_ROWS and data.any():
-        skip(unnamed_subtotals(sheet, data), "subtotal")
-        skip(leading_summary(sheet, data), "summary row")
-    if grid.rows <= _MOST_ROWS or grid.uneven:
-        summaries, remarks = _foot(sheet, data)
-        skip(summaries, "summary row")
-        skip(remarks, "footnote")
+    if by_hand or grid.uneven:
+        skip(_footnotes(sheet, data, must_decide=False), "footnote")
+    skip(summaries(sheet, data, named_rows(sheet, data)), "summary row")
+    if by_hand:
+        subtotals = (summaries(sheet, data, x) for x in closing_rows(sheet, data))
+        skip(next(filter(None, subtotals), {}), "subtotal")
+        for top in False, True:
+            skip(summaries(sheet, data, end_rows(sheet, data, top)), "summary row")
+        skip(_footnotes(sheet, data, must_decide=True), "footnote")
     return _kept(grid, data)
 
 
 def filled_rows(grid: Grid) -> Grid:
-    """The grid less its empty rows, and lines of the wrong length that are marked as remarks."""
-    data = _filled(grid)
-    for row in grid.uneven:
-        if _is(text := grid.column(0)[row].as_py() or "", rf"{_MARKED}|```|//.*"):
-            data[row] = False
-            grid.note(f"Skipped {quote(text)}, on {grid.place(row)}.")
-    return _kept(grid, data)
+    """The grid less the lines that cannot be data: empty ones, and remarks of the wrong length."""
+    return _kept(grid, _filled(grid, rf"{_MARKED}|```|//.*"))
 
 
-def _filled(grid: Grid) -> np.ndarray:
-    data = ~_empty(grid)
-    if not data.any():
-        raise InputError("The table has no rows of data. Put them below a row of names.")
+def _filled(grid: Grid, comment: str) -> np.ndarray:
+    """Which rows have a cell, and are not lines of the wrong length that begin as a `comment`."""
+    data = _some(~_empty(grid))
     if not data.all():
         place = grid.place(int(np.argmin(data)))
         grid.note(f"Skipped {counted(int((~data).sum()), 'empty row')} (the first is {place}).")
+    if rows := [row for row in grid.uneven if _is(grid.column(0)[row].as_py() or "", comment)]:
+        data[rows] = False
+        grid.note(f"Skipped {counted(len(rows), 'comment')} (the first is {grid.place(rows[0])}).")
     return data
 
 
@@ -72,9 +75,13 @@ def _kept(grid: Grid, data: np.ndarray) -> Grid:
     for row, error in grid.uneven.items():
         if data[row]:
             raise error
+    return grid if _some(data).all() else grid.take(np.flatnonzero(data))
+
+
+def _some(data: np.ndarray) -> np.ndarray:
     if not data.any():
         raise InputError("The table has no rows of data. Put them below a row of names.")
-    return grid if data.all() else grid.take(np.flatnonzero(data))
+    return data
 
 
 def _empty(grid: Grid) -> np.ndarray:
@@ -89,11 +96,11 @@ def _empty(grid: Grid) -> np.ndarray:
     return empty
 
 
-def _repeated_headers(sheet: Sheet, data: np.ndarray) -> dict[int, str]:
-    """As where files were joined end to end."""
+def _repeated_headers(sheet: Sheet) -> dict[int, str]:
+    """As where files were joined end to end: a word among numbers, and each cell its heading."""
     header = sheet.grid.header
     words = [index for index in sheet.measured if not _is(header[index], r"[-+.,\d]*")]
-    if not words:
+    if not words or not beyond_chance(ODD, ODD ** len(sheet.used)):
         return {}
     same = pc.equal(sheet.grid.column(words[0]), header[words[0]])
     return {
@@ -103,97 +110,79 @@ def _repeated_headers(sheet: Sheet, data: np.ndarray) -> dict[int, str]:
     }
 
 
-def _comments(sheet: Sheet) -> dict[int, str]:
-    """Lines anywhere that do not have the table's cells, and begin as a comment does."""
-    captions = {row: sheet.cell(row, 0) for row in sheet.grid.uneven}
-    return {row: text for row, text in captions.items() if re.match(r"(#+|//)\s", text)}
-
-
 def _units(sheet: Sheet, data: np.ndarray) -> dict[int, str]:
     """The first row, if it has words above numbers, and nothing that the rows below have."""
     row = int(np.argmax(data))
-    missing = set(MISSING.to_pylist())
+    missing = {*MISSING.to_pylist(), *sheet.missing}
     cells = {i: text for i in sheet.columns if (text := sheet.cell(row, i)) not in missing}
     if not cells:  # dashes where no column has a unit, or as a rule under the header
         marks = "".join(sheet.cell(row, index) for index in sheet.columns)
-        return {row: ""} if re.fullmatch("[-\u2013\u2014]+", marks) else {}
+        return {row: ""} if sheet.complete and re.fullmatch("[-\u2013\u2014]+", marks) else {}
     units = [text for index, text in cells.items() if index in sheet.measured]
     if not units or any(re.fullmatch(_READING, text, re.I) for text in cells.values()):
         return {}
     for index, text in cells.items():
         below = sheet.grid.column(index)[row + 1 : row + SAMPLE].to_pylist()
-        if text in below or not np.isnan(sheet.number(row, index)):
+        if text in below or index in sheet.grid.factors:
             return {}
-    # A first subject whose label is a word, or whose reading is one, is not a row of units.
-    labelled = any(index not in sheet.measured for index in cells)
-    bare = sum(index not in cells for index in sheet.measured) > 0 and min(cells) == 0
-    if (labelled or bare) and not any(re.match(r"(?i)[(\[]|units?\b", x) for x in cells.values()):
-        return {row: units[0]} if len(set(units)) > 1 else {}
-    return {row: units[0]}
+    # A first subject may have a word for its label or for its reading, which is one sign only.
+    bare = 0 in cells and any(index not in cells for index in sheet.measured)
+    unlabelled = not bare and all(index in sheet.measured for index in cells)
+    bracketed = any(re.match(r"(?i)[(\[]|units?\b", text) for text in cells.values())
+    signs = len(set(units)) + unlabelled + bracketed
+    return {row: units[0]} if not sheet.given(row) and beyond_chance(ODD**signs) else {}
 
 
-def _foot(sheet: Sheet, data: np.ndarray) -> tuple[dict[int, str], dict[int, str]]:
-    """The last rows, as far up as each is a summary in any words, or a remark."""
-    rows = np.flatnonzero(data)
-    start = len(rows)
-    while start > max(len(rows) - _FOOT_ROWS, 2) and _stands_alone(sheet, rows[start - 1]):
-        start -= 1
-    summaries: dict[int, str] = {}
-    remarks: dict[int, str] = {}
-    doubt = None
-    for position in range(start, len(rows)):
-        row = int(rows[position])
-        above = rows[: position - len(summaries) - len(remarks)]
-        column, caption = _caption(sheet, row)
-        blank = all(sheet.cell(row, i) in ("", UNCOMPUTED) for i in sheet.measured if i != column)
-        if sheet.unnamed_summary(row, above) or (blank and names_a_statistic(caption)):
-            summaries[row] = caption
-        elif column < 0 and not sheet.grid.typed and sheet.complete:  # a cell beside the table
-            remarks[row] = ""
-        elif caption and (verdict := _is_remark(sheet, row, column, above)) is not False:
-            remarks[row] = caption
-            doubt = doubt or (None if verdict else row)
-        else:
-            summaries, remarks, doubt = {}, {}, None
-    if doubt is not None:
-        raise InputError(
-            f"{quote(remarks[doubt])} on {sheet.grid.place(doubt)} may be data, or a remark under "
-            "the table. Delete the row if it is a remark; if it is data, move it up."
-        )
-    return summaries, remarks
+def _footnotes(sheet: Sheet, data: np.ndarray, must_decide: bool) -> dict[int, str]:
+    """The last rows, as far up as each is a citation or a remark.
+
+    Raises:
+        InputError: if it `must_decide`, and the row above them may be either.
+    """
+    rows, found = np.flatnonzero(data), {}
+    for position in range(len(rows) - 1, max(len(rows) - _FOOT_ROWS, 2) - 1, -1):
+        if not sheet.stands_alone(row := int(rows[position])):
+            break
+        caption = sheet.caption(row)[1]
+        chance = _chance_of_data(sheet, row, rows[:position])
+        if beyond_chance(chance):
+            found[row] = caption
+            continue
+        cited = chance < HINT and sheet.is_outlying(row, rows[:position])
+        if must_decide and (cited or (_is(caption, _MARKED) and caption[0].isalpha())):
+            raise InputError(
+                f"{quote(caption)} on {sheet.grid.place(row)} may be data, or a remark under the "
+                f"table. If it is data, give {AS_IS}. If it is a remark, delete it."
+            )
+        break
+    return found
 
 
-def _caption(sheet: Sheet, row: int) -> tuple[int, str]:
-    """The column of a row's first filled cell, or -1, and its text if it is not a number."""
-    for index in sheet.columns:
-        if text := sheet.cell(row, index):
-            return index, text if np.isnan(sheet.number(row, index)) else ""
-    return -1, ""
+def _chance_of_data(sheet: Sheet, row: int, above: np.ndarray) -> float:
+    """The chance that a row of data would have those signs of a remark that this one has."""
+    (column, caption), given = sheet.caption(row), sheet.given(row)
+    if not caption:  # All that it has may be a cell beside the table.
+        return ODD * ODD if column < 0 and sheet.complete and not sheet.grid.typed else 1.0
+    # The rows just above may be remarks too, so it is compared with the upper half.
+    body = above[: max(len(above) // 2, len(above) - _FOOT_ROWS)]
 
+    def is_unusual(index: int, pattern: str) -> bool:
+        own = _is(sheet.cell(row, index), pattern)
+        return own and not matches(sheet.text(index).take(body), pattern).any()
 
-def _stands_alone(sheet: Sheet, row: int) -> bool:
-    """Whether a row lacks any label that other rows have."""
-    column, caption = _caption(sheet, row)
-    if caption:
-        return sheet.rows_with(column, caption).sum() == 1
-    return column != 0 or set(sheet.columns) == set(sheet.measured)
-
-
-def _is_remark(sheet: Sheet, row: int, column: int, above: np.ndarray) -> bool | None:
-    """Whether a row whose caption occurs once is a citation or a footnote. None if it may be."""
-    caption, others = sheet.cell(row, column), sheet.text(column).take(above)
-    marked, prose = (_is(caption, x) and not matches(others, x).any() for x in (_MARKED, _PROSE))
-    apart, uneven = above[-1] != row - 1, row in sheet.grid.uneven
-    given = sheet.given(row)
-    if not given:
-        alone = sum(bool(sheet.cell(row, index)) for index in sheet.columns) == 1
-        return marked or (prose and (alone or uneven)) or (alone and (apart or uneven))
-    # A citation's commas spill its year or its page into the columns of numbers.
-    outlying = sheet.outlying(row, above)
-    year = all(re.fullmatch(r"(1[89]|20)\d\d\.?", sheet.cell(row, index)) for index in given)
-    if prose and (uneven or (outlying and (marked or year)) or (marked and year)):
-        return True
-    return None if (outlying and (prose or year)) or (marked and caption[0].isalpha()) else False
+    signs = [(is_unusual(column, _PROSE), ODD), (is_unusual(column, _MARKED), HINT)]
+    if given:  # A citation's commas spill its year or its page into the columns of numbers.
+        signs.append((all(is_unusual(index, _YEAR) for index in given), HINT))
+        if any(shown for shown, _ in signs):
+            signs += [(row in sheet.grid.uneven, ODD), (sheet.is_outlying(row, above), HINT)]
+    else:
+        cells = [sheet.cell(row, index) for index in sheet.columns if index != column]
+        signs += [(True, HINT), (row in sheet.grid.uneven, ODD)]
+        if not set(cells) - {"", UNCOMPUTED}:
+            is_total = names_a_statistic(caption) and re.search("(?i)total|mean", caption)
+            signs += [(True, HINT), (bool(is_total) or UNCOMPUTED in cells, ODD)]
+            signs.append((above[-1] != row - 1 and not sheet.grid.typed, ODD))
+    return math.prod(chance for shown, chance in signs if shown)
 
 
 def _is(text: str, pattern: str) -> bool:
