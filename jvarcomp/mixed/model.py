@@ -18,6 +18,7 @@ from jvarcomp.mixed import arguments, identify
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.estimator import Estimator, Expansion
 from jvarcomp.mixed.estimators import Data, Estimators
+from jvarcomp.mixed.inference.hypotheses import FixedTest, TermTest
 from jvarcomp.mixed.levels import PatternError
 from jvarcomp.mixed.residual import Residual
 from jvarcomp.mixed.structures import Structure, named
@@ -135,6 +136,11 @@ class Mixed(Model):
         """The model without its names, for data that have just the design's own values."""
         return self._with_method(self._estimators.get())
 
+    @property
+    def batch_estimator(self) -> Estimator:
+        """The same for many data sets, beside which a solver's preparation costs nothing."""
+        return self._with_method(self._estimators.get(many=True))
+
     def prepare(self, stats: MixedStats, many: bool = False) -> tuple[Estimator, Any]:
         """The estimator that suits these data, whatever they lack, and its statistics of them.
 
@@ -251,6 +257,21 @@ class Mixed(Model):
             slopes=found.slopes[square],
             inflation=found.inflation[square] if inflation else None,
         )
+
+    def fixed_test(self, contrasts: Any, df: str | None = None) -> FixedTest:
+        """The F test that contrasts of the coefficients are zero, as `analyze.mixed` makes it.
+
+        Args:
+            contrasts: the number of a column of `fixed`, or rows of weights on its columns. With
+                several responses each is tested, unless the rows weigh the raveled coefficients.
+            df: "satterthwaite", "kenward-roger" or "bootstrap". By default the test is exact if
+                the design allows, and else by whichever of the first two is more accurate.
+        """
+        return FixedTest(self, contrasts, df)
+
+    def term_test(self, name: str) -> TermTest:
+        """The test that a term has no variance, as `analyze.mixed` makes it."""
+        return TermTest(self, name)
 
     def unidentified(self) -> PatternError | None:
         """What the design, with its `observed` values, cannot estimate; or None if all is well."""
