@@ -111,6 +111,20 @@ def general(
     return Pattern(name, model, " + ".join(["y ~ t + x", *spelt]), columns, truth)
 
 
+def doses(name: str, rng: np.random.Generator, subjects: int, *slopes: str) -> Pattern:
+    """Each subject has its own range of `x`, and the narrower that is, the steeper its line."""
+    level, tops = np.repeat(np.arange(subjects), 5), rng.lognormal(1.8, 1.1, subjects)
+    shares = rng.uniform(0.15, 1, len(level))
+    columns = {"1": np.ones(len(level)), "x": tops[level] * shares}
+    terms = [jv.Term(own, level, np.transpose([columns[x] for x in own])) for own in slopes]
+    model = jv.Mixed(np.transpose([*columns.values()]), terms, method="reml")
+    spelt = [f"({' + '.join('0' * ('1' not in own) + own)} | a)" for own in slopes]
+    truth = [(level, np.c_[columns["1"], 3 * shares])]
+    return Pattern(
+        name, model, " + ".join(["y ~ x", *spelt]), {"a": level, "x": columns["x"]}, truth
+    )
+
+
 def patterns(rng: np.random.Generator) -> Iterator[Pattern]:
     yield oneway("one-way, 30 groups", rng.integers(1, 10, 30))
     yield oneway("one-way, 4 groups", (1, 2, 9, 4))
@@ -132,6 +146,9 @@ def patterns(rng: np.random.Generator) -> Iterator[Pattern]:
     yield general(
         "crossed slopes, weights", rng, 110, ("a", 12, "1t"), ("b", 6, "1x"), weighted=True
     )
+    yield doses("doses in unequal ranges, 8 subjects", rng, 8, "1x")
+    yield doses("doses in unequal ranges, 20 subjects", rng, 20, "1x")
+    yield doses("doses in unequal ranges, uncorrelated", rng, 14, "1", "x")
 
 
 def draw(rng: np.random.Generator, pattern: Pattern) -> np.ndarray:

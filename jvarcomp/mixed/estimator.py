@@ -57,12 +57,13 @@ class Estimator(Pytree):
 
     The parameters are the flat coefficients, and a list of the components: each term's covariance
     and then the errors'. Rank `bounds` and the method are arrays, so a model, its ML twin and its
-    null hypotheses share one compiled search.
+    null hypotheses share one compiled search. A design with `uneven` slopes has a further start.
     """
 
     structures: tuple[Structure, ...]
     solver: Solver = leaf()
     bounds: Array = leaf()
+    uneven: bool = False
 
     _options = frozenset({"solver", "bounds"})
 
@@ -91,7 +92,7 @@ class Estimator(Pytree):
         problem = self.solver.problem(statistics)
         units, (cheap, thorough) = problem.units, problem.likelihood.for_search()
         if start is None:
-            points, tries = starts.choose(problem, self.structures, self.bounds)
+            points, tries = starts.choose(problem, self.structures, self.bounds, self.uneven)
         else:
             points, tries = [units.standardise(start)], None
         surface, converged = self._surface(problem), False

@@ -9,7 +9,7 @@ import numpy as np
 from jvarcomp.backend.arrays import Array, is_traced, uses_numpy, xp
 from jvarcomp.backend.numpy_batch import unwrap
 from jvarcomp.core.checks import Refusal
-from jvarcomp.mixed import descent
+from jvarcomp.mixed import descent, starts
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.estimator import Estimator
 from jvarcomp.mixed.solvers import choice
@@ -45,7 +45,7 @@ class Estimators:
             return self._made[key]
         design = self._design if seen is None else self._design.replace(observed=seen)
         solver = choice.choose(design, **needs)
-        made = Estimator(self._structures, solver, np.array(self._bounds, np.int32))
+        made = Estimator(self._structures, solver, np.array(self._bounds, np.int32), self._uneven)
         if seen is None:
             self._made[key] = made
         return made
@@ -99,6 +99,10 @@ class Estimators:
         if design.error_levels is not None:
             design, covs = design.with_visit_term, split(covs)
         return self._units.logliks(design.columns, centre, covs, data)
+
+    @functools.cached_property
+    def _uneven(self) -> bool:
+        return starts.has_uneven_slopes(self._design.columns)
 
     @functools.cached_property
     def _units(self) -> IndependentUnits:

@@ -55,7 +55,9 @@ SINGLE = RECORDS.drop_duplicates("animal")
 def assert_is_the_family(source, names=NAMES):
     found = read_relationships(source)
     assert sorted(found.names) == sorted(names)
-    assert_allclose(pd.DataFrame(np.asarray(found.matrix), found.names, found.names).loc[names, names], MATRIX)
+    assert_allclose(
+        pd.DataFrame(np.asarray(found.matrix), found.names, found.names).loc[names, names], MATRIX
+    )
 
 
 @pytest.mark.parametrize("unknown", ["0", "NA", ""])
