@@ -155,7 +155,7 @@ def test_no_batch_or_design_waits_for_the_garbage_collector(monkeypatch):
         left -= collections.Counter(type(x).__name__ for x in gc.get_objects())
     finally:
         gc.enable()
-    assert left["Maximum"] == 0 and max(left[x] for x in ("TermTests", "Many", "Mixed")) <= 3
+    assert left["Maximum"] == 0 and max(left[x] for x in ("TermTests", "Mixed")) <= 3
 
 
 def test_a_bad_response_gets_a_status_and_no_q_value():

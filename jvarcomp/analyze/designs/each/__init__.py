@@ -5,27 +5,29 @@ from collections.abc import Callable, Mapping
 from contextvars import copy_context
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from jvarcomp.analyze.designs.each import output as files
+from jvarcomp.analyze.designs.each.fits import Settings
+from jvarcomp.analyze.designs.each.layout import STATUSES, Layout
 from jvarcomp.analyze.designs.each.responses import Responses, read_responses
 from jvarcomp.analyze.designs.each.result import EachResult
-from jvarcomp.analyze.designs.each.rows import STATUSES, Rows
+from jvarcomp.analyze.designs.each.rows import Rows
 from jvarcomp.analyze.designs.mixed.related import relate
 from jvarcomp.analyze.formula import build, read_formula
 from jvarcomp.analyze.options import Common, Options
-from jvarcomp.analyze.pipeline import analysis
+from jvarcomp.analyze.pipeline import analysis, front_end
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote
-from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.core import checks
 from jvarcomp.mixed.inference.fixed_effects import METHODS
 from jvarcomp.montecarlo import machines, threads
 from jvarcomp.montecarlo.progress import progress
 
+# Chunks come in multiples of the first number, which most counts of cores divide, unless that
+# would leave them fewer responses than the second.
 _ROUND, _SHORTEST = 8, 256
 
 
@@ -39,6 +41,7 @@ def each(
     weights: Any = None,
     df: str | None = None,
     related: Mapping[str, Any] | None = None,
+    contrasts: Mapping[str, Any] | None = None,
     intervals: bool = False,
     output: str | os.PathLike | None = None,
     **common: Unpack[Common],
@@ -52,7 +55,11 @@ def each(
             second frame, file or array, with the samples in its rows or in its columns.
         id: the column of `data` that names the samples, by which the second table is matched.
             Without it a frame is matched by its index, and an array has a row for each row.
-        weights, df, related: as in `mixed`.
+        weights: as in `mixed`. Or one for each value, as voom gives: a frame, a file or an array
+            that is laid out as the responses are.
+        df, related: as in `mixed`.
+        contrasts: named weights on the coefficients, as {"late": {"armb": 1, "armb:week": 4}}.
+            A list of those is one F test.
         intervals: add the limits of each share, which take milliseconds a response.
         output: a .csv, .tsv, .parquet or .xlsx file for the result's `table`.
 
@@ -76,12 +83,12 @@ def each(
     if output is not None:
         files.check_target(output, inputs)
     found = read_responses(data, parsed, responses, id, weights, options)
-    if found.value_weights is not None:
-        raise InputError("The weights must be a column's name, or a number for each row.")
-    table = found.table
-    matrices = build(parsed, table, found.usable)
-    rows = Rows(relate(matrices, related, table), found.row_weights, df, intervals, options)
-    result = EachResult(_tabulate(rows, found, matrices.rows), rows, table.notes, options, inputs)
+    matrices = relate(build(parsed, found.table, found.usable), related, found.table)
+    settings = Settings(Layout(matrices, contrasts, intervals), df, intervals, options)
+    shared_weights = None if found.row_weights is None else found.row_weights[matrices.rows]
+    rows = Rows(matrices, shared_weights, settings)
+    table = _tabulate(rows, found)
+    result = EachResult(table, rows, found, inputs)
     if output is not None:
         result.save(output)
     return result
@@ -95,26 +102,27 @@ def _sources(related: Any) -> list[Any]:
     return [x[1] for x in pairs if isinstance(x, list | tuple) and len(x) == 2]
 
 
-def _tabulate(rows: Rows, responses: Responses, samples: np.ndarray) -> pd.DataFrame:
+def _tabulate(rows: Rows, responses: Responses) -> pd.DataFrame:
     count, width = len(responses.matrix.names), rows.width
-    numbers = np.empty((count, len(rows.columns)), order="F")
+    columns = rows.settings.layout.columns
+    numbers = np.empty((count, len(columns)), order="F")
     # Equal chunks in whole rounds. Lest the rounding errors vary, the cores do not decide them.
     chunks = -(-count // width)
     chunks = max(chunks, min(-(-chunks // _ROUND) * _ROUND, count // _SHORTEST))
     width = -(-count // chunks)
 
     def work(start: int, advance: Callable[[int], object]) -> None:
-        with jax.enable_x64(True), on_numpy():
+        with front_end():
             chunk = slice(start, start + width)
-            numbers[chunk] = rows(responses.take(chunk, samples)[0], advance)
+            numbers[chunk] = rows(*responses.take(chunk, rows.matrices.rows), advance)
 
     with progress(count, unit="responses") as advance:
         _on_all_cores(work, range(0, count, width), advance)
-    for index, name in enumerate(rows.columns):
-        if name.startswith("qvalue: "):
+    for index, name in enumerate(columns):
+        if name.startswith(("qvalue: ", "F qvalue: ")):
             numbers[:, index] = _q_values(numbers[:, index - 1])
     names = responses.matrix.names.rename("response")
-    frame = pd.DataFrame(numbers[:, 1:-1], names, rows.columns[1:-1], copy=False)
+    frame = pd.DataFrame(numbers[:, 1:-1], names, columns[1:-1], copy=False)
     frame.insert(0, "status", pd.Index(STATUSES).take(numbers[:, 0].astype(int)).array)
     frame["rows"] = numbers[:, -1].astype(int)
     return frame

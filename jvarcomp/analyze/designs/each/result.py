@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jvarcomp.analyze.designs.each import output
-from jvarcomp.analyze.designs.each.rows import STATUSES, Rows
+from jvarcomp.analyze.designs.each.layout import STATUSES
+from jvarcomp.analyze.designs.each.responses import Responses
+from jvarcomp.analyze.designs.each.rows import Rows
 from jvarcomp.analyze.formula.coding import INTERCEPT
-from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.reading.errors import counted, listing
 from jvarcomp.analyze.report import plots, render
 from jvarcomp.analyze.report.render import Block, Figure
@@ -46,28 +47,29 @@ class EachResult:
     verification = None
 
     def __init__(
-        self, table: pd.DataFrame, rows: Rows, notes: list[str], options: Options, inputs: list[str]
+        self, table: pd.DataFrame, rows: Rows, responses: Responses, inputs: list[str]
     ) -> None:
-        matrices, self._inputs = rows.matrices, inputs
-        self.table, self.method, self._options = table, options.method, options
-        self._terms, self._coefficients = list(rows.terms.values()), rows.coefficients
-        self._is_approximate = bool(rows.laws - {"exact"})
+        matrices, layout, options = rows.matrices, rows.settings.layout, rows.settings.options
+        self.table, self.method = table, options.method
+        self._options, self._inputs, self._is_approximate = options, inputs, rows.is_approximate
+        self._terms, self._t_tests = list(layout.terms.values()), list(layout.t_tests)
+        self._contrasts = self._t_tests[len(matrices.recipe.coefficients) :]
+        self._f_tests = {name: len(rows) for name, rows in layout.f_tests.items()}
+        self._total_shares = layout.total_shares
         self.design = {
             "formula": matrices.recipe.formula.text,
             "responses": len(table),
             "rows": len(matrices.rows),
             **{f"levels of {x.factor}": len(np.unique(x.groups.codes)) for x in matrices.random},
         }
-        self.notes = [*notes, *self._remarks()]
+        if responses.row_weights is not None or responses.value_weights is not None:
+            each = "row" if responses.value_weights is None else "value"
+            self.design["weights"] = f"one for each {each}"
+        self.notes = [*responses.table.notes, *self._remarks()]
 
     @functools.cached_property
     def shares(self) -> pd.DataFrame:
-        found = {}
-        for name, values in self._shares().items():
-            quantiles = values.quantile(list(_QUANTILES.values()))
-            found[name] = [values.mean(), *quantiles, (values == 0).mean()]
-        columns = ["mean", *_QUANTILES, "at zero"]
-        return pd.DataFrame.from_dict(found, "index", columns=columns).rename_axis("term")
+        return _distributions(self._shares())
 
     def __repr__(self) -> str:
         return render.as_text(list(self._blocks()))
@@ -119,8 +121,9 @@ class EachResult:
 
     @property
     def _tested(self) -> list[str]:
-        """The intercept is of interest only if it is the one coefficient."""
-        return [x for x in self._coefficients if x != INTERCEPT] or self._coefficients
+        """The contrasts, and then the coefficients. The intercept counts only if it is alone."""
+        names = dict.fromkeys([*self._contrasts, *self._t_tests])
+        return [x for x in names if x != INTERCEPT] or self._t_tests
 
     def _shares(self) -> dict[str, pd.Series]:
         return {x: self.table[f"share: {x}"].dropna() for x in (*self._terms, "residual")}
@@ -134,7 +137,7 @@ class EachResult:
         is_fitted = table["loglik"].notna()
         if holed := int((is_fitted & (table["rows"] < self.design["rows"])).sum()):
             yield f"{counted(holed, 'response')} had missing values, and used the other rows."
-        estimates = table[[f"estimate: {x}" for x in self._coefficients]]
+        estimates = table[[f"estimate: {x}" for x in self._t_tests]]
         if len(names := table.index[is_fitted & estimates.isna().any(axis=1)]):
             yield (
                 f"The observed rows leave a coefficient open in {counted(len(names), 'response')}"
@@ -146,7 +149,10 @@ class EachResult:
 
     def _blocks(self) -> Iterator[Block]:
         table, level = self.table, self._options.test_level
-        facts = "; ".join(f"{x}: {y:,}" for x, y in list(self.design.items())[2:])
+        facts = "; ".join(
+            f"{x}: {y:,}" if isinstance(y, int) else f"{x}: {y}"
+            for x, y in list(self.design.items())[2:]
+        )
         statuses = ", ".join(f"{count:,} {x}" for x, count in self._statuses().items())
         lines = [f"Formula: {self.design['formula']}", f"R{facts[1:]}", f"Fits: {statuses}"]
         if "boundary" in statuses:
@@ -167,7 +173,7 @@ class EachResult:
             shares[f"p {below}"] = [*counts, Figure("")]
             remarks = [_APPROXIMATE] * self._is_approximate
             yield Block("Shares of the variance, over the responses", shares, remarks)
-        if names := self._coefficients:
+        if names := self._t_tests:
             fixed = {
                 "term": names,
                 "median estimate": [float(table[f"estimate: {x}"].median()) for x in names],
@@ -177,6 +183,20 @@ class EachResult:
             }
             remark = "A q-value is the false discovery rate, by Benjamini and Hochberg's method."
             yield Block("Fixed effects, over the responses", fixed, [remark])
+        if names := [name for name, count in self._f_tests.items() if count > 1]:
+            tests = {
+                "term": names,
+                "df": [Figure(str(self._f_tests[x])) for x in names],
+                "median error df": [Figure(f"{table[f'F df: {x}'].median():.1f}") for x in names],
+                f"p {below}": [_count(table[f"F pvalue: {x}"], level) for x in names],
+                f"q {below}": [_count(table[f"F qvalue: {x}"], level) for x in names],
+            }
+            yield Block("F tests of several coefficients, over the responses", tests)
+        if names := self._total_shares:
+            totals = _distributions({x.removeprefix("total share: "): table[x] for x in names})
+            shown: dict[str, Any] = {"term": list(totals.index)}
+            shown |= {x: _percentages(totals[x]) for x in ("mean", *_QUANTILES)}
+            yield Block("Shares of the total variance, with the fixed terms", shown)
 
     def _top_responses(self) -> Iterator[Block]:
         for name in self._terms[:_MOST_SHOWN]:
@@ -197,6 +217,16 @@ class EachResult:
 
     def _top(self, scores: pd.Series) -> pd.DataFrame:
         return self.table.iloc[scores.reset_index(drop=True).dropna().nsmallest(_TOP).index]
+
+
+def _distributions(shares: dict[str, pd.Series]) -> pd.DataFrame:
+    """A row for each share: its mean and quantiles, and how often it is zero."""
+    found = {}
+    for name, values in shares.items():
+        quantiles = values.quantile(list(_QUANTILES.values()))
+        found[name] = [values.mean(), *quantiles, (values == 0).mean()]
+    columns = ["mean", *_QUANTILES, "at zero"]
+    return pd.DataFrame.from_dict(found, "index", columns=columns).rename_axis("term")
 
 
 def _percentages(values: pd.Series) -> list[Figure]:

@@ -23,11 +23,13 @@ from jvarcomp.mixed.solvers.crossproducts.reduction import (
 )
 from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled
 
-CACHED = 2**16
+CACHED = 2**17
 """So many numbers stay in a processor's cache."""
 
 # A term that keeps less than this share of its trace beside the fixed effects is absorbed.
 _ABSORBED = 1e-10
+# Past this `variance_ratio`, too few digits are left to search by.
+_HOPELESS_RATIO = 1e9
 
 
 class CrossProductLikelihood(Likelihood):
@@ -71,7 +73,15 @@ class CrossProductLikelihood(Likelihood):
         is_errors, terms = owners[:, None] == len(covs) - 1, owners[:, None] == self.order
         change = lengths * xp.where(is_errors, errors[None], terms.astype(variances.dtype))
         found = self._by_blocks(lambda x, y: x.derivatives(y, second), variances, change)
-        return found._replace(absorbed=found.absorbed[np.argsort(self.order)[owners]])
+        # With no information a search ends, which would otherwise wander among rounding errors.
+        expected = xp.where(self.variance_ratio(covs) < _HOPELESS_RATIO, found.expected, np.nan)
+        absorbed = found.absorbed[np.argsort(self.order)[owners]]
+        return found._replace(expected=expected, absorbed=absorbed)
+
+    def variance_ratio(self, covs: Sequence[Array]) -> Array:
+        """What the terms add to a level's sum, over what the errors do. It costs as many digits."""
+        *terms, errors = (x[0, 0] for x in covs)
+        return (xp.stack(terms) * self.sizes).sum() / errors
 
     def _variances(self, covs: Sequence[Array]) -> Array:
         return xp.concatenate([covs[index][0] for index in self.order])

@@ -19,7 +19,7 @@ from jvarcomp.mixed.solvers.protocol import Problem, Solver, Units
 # Past this many dense columns, eliminating nested terms one by one is as fast.
 _MOST_COLUMNS = 128
 
-# Cross-products lose as many digits as a term's variance has more than the errors'.
+# Up to this `variance_ratio` a fit is as accurate as any other solver's.
 _MOST_RATIO = 1e5
 
 
@@ -144,8 +144,7 @@ class _Problem(Problem):
 
     def is_valid(self, covs: Sequence[Array]) -> Array:
         """Whether the fit is accurate. If not, another solver may still find one that is."""
-        *terms, errors = (x[0, 0] for x in covs)
-        return (xp.stack(terms) * self.likelihood.sizes).sum() < _MOST_RATIO * errors
+        return self.likelihood.variance_ratio(covs) < _MOST_RATIO
 
 
 def _is_suited(design: MixedDesign) -> bool:
