@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from jvarcomp.analyze.designs.mixed.result import compare
     from jvarcomp.analyze.designs.multiway import multiway
     from jvarcomp.analyze.designs.oneway import oneway
+    from jvarcomp.analyze.designs.power import power
+    from jvarcomp.analyze.designs.power.planned import design
     from jvarcomp.analyze.designs.profile import profile
     from jvarcomp.analyze.designs.relationship import relationship
     from jvarcomp.analyze.designs.twoway import twoway
@@ -21,6 +23,7 @@ __all__ = [
     "InputError",
     "Result",
     "compare",
+    "design",
     "each",
     "growth",
     "mixed",
@@ -28,6 +31,7 @@ __all__ = [
     "oneway",
     "plot_calibration",
     "plot_power",
+    "power",
     "profile",
     "relationship",
     "twoway",
@@ -39,6 +43,7 @@ _HOMES = {
     "InputError": "reading",
     "Result": "report.result",
     "compare": "designs.mixed.result",
+    "design": "designs.power.planned",
     "plot_calibration": "report.planning",
     "plot_power": "report.planning",
 }

@@ -3,9 +3,10 @@
 An option that is not given is not passed on, so defaults are written in one place.
 """
 
-import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from jvarcomp.cli.values import Contrast, Numbers, Sizes, Terms, assignment, whole_number
 
 Option = tuple[str, dict[str, Any]]
 
@@ -22,36 +23,8 @@ def option(flag: str, metavar: str | None, help: str, **settings: Any) -> Option
     if metavar is None:
         return flag, {"help": help, "action": "store_true"}
     if metavar.endswith("..."):
-        settings |= {"nargs": "+", "action": "extend"}
+        settings = {"nargs": "+", "action": "extend"} | settings
     return flag, {"metavar": metavar.removesuffix("..."), "help": help, **settings}
-
-
-def whole_number(text: str) -> int:
-    """Also reads 1e6 and 1_000_000."""
-    if not float(text).is_integer():
-        raise ValueError(text)
-    return int(float(text))
-
-
-def assignment(text: str) -> tuple[str, str]:
-    name, _, value = text.partition("=")
-    if not (name and value):
-        raise argparse.ArgumentTypeError(f"write the factor, = and the file, as in animal={text}")
-    return name, value
-
-
-class Contrast(argparse.Action):
-    """Reads a name and its weights. Those that are given under one name are tested jointly."""
-
-    def __call__(self, parser: Any, namespace: Any, words: Any, flag: Any = None) -> None:
-        name, pairs = words[0], [word.rpartition("=") for word in words[1:]]
-        if not pairs or not all(coefficient for coefficient, _, _ in pairs):
-            parser.error(f"write a name and weights, as in {flag} late armb=1 armb:week=4")
-        weights: Any = {coefficient: weight for coefficient, _, weight in pairs}
-        contrasts = vars(namespace).setdefault(self.dest, {})
-        if earlier := contrasts.get(name):
-            weights = [*earlier, weights] if isinstance(earlier, list) else [earlier, weights]
-        contrasts[name] = weights
 
 
 RESPONSES = option("--response", "Y...", "the columns of measurements", required=True)
@@ -121,6 +94,49 @@ COMMANDS = {
             option("--output", "FILE", "save a row a response, as .csv, .tsv, .parquet or .xlsx"),
         ],
         one_of=("--response", "--responses"),
+    ),
+    "power": Command(
+        "the power of a planned study, from a template of its rows or from a pilot",
+        "dental --formula 'distance ~ age * sex + (age | child)' --term age:sex "
+        "--sizes child=27,54,108",
+        [
+            option(
+                "--formula", "F", "with a response, the pilot's fit is the truth", required=True
+            ),
+            option(
+                "--term",
+                "T...",
+                "fixed or random terms to test, or a contrast, as in armb=1 armb:week=4",
+                action=Terms,
+                required=True,
+            ),
+            option(
+                "--coefficient",
+                "NAME=X...",
+                "a true value; the others are 0, or the pilot's",
+                action=Numbers,
+                dest="coefficients",
+            ),
+            option(
+                "--component",
+                "NAME=X...",
+                "a true variance, or a covariance's lower triangle by rows, as in id=1,0.1,0.25",
+                action=Numbers,
+                dest="components",
+            ),
+            option("--sizes", "FACTOR=N,N...", "numbers of levels, repeated in turn", action=Sizes),
+            option("--target", "P", "find the smallest size that has this power", type=float),
+            option("--analyses", "F...", "other formulas to fit to the same replicates"),
+            option(
+                "--dropout",
+                "TIME=P,P...",
+                "the share remaining at each time, as in week=1,0.9,0.8",
+                action=Numbers,
+            ),
+            DF,
+            option("--level", "A", "the tests' nominal size (default 0.05)", type=float),
+            option("--keep", None, "put each replicate's estimates and p-value in the JSON"),
+        ],
     ),
     "oneway": Command(
         "covariance between and within groups, and its rank",
@@ -211,7 +227,8 @@ COMMON = {
         option(
             "--draws",
             "N",
-            "for each simulated p-value (default: until it is precise); 0 runs no bootstrap",
+            "for each simulated p-value (default: until it is precise); 0 runs no bootstrap. "
+            "For power, the replicates at each size (default 2000)",
             type=whole_number,
         ),
         option("--confidence-level", "P", "of the intervals (default 0.95)", type=float),

@@ -16,7 +16,14 @@ from jvarcomp.backend.arrays import is_traced, suited_to
 from jvarcomp.backend.programs import is_staging
 from jvarcomp.core.checks import Refusal, require_test
 from jvarcomp.core.compilation import as_arrays
-from jvarcomp.core.contract import Bootstrap, Conditional, Estimated, HypothesisTest, Simulated
+from jvarcomp.core.contract import (
+    Assessment,
+    Bootstrap,
+    Conditional,
+    Estimated,
+    HypothesisTest,
+    Simulated,
+)
 from jvarcomp.montecarlo import conditional
 from jvarcomp.montecarlo.null import find_law, null_distribution, pvalue
 from jvarcomp.montecarlo.routes import deliver, preferring_numpy, work_of
@@ -160,6 +167,15 @@ def critical_values(
     null = null_distribution(key, test, draws, law=name, stream=stream)
     values = null.quantile(np.clip(1 - level + spread * np.array([0, 1, -1]), 0, 1))
     return list(values if is_traced(values) else np.asarray(values))
+
+
+def assess(test: HypothesisTest, level: float, stats: Any, key: Array) -> Assessment:
+    """The replicate with this key, by a test whose best law is estimated or is a bootstrap."""
+    _, law = find_law(test, None)
+    if isinstance(law, Estimated):
+        return law.assess(stats)
+    tail = -_bootstrap_evidence(test, level, stats, key)
+    return Assessment(test.statistic(stats), tail, test.fit_alternative(stats))
 
 
 def _statistic(test: HypothesisTest, stats: Any, _: Array) -> Array:

@@ -85,11 +85,15 @@ class Replicates:
         with self._notice:
             self._batches.prepare(wait)
 
-    def stack(self, cure: str = "ask for fewer draws") -> Any:
-        """Every replicate, along a new first axis. `cure` is the advice if they would not fit."""
+    def require_room(self, cure: str) -> None:
+        """Refuse to keep every replicate, with this advice, if they would not fit in memory."""
         # Summarising them, or moving them to a device, takes a copy.
         size = 2 * self.draws * machines.size_in_bytes(self.shapes)
         machines.require_memory(size, f"keeping {self.draws:,} draws", cure)
+
+    def stack(self, cure: str = "ask for fewer draws") -> Any:
+        """Every replicate, along a new first axis. `cure` is the advice if they would not fit."""
+        self.require_room(cure)
         if isinstance(self._batches, Compiled) and self.is_traced:
             return self._batches.inline(self.draws)
         results = jax.tree.map(lambda x: _aligned((self.draws, *x.shape), x.dtype), self.shapes)

@@ -62,34 +62,66 @@ def sample_size(
     require_function("design", design, "the size that returns a test")
     largest = positive("largest", largest)
     tried: dict[int, rates.Rate] = {}
-    short, enough, size = 0, largest + 1, min(_FIRST_SIZE, largest)
-    while enough - short > 1:
+
+    def power_at(size: int) -> float:
         try:
             test = design(size)
-        except ValueError:
-            if size == largest or size > min(tried, default=largest):
-                raise
-            short, guess = size, math.inf
-        else:
-            truth = params(size) if callable(params) else params
-            tried[size] = rates.power(key, test, truth, draws, level=level, law=law)
-            short, enough = (short, size) if float(tried[size]) >= power else (size, enough)
-            guess = _interpolate(tried, power, level) if len(tried) < _GUESSES else math.inf
-        if not short - 1 < guess < enough + 1:
-            guess = 4 * short if enough > largest else (short + enough) / 2
-        size = min(max(math.ceil(guess), short + 1), enough - 1, 16 * size)
-    if enough > largest:
+        except ValueError as error:
+            raise _TooSmall from error
+        truth = params(size) if callable(params) else params
+        tried[size] = rates.power(key, test, truth, draws, level=level, law=law)
+        return float(tried[size])
+
+    try:
+        size, _ = least_size(power_at, power, level, largest, _FIRST_SIZE, _TooSmall)
+    except _TooSmall as refusal:
+        raise refusal.__cause__ or refusal from None
+    if size is None:
         raise Refusal(
             f"the power is only {float(tried[largest]):.3f} at the largest size, {largest:,}: "
             "check that params lie outside the null hypothesis, or raise largest"
         )
-    return SampleSize(enough, tried[enough], dict(sorted(tried.items())))
+    return SampleSize(size, tried[size], dict(sorted(tried.items())))
 
 
-def _interpolate(tried: dict[int, rates.Rate], power: float, level: float) -> float:
+class _TooSmall(Exception):
+    """A design's refusal of a size, as against a fault in finding its power."""
+
+
+def least_size(
+    power_at: Callable[[int], float],
+    target: float,
+    level: float,
+    largest: int,
+    first: int,
+    too_small: type[Exception],
+) -> tuple[int | None, dict[int, float]]:
+    """The least size up to `largest` that has the `target` power, or None; and the powers found.
+
+    The search starts at `first`. `power_at` may raise `too_small` below every size that it takes.
+    """
+    tried: dict[int, float] = {}
+    short, enough, size = 0, largest + 1, min(first, largest)
+    while enough - short > 1:
+        try:
+            tried[size] = power_at(size)
+        except too_small:
+            if size == largest or size > min(tried, default=largest):
+                raise
+            short, guess = size, math.inf
+        else:
+            short, enough = (short, size) if tried[size] >= target else (size, enough)
+            guess = _interpolate(tried, target, level) if len(tried) < _GUESSES else math.inf
+        if not short - 1 < guess < enough + 1:
+            guess = 4 * short if enough > largest else (short + enough) / 2
+        size = min(max(math.ceil(guess), short + 1), enough - 1, 16 * size)
+    return enough if enough <= largest else None, tried
+
+
+def _interpolate(tried: dict[int, float], power: float, level: float) -> float:
     """The probit of power is nearly linear in the root of the size: follow the last two points."""
     probit = NormalDist().inv_cdf
-    known = [(0, level), *((size, float(rate)) for size, rate in tried.items())]
+    known = [(0, level), *tried.items()]
     points = [(math.sqrt(size), probit(rate)) for size, rate in known if 0 < rate < 1]
     if len(points) < 2:
         return math.inf
