@@ -14,6 +14,7 @@ from jvarcomp.analyze.formula.terms import Bar, Formula, Product, label
 from jvarcomp.analyze.formula.variables import Memory, Variables
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote
+from jvarcomp.mixed.pedigree import Pedigree
 
 MOST_COEFFICIENTS, MOST_SLOPES, MOST_CELLS = 1000, 30, 200_000_000
 
@@ -33,7 +34,7 @@ class RandomTerm(NamedTuple):
     effects: tuple[str, ...]
     owners: tuple[str, ...]
     design: np.ndarray
-    relationship: np.ndarray | None = None
+    relationship: np.ndarray | Pedigree | None = None
     structure: str = "us"
     rank: int | None = None
 

@@ -81,9 +81,9 @@ def _in_blocks(grid: Grid, index: int, nested: bool = True) -> bool:
         ways = 0.0 if even else math.lgamma(len(blank)) - math.lgamma(gaps + 1) - math.lgamma(count)
         if beyond_chance(math.exp(min(ways + gaps * math.log(_LOST), 0)), place):
             return True
-    elif even and count > 1 and (codes == np.arange(len(codes)) % count).all():  # They take turns.
-        if beyond_chance(max(_LOST**gaps, float(count) ** (count - len(codes))), place):
-            return True
+    take_turns = even and count > 1 and (codes == np.arange(len(codes)) % count).all()
+    if take_turns and beyond_chance(max(_LOST**gaps, float(count) ** (count - len(codes))), place):
+        return True
     for outer in _outer(index) if nested else ():
         outer_blank = is_blank(grid.column(outer))
         if outer_blank.any():  # Each label is written once within each block of another column.

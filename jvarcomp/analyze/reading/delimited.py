@@ -61,7 +61,7 @@ def read_delimited(data: bytes, wanted: Sequence[str], encoding: str | None) -> 
     )
 
 
-def _records(data: bytes, separator: str) -> Iterator[Record]:
+def read_records(data: bytes, separator: str) -> Iterator[Record]:
     text = io.TextIOWrapper(io.BytesIO(data), "utf-8", errors="replace", newline="")
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     last = 0
@@ -84,7 +84,9 @@ def _layout(head: bytes, wanted: Sequence[str]) -> tuple[str, list[Record], int]
     for separator in declared[1].decode() if declared else _SEPARATORS:
         records: list[Record] = []
         try:
-            records.extend(itertools.islice(_records(head, separator), bool(declared), HEAD_ROWS))
+            records.extend(
+                itertools.islice(read_records(head, separator), bool(declared), HEAD_ROWS)
+            )
         except InputError as error:
             failure = error  # perhaps only the wrong separator; if not, it comes again later
         rows = [cells for _, _, cells in records]
@@ -161,7 +163,7 @@ def _read_any(
     chunks: list[list[pa.Array]] = [[] for _ in header]
     lines: list[np.ndarray] = []
     short = []
-    records = itertools.dropwhile(lambda record: record[0] <= skip, _records(data, separator))
+    records = itertools.dropwhile(lambda record: record[0] <= skip, read_records(data, separator))
     while batch := list(itertools.islice(records, _BATCH_ROWS)):
         for row, (line, last, cells) in enumerate(batch, _BATCH_ROWS * len(lines)):
             if last > line:

@@ -35,6 +35,7 @@ class Grid:
     tiers: Sequence[tuple[str, str]] = ()  # each column's two names, under a header of two rows
     uneven: Mapping[int, InputError] = dataclasses.field(default_factory=dict)  # by row
     origin: tuple[np.ndarray, int] | None = None  # each row's index in the source, and its length
+    comment: str = ""  # the last one above the rows of a file that is read with no header
 
     def __post_init__(self) -> None:
         self.header = [name.strip(PADDING) for name in self.header]
@@ -80,6 +81,11 @@ class Grid:
                 for new in np.flatnonzero(np.isin(rows, list(self.uneven)))
             },
         )
+
+
+def numbered(columns: int) -> list[str]:
+    """A header for columns that have none."""
+    return [f"V{index + 1}" for index in range(columns)]
 
 
 def name_key(name: object) -> str:

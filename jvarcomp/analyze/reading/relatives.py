@@ -1,35 +1,39 @@
-"""Who is related to whom, from a pedigree or a labelled square matrix."""
+"""Who is related to whom: recognise a pedigree or a matrix, and hand it to its reader."""
 
+import collections
+import dataclasses
+import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from jvarcomp.mixed.relatives import MAX_RELATED
+from jvarcomp.mixed.pedigree import Pedigree
 
-from .arrays import PADDING, is_blank, trim, whole
-from .errors import InputError, counted, listing, quote
-from .grid import Grid, name_key
-from .labels import as_text
-from .pedigrees import additive_relationships
+from . import kinships
+from .arrays import is_blank, matches, whole
+from .errors import InputError, counted
+from .grid import ROW_NAMES, Grid
+from .header import HEAD_ROWS, filled, no_table
+from .individuals import as_ids
+from .pedigrees import BLANK, names_a_parent, read_pedigree
 from .sources import read_grid
 from .spelling import spell
-from .table import Table
 
-_SIRES = {"sire", "father", "pat", "sire_id", "sireid", "father_id", "male parent"}
-_DAMS = {"dam", "mother", "mat", "dam_id", "damid", "mother_id", "female parent"}
-_INDIVIDUALS = {"individual", "animal", "id", "iid", "progeny", "offspring"}
-_BLANK = re.compile(r"(?i)|#?N/?A|<NA>|nan|null|none|unknown|[.*?-]")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER = r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?"
+_INVERSE = r"(?i)[aghk]?.?inv(erse)?"
+_LEADING = 30  # the columns that are searched for a header's names
 
 
 class Relationships(NamedTuple):
     """A `matrix` with a row and a column for each of `names`, whose `kind` of source is named."""
 
     names: tuple[str, ...]
-    matrix: np.ndarray
+    matrix: np.ndarray | Pedigree
     kind: str
     notes: list[str]
 
@@ -37,128 +41,105 @@ class Relationships(NamedTuple):
 def read_relationships(
     source: Any, ids: Sequence[str] = (), missing: Sequence[str] = (), as_is: bool = False
 ) -> Relationships:
-    """Read a frame or a file: a matrix labelled on both sides, or individual, sire and dam."""
+    """Read a pedigree or a relationship matrix, from a frame or a file.
+
+    Args:
+        source: The table.
+        ids: The individuals that have records.
+        missing: Further codes for an unknown parent.
+        as_is: Take an indefinite matrix as it is, and any unusual parent as an individual.
+    """
     if isinstance(source, np.ndarray):
         raise InputError(
             "The array has no labels to match with the table's. Give "
             "pandas.DataFrame(matrix, index=ids, columns=ids)."
         )
-    if isinstance(source, pd.DataFrame) and len(source) == source.shape[1]:
-        rows, columns = ([_tidy(spell(x)) for x in side] for side in source.axes)
-        if set(rows) == set(columns):
-            _check_count(len(rows))
-            try:
-                return _square(rows, columns, source.to_numpy(float, na_value=np.nan))
-            except (TypeError, ValueError):  # The slow way names the cell.
-                source = source.reset_index(names="individual's name")
-    grid = read_grid(source, ())
-    for error in grid.uneven.values():
-        raise error
-    width = max((i + 1 for i, name in enumerate(grid.header) if name), default=0)
-    if width and grid.rows:
-        grid = grid.take(np.flatnonzero(~_all_blank(grid, min(width, 3))))
-        rows, columns = _texts(grid, 0), [_tidy(x) for x in grid.header[1:width]]
-        if 2 * len(set(rows) & set(columns)) > len(rows) and (width != 3 or len(rows) == 2):
-            _check_count(len(rows))
-            table = Table(grid, (), None, None, (), ())
-            return _square(rows, columns, table.matrix(grid.header[1:width]))
-    if len(grid.header) < 3 or not grid.rows or (width > 3 and not _named(grid)):
-        raise InputError(
-            f"It has {counted(grid.rows, 'row')} and the columns {listing(grid.header, 5)}. Give a "
-            "pedigree with the columns individual, sire and dam, or a square matrix with the "
-            "same ids in its header and in its first column."
-        )
-    return _pedigree(grid, missing)
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+    found = kinships.read_with_ids(path, ids) if path else _square_frame(source)
+    notes: list[str] = []
+    if found is None:
+        grid, headed = _with_header(read_grid(source, (), headed=False), ids)
+        notes = grid.notes
+        if (path and path.suffix == ".giv") or re.fullmatch(_INVERSE, grid.header[-1]):
+            raise InputError("This is the inverse of a matrix. Give the matrix, or the pedigree.")
+        found = None if names_a_parent(grid.header) else kinships.read_matrix(grid, headed)
+        if found is None:
+            names, pedigree = read_pedigree(grid, headed, ids, missing, as_is)
+            return Relationships(names, pedigree, "pedigree", notes)
+    matrix, changes = (found[1], []) if as_is else kinships.bent(found[1])
+    return Relationships(tuple(found[0]), matrix, "matrix", notes + changes)
 
 
-def _square(rows: list[str], columns: list[str], matrix: np.ndarray) -> Relationships:
-    for side in rows, columns:
-        for name in pd.Index(side)[pd.Index(side).duplicated()][:1]:
-            raise InputError(f"The matrix has {quote(name)} twice. Give each individual one row.")
-    if odd := sorted(set(rows) ^ set(columns)):
-        raise InputError(
-            f"The matrix has {listing(odd)} on only one side. Give each a row and a column."
-        )
-    if rows != columns:
-        matrix = matrix[:, pd.Index(columns).get_indexer(rows)]
-    return Relationships(tuple(rows), matrix, "matrix", [])
-
-
-def _pedigree(grid: Grid, missing: Sequence[str]) -> Relationships:
-    records = list(zip(*(_texts(grid, i) for i in _named(grid) or range(3)), strict=True))
-    places, notes = list(map(grid.place, range(len(records)))), []
-    if _is_record(top := tuple(map(_tidy, grid.header[:3])), records) and not grid.typed:
-        if any("header" in note for note in grid.notes):
-            raise InputError("The pedigree has no header. Begin it with individual, sire, dam.")
-        records, places = [top, *records], ["the first line", *places]
-        notes.append("The pedigree has no header, so its columns are individual, sire and dam.")
-    # Individuals that are numbered from 0 leave only the blanks to mean unknown.
-    has_zero = any(one == "0" and all(map(_BLANK.fullmatch, both)) for one, *both in records)
-    if has_zero:
-        notes.append("The pedigree lists an individual 0, so a parent 0 is that one.")
-
-    def is_unknown(name: str) -> bool:
-        return name in missing or bool(_BLANK.fullmatch(name)) or (name == "0" and not has_zero)
-
-    known: dict[str, tuple[list[str], str]] = {}
-    for (one, *both), place in zip(records, places, strict=True):
-        if is_unknown(one):
-            raise InputError(
-                f"On {place} of the pedigree the individual is {quote(one)}, which means an "
-                "unknown parent. Give it another id, or delete the row."
-            )
-        parents = sorted(x for x in both if not is_unknown(x))
-        if (earlier := known.setdefault(one, (parents, place)))[0] != parents:
-            raise InputError(
-                f"The pedigree lists {quote(one)} twice with different parents, on {earlier[1]} "
-                f"and {place}. Keep one of the rows."
-            )
-    added = list(dict.fromkeys(x for both, _ in known.values() for x in both if x not in known))
-    if added:
-        notes.append(
-            f"Took {counted(len(added), 'parent')} with no row in the pedigree as unrelated "
-            f"founders: {listing(added, 5)}."
-        )
-    _check_count(len(names := (*known, *added)))
-    index, pairs = {name: i for i, name in enumerate(names)}, np.full((len(names), 2), -1)
-    for row, (parents, _) in enumerate(known.values()):
-        pairs[row, : len(parents)] = [index[x] for x in parents]
-    return Relationships(names, additive_relationships(names, pairs), "pedigree", notes)
-
-
-def _named(grid: Grid) -> list[int] | None:
-    """The columns of the individual, the sire and the dam, if the header names the parents."""
-    keys = list(map(name_key, grid.header))
-    if len(parents := [i for i, key in enumerate(keys) if key in _SIRES | _DAMS]) != 2:
+def _square_frame(source: Any) -> kinships.Labelled | None:
+    """The matrix of a frame that has the same ids in its index and its columns."""
+    if not isinstance(source, pd.DataFrame) or len(source) != source.shape[1]:
         return None
-    others = [i for i in range(len(keys)) if i not in parents]
-    named = [i for i in others if keys[i] in _INDIVIDUALS]
-    before = [i for i in others if i < parents[0]]
-    return [(named or before[::-1] or others)[0], *parents]
+    rows, columns = (as_ids(list(map(spell, side))).to_pylist() for side in source.axes)
+    if set(rows) != set(columns):
+        return None
+    kinships.check_count(len(rows))
+    try:
+        matrix = source.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):  # The slow way names the cell.
+        return kinships.read_matrix(read_grid(source.reset_index(names=ROW_NAMES), ()), True)
+    return kinships.labelled(rows, columns, matrix)
 
 
-def _is_record(header: Sequence[str], records: Sequence[Sequence[str]]) -> bool:
-    """Whether what was taken for the header is the first individual."""
-    ids = {name for record in records for name in record}
-    return any(x in ids or _NUMBER.fullmatch(x) or _BLANK.fullmatch(x) for x in header)
+def _with_header(grid: Grid, ids: Sequence[str]) -> tuple[Grid, bool]:
+    """The filled rows below any titles and header, and whether the columns have names."""
+    columns = [whole(grid.column(index)) for index in range(min(len(grid.header), _LEADING))]
+    rows = np.flatnonzero(~np.all([is_blank(x) for x in columns], 0)) if columns else np.empty(0)
+    if not len(rows):
+        raise no_table()
+    if grid.typed:
+        return grid.take(rows) if len(rows) < grid.rows else grid, True
+    head = zip(*(x.take(rows[:HEAD_ROWS]).to_pylist() for x in columns), strict=True)
+    top, is_named = _first_row(list(map(filled, head)), ids)
+    if top:
+        grid.note(f"Skipped {counted(top, 'row')} of text above {grid.place(rows[top])}.")
+    header = [grid.column(index)[rows[top]].as_py().strip() for index in range(len(grid.header))]
+    below = grid.take(rows[top + 1 :])
+    if not is_named and _is_record(header, below, ids):
+        header, below = re.split(r"[\s,;|]+", grid.comment.strip()), grid.take(rows[top:])
+        if len(header) != len(grid.header) or not names_a_parent(header):
+            return _trimmed(below, grid.header), False
+    if not below.rows:
+        raise InputError("The table has no rows of data. Put them below its header.")
+    if not header[-1] and not is_blank(below.column(len(header) - 1)).all():
+        is_full = not is_blank(below.column(len(header) - 1)).any()
+        if not header[0] or (is_named and not is_full):
+            raise InputError("A row has more cells than the header has names. Name every column.")
+        header = [ROW_NAMES, *header[:-1]]  # R gives its row names no heading.
+    return _trimmed(below, header), True
 
 
-def _all_blank(grid: Grid, columns: int) -> np.ndarray:
-    return np.all([is_blank(whole(grid.column(i))) for i in range(columns)], 0)
+def _first_row(head: list[list[str]], ids: Sequence[str]) -> tuple[int, bool]:
+    """The first row that is no title, and whether it is a header that names a parent."""
+    # Parents may well be called P1 and P2, but then other rows have those ids too.
+    counts = collections.Counter(cell for cells in set(map(tuple, head)) for cell in set(cells))
+    for index, cells in enumerate(head):
+        is_new = all(counts[cell] == 1 for cell in cells)
+        if len(cells) > 1 and is_new and names_a_parent(cells) and set(cells).isdisjoint(ids):
+            return index, True
+    return next((i for i, x in enumerate(head) if len(x) > 1 or " " not in "".join(x)), 0), False
 
 
-def _texts(grid: Grid, column: int) -> list[str]:
-    return [_tidy(x or "") for x in trim(as_text(whole(grid.column(column)))).to_pylist()]
+def _trimmed(grid: Grid, header: Sequence[str]) -> Grid:
+    """With this header, less the empty columns that closing separators leave."""
+    width = len(header)
+    while width > 3 and header[width - 1] in ("", grid.header[width - 1]):
+        if not is_blank(grid.column(width - 1)).all():
+            break
+        width -= 1
+    return dataclasses.replace(grid, header=header[:width])
 
 
-def _tidy(name: str) -> str:
-    """A column of numbers with gaps is often written as 1.0, 2.0."""
-    return re.sub(r"^(\d+)\.0+$", r"\1", name.strip(PADDING))
-
-
-def _check_count(count: int) -> None:
-    if count > MAX_RELATED:
-        raise InputError(
-            f"There are {count:,} individuals, past the limit of {MAX_RELATED:,}. Keep only those "
-            "with records and their nearer ancestors."
-        )
+def _is_record(cells: Sequence[str], below: Grid, ids: Sequence[str]) -> bool:
+    """Whether a first row is an individual's or a matrix's, as against a header."""
+    tops_a_square = len(set(filled(cells))) == len(cells) == below.rows > 3
+    if tops_a_square or kinships.has_ids_across(cells, below.column(0)):
+        return False
+    own = as_ids(cells[:3])
+    if matches(own, f"{BLANK}|{_NUMBER}").any() or cells[0] in ids:
+        return True
+    return any(pc.is_in(as_ids(below.column(i)), own).true_count for i in range(len(own)))

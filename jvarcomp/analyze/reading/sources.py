@@ -23,6 +23,7 @@ from .dataframes import read_frame, read_parquet
 from .delimited import read_delimited
 from .errors import InputError, check_size, listing, option, quote
 from .grid import Grid
+from .lines import read_lines
 from .packages import package_format, read_package
 from .spelling import spell
 from .table import Table, decimal_marks
@@ -98,35 +99,22 @@ def read_grid(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    headed: bool = True,
 ) -> Grid:
-    """The cells below the header, with no row skipped and no gap filled."""
+    """The cells below the header, with no row skipped and no gap filled.
+
+    Unless it is `headed`, the first row of a text file or a workbook is a row like any other.
+    """
     if isinstance(source, str | os.PathLike):
-        path = Path(os.path.expanduser(source))
-        return _parse(_load(os.fspath(source)), wanted, encoding, decimal, sheet, path)
-    if hasattr(type(source), "read"):
-        return _parse(_drain(source), wanted, encoding, decimal, sheet, None)
-    return read_frame(source, decimal)
-
-
-def _texts(values: Any) -> list[str]:
-    """One value, several or none, each as a cell would spell it."""
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    return [spell(value) for value in (values if several else [values] * (values is not None))]
-
-
-def _parse(
-    data: bytes,
-    wanted: Sequence[str],
-    encoding: str | None,
-    decimal: str | None,
-    sheet: str | int | None,
-    path: Path | None,
-) -> Grid:
-    data = _unpacked(data)
+        data, path = _unpacked(_load(os.fspath(source))), Path(os.path.expanduser(source))
+    elif hasattr(type(source), "read"):
+        data, path = _unpacked(_drain(source)), None
+    else:
+        return read_frame(source, decimal)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         from .workbook import read_workbook  # only a workbook need pay for its library
 
-        return read_workbook(data, wanted, sheet, decimal)
+        return read_workbook(data, wanted, sheet, decimal, headed)
     for signature, kind in _UNREAD.items():
         if re.match(signature, data):
             raise InputError(f"The file is {kind}.")
@@ -136,7 +124,13 @@ def _parse(
         return read_parquet(data)
     if reader := package_format(data):
         return read_package(data, reader, path, encoding)
-    return read_delimited(data, wanted, encoding)
+    return read_delimited(data, wanted, encoding) if headed else read_lines(data, encoding)
+
+
+def _texts(values: Any) -> list[str]:
+    """One value, several or none, each as a cell would spell it."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    return [spell(value) for value in (values if several else [values] * (values is not None))]
 
 
 def _unpacked(data: bytes) -> bytes:

@@ -12,8 +12,8 @@ import python_calamine as calamine
 
 from .arrays import strings
 from .errors import InputError, check_shape, check_size, listing, option, quote
-from .grid import Grid, name_key
-from .header import HEAD_ROWS, find_header, no_table, read_header
+from .grid import Grid, name_key, numbered
+from .header import HEAD_ROWS, Header, find_header, no_table, read_header
 from .labels import MERGED
 from .numbers import UNCOMPUTED
 from .spelling import spell
@@ -26,7 +26,7 @@ Cell = tuple[int, int]
 
 
 def read_workbook(
-    data: bytes, wanted: Sequence[str], sheet: str | int | None, decimal: str | None
+    data: bytes, wanted: Sequence[str], sheet: str | int | None, decimal: str | None, headed: bool
 ) -> Grid:
     try:
         book = _Book(data)
@@ -46,7 +46,10 @@ def read_workbook(
     index, found = find_header(head, wanted)
     if found < 0:
         raise no_table()
-    header = read_header(head, index, lambda row: f"row {row + 1}")
+    if headed:
+        header = read_header(head, index, lambda row: f"row {row + 1}")
+    else:
+        header = Header(numbered(len(head[0])), 0, [], [])
     body = rows[header.end :]
     return Grid(
         header.names,
