@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jvarcomp.backend.arrays import Array, stop_gradient, uses_numpy, while_loop, xp
+from jvarcomp.backend.arrays import Array, stop_gradient, uses_numpy, while_given, xp
 from jvarcomp.linalg import (
     block_diagonal,
     cholesky,
@@ -26,10 +26,12 @@ from jvarcomp.optimise.surface import Coordinates, Local, Stacks, Surface, coord
 
 MAX_STEPS = 400
 
-# A gain is the slope along a full step: the square of its length in standard errors.
-_NEWTON_GAIN = 0.3
-_CLOSE_GAIN = 1e-3
+# A gain is the slope along a full step: the square of its length in standard errors. Below the
+# first, Newton's method takes over from scoring, and below the second its steps are not checked.
+_NEWTON_GAIN, _CLOSE_GAIN = 0.3, 1e-3
+# Two maxima within a tenth of a standard error are the same one.
 _SAME_OPTIMUM = 1e-2
+# After so many unchecked steps, what is left of the gain is rounding error.
 _CLOSE_STEPS = 12
 
 
@@ -48,13 +50,13 @@ class Optimum(NamedTuple):
 class _Point(NamedTuple):
     """Matrices that are `bases diag(roots) bases'`, and the likelihood in those coordinates.
 
-    `rival` has the coordinates of the best optimum of the searches before this one.
+    `earlier` has the coordinates of the best optimum of the searches before this one.
     """
 
     matrices: Stacks
     bases: Stacks
     roots: Array
-    rival: Array
+    earlier: Array
     local: Local
 
 
@@ -65,7 +67,7 @@ class _Step(NamedTuple):
         exact: whether the step is Newton's.
         free: whether no direction was held back against its gradient.
         clipped: for each root, whether its matrix lost a direction in being projected.
-        known: whether it leads to the rival.
+        known: whether it leads to the best maximum of the earlier searches.
     """
 
     matrices: Stacks
@@ -77,7 +79,7 @@ class _Step(NamedTuple):
     known: Array
 
 
-class _Climb(NamedTuple):
+class _State(NamedTuple):
     """How a search stands. Each turn tries one point, so that a batch has no inner loop."""
 
     point: _Point
@@ -108,16 +110,17 @@ def maximise(
     eps, first = float(np.finfo(dtype).eps), tuple(x[0] for x in starts)
     beyond = layout.index >= xp.asarray(bounds)[layout.owner]
 
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        index, best, *_ = state
+    def attempt(state: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, ...]:
+        (index, best, *_), (frozen, starts, beyond, count) = state, given
+        first = tuple(x[0] for x in starts)
         start = tuple(_member(x, index) for x in starts)
-        end = _climb(frozen, layout, start, beyond, best, first, steps or MAX_STEPS)
+        end = _search_from(frozen, layout, start, beyond, best, first, steps or MAX_STEPS)
         finished = end.converged & (end.length == 1)
         matrices = _select(finished, end.step.matrices, end.point.matrices)
         null = xp.where(finished, end.step.null, end.point.roots == 0)
         # Among equals, one that converged is better.
         value = end.point.local.value + xp.where(end.converged, end.step.gain / 2 + eps**0.5, 0)
-        collapsed = ~end.converged & ~(_share(frozen, end, first) > eps**0.5)
+        collapsed = ~end.converged & ~(_error_share(frozen, end, first) > eps**0.5)
         value = xp.where(collapsed | xp.isnan(value), -np.inf, value)
         found = (matrices, value, null, end.converged, end.point.local.expected)
         better = (index == 0) | (~end.step.known & (value > state[2]))
@@ -127,7 +130,8 @@ def maximise(
     count, no = np.int32(len(starts[0])) if tries is None else tries, np.False_
     unknown = tuple(xp.full_like(x, np.nan) for x in first)
     blank = unknown, dtype.type(0), beyond, no, np.eye(len(layout.rows), dtype=dtype)
-    last = while_loop(lambda state: state[0] < count, attempt, (np.int32(0), *blank))
+    given = frozen, starts, beyond, count
+    last = while_given(lambda x, y: x[0] < y[-1], attempt, (np.int32(0), *blank), given)
     _, matrices, value, null, converged, expected = last
     ranks = (~null[None] & layout.members).sum(1).astype(np.int32)
     proper = (value > -np.inf) & _is_identified(expected, ~beyond[layout.columns])
@@ -151,22 +155,22 @@ def _member(stack: Array, index: Array) -> Array:
     return xp.where(chosen, stack, 0).sum(0)
 
 
-def _climb(
+def _search_from(
     surface: Surface,
     layout: Coordinates,
     start: Stacks,
     beyond: Array,
-    rival: Stacks,
+    earlier: Stacks,
     first: Stacks,
     steps: int,
-) -> _Climb:
-    """One search. It gives up if it is bound for `rival`, a maximum that is already known."""
+) -> _State:
+    """One search. It stops if it is bound for `earlier`, a maximum that is already known."""
     dtype = start[0].dtype
     eps, zero, no = float(np.finfo(dtype).eps), dtype.type(0), np.False_
 
-    def turn(state: _Climb) -> _Climb:
-        old, step = state.point, state.step
-        new = _survey(surface, layout, step.matrices, step.null, rival)
+    def turn(state: _State, given: tuple[Any, ...]) -> _State:
+        (surface, beyond, earlier, _), old, step = given, state.point, state.step
+        new = _evaluate(surface, layout, step.matrices, step.null, earlier)
         # So near a maximum, rounding can hide a gain, and Newton's step needs no check.
         slack = 8 * eps * abs(old.local.value) + xp.where(_is_near(old, step), _CLOSE_GAIN, zero)
         rose = (new.local.value >= old.local.value - slack) & (new.local.value < np.inf)
@@ -181,13 +185,16 @@ def _climb(
         # Newton's last step squares the error, so it need not be tried.
         tight = (step.gain < eps) | (step.exact & (step.gain < eps**0.625))
         converged = step.free & near & (tight | (close >= _CLOSE_STEPS))
-        return _Climb(point, step, held, length, state.turns + 1, moves, close, converged)
+        return _State(point, step, held, length, state.turns + 1, moves, close, converged)
 
-    def going(state: _Climb) -> Array:
+    def going(state: _State, given: tuple[Any, ...]) -> Array:
+        surface, _, _, first = given
+        share = _error_share(surface, state, first)
         sound = xp.isfinite(state.point.local.value + state.step.gain) & (state.length > 1e-15)
-        sound = sound & (_share(surface, state, first) > eps**1.5)
+        sound = sound & (share > eps**1.5)
         ended = state.converged | state.step.known | (state.turns >= steps)
-        return (state.turns == 0) | (sound & ~ended)
+        # A start that is NaN is no start, and is not tried.
+        return ((state.turns == 0) & ~xp.isnan(share)) | (sound & ~ended)
 
     roots, inverses = zip(*map(stacked.factorise, surface.scales(start)), strict=True)
     whitened = map(_congruent, inverses, start)
@@ -196,11 +203,12 @@ def _climb(
     local, unheld = Local(zero, nothing, square, square), np.zeros(len(layout.index), bool)
     point = _Point(matrices, roots, np.zeros(len(layout.index), dtype), nothing, local)
     step, count = _Step(matrices, null, zero, no, no, unheld, no), np.int32(0)
-    return while_loop(going, turn, _Climb(point, step, unheld, zero, count, count, count, no))
+    state = _State(point, step, unheld, zero, count, count, count, no)
+    return while_given(going, turn, state, (surface, beyond, earlier, first))
 
 
-def _survey(
-    surface: Surface, layout: Coordinates, matrices: Stacks, null: Array, rival: Stacks
+def _evaluate(
+    surface: Surface, layout: Coordinates, matrices: Stacks, null: Array, earlier: Stacks
 ) -> _Point:
     """The likelihood in bases that make the matrices diagonal, and their gradients where null."""
     bases, duals, roots = [], [], []
@@ -219,7 +227,7 @@ def _survey(
         change = block_diagonal(*(x for turn in turns for x in _coordinate_change(turn)))
         curvatures = (matmul(change.T, x, change) for x in local[2:])
         local = Local(local.value, total(change * local.score[:, None]), *curvatures)
-    place = layout.flatten(map(_congruent, duals, rival))
+    place = layout.flatten(map(_congruent, duals, earlier))
     return _Point(matrices, tuple(bases), xp.where(null, 0, flat), place, local)
 
 
@@ -243,18 +251,24 @@ def _coordinate_change(turns: Array) -> Array:
 def _propose(
     layout: Coordinates, point: _Point, beyond: Array, held: Array, length: Array, moves: Array
 ) -> _Step:
+    """The step of this `length`, on the face of the cone that the gradient points to.
+
+    Args:
+        beyond, held: the roots that a bound on the rank, or the last projection, keeps at zero.
+        moves: the number of steps that have been accepted.
+    """
     roots, (_, score, expected, observed) = point.roots, point.local
     rows, columns, identity = layout.rows, layout.columns, np.eye(len(score), dtype=bool)
-    slopes, stiffness = layout.on_diagonal(score), layout.on_diagonal(diagonal(expected))
+    gradients, information = layout.on_diagonal(score), layout.on_diagonal(diagonal(expected))
     # Directions that a step of their own would take to zero go there, and the others move.
-    barred = (layout.may_vanish & (roots * stiffness + slopes <= 0)) | beyond
+    barred = (layout.may_vanish & (roots * information + gradients <= 0)) | beyond
     out = barred | (held & (roots == 0))
     moving = ~out
     if layout.has_matrices:
         inside = moving & (roots > 0)
         moving = inside[rows] | inside[columns] | ~(out[rows] | out[columns])
         # Turning a direction towards one that is out bends the path round the cone.
-        tight, pull = xp.where(inside, 2 / roots, 0), xp.where(out, -slopes, 0)
+        tight, pull = xp.where(inside, 2 / roots, 0), xp.where(out, -gradients, 0)
         bend = (tight[rows] * pull[columns] + tight[columns] * pull[rows])[None]
         expected = xp.where(identity, expected + xp.maximum(bend, 0), expected)
         observed = xp.where(identity, observed + bend, observed)
@@ -263,7 +277,7 @@ def _propose(
         stacked.solve_definite(xp.where(both, x, identity.astype(x.dtype)), score)
         for x in (expected, observed)
     )
-    dropped = total(xp.where(out, roots * slopes, 0))
+    dropped = total(xp.where(out, roots * gradients, 0))
     rough, fine = total(score * scoring) - dropped, total(score * newton) - dropped
     # Scoring crosses orders of magnitude at once, but can crawl: later, take turns.
     exact = ((rough < _NEWTON_GAIN) | ((moves > 4) & (moves % 2 == 1))) & xp.isfinite(fine)
@@ -273,7 +287,7 @@ def _propose(
     gone = out & ((roots == 0) | (length == 1))
     surplus = layout.surplus(gone)
     matrices, null, clipped = _truncate(layout, layout.matrices(aim), point.bases, surplus)
-    miss = aim - point.rival
+    miss = aim - point.earlier
     distance = total(miss * total(point.local.expected * miss[None]))
     known = exact & (gain < _NEWTON_GAIN) & (distance < _SAME_OPTIMUM)
     return _Step(matrices, null, gain, exact, (out == barred).all(), clipped, known)
@@ -299,12 +313,13 @@ def _truncate(
 
 
 def _is_near(point: _Point, step: _Step) -> Array:
+    """Whether the step is so short that rounding could hide its gain."""
     eps = float(np.finfo(step.gain.dtype).eps)
     small = step.gain < _CLOSE_GAIN + 8 * eps * abs(point.local.value)
     return small & (step.exact | (step.gain < eps**0.5))
 
 
-def _share(surface: Surface, state: _Climb, first: Stacks) -> Array:
+def _error_share(surface: Surface, state: _State, first: Stacks) -> Array:
     """The least part of its first variance that a variable of the last matrix keeps as its own."""
     vanishes = surface.errors_may_vanish
     matrices = surface.scales(state.point.matrices) if vanishes else state.step.matrices
@@ -313,6 +328,7 @@ def _share(surface: Surface, state: _Climb, first: Stacks) -> Array:
 
 
 def _is_identified(expected: Array, allowed: Array) -> Array:
+    """Whether the information is definite in the `allowed` coordinates."""
     identity = np.eye(len(allowed), dtype=expected.dtype)
     matrix = xp.where(allowed[:, None] & allowed[None], expected, identity)
     floor = float(np.finfo(matrix.dtype).eps) ** 0.75 * diagonal(matrix)
@@ -324,6 +340,7 @@ def _congruent(factors: Array, matrices: Array) -> Array:
 
 
 def _compose(bases: Array, roots: Array) -> Array:
+    """`bases diag(roots) bases'`."""
     if roots.shape[1] == 1:
         return bases * bases * roots[:, None]
     factors = bases * roots[:, None] ** 0.5

@@ -93,7 +93,7 @@ def test_sparsely_crossed_factors_have_the_dense_density():
     rng, levels = np.random.default_rng(0), {"first": 150, "second": 120, "pupil": 400}
     index = (rng.integers(0, 150, 400), rng.integers(0, 120, 400), np.arange(400))
     model = jv.Incomplete(jv.MultiWay(levels, ["first", "second"], method="reml"), index)
-    assert model.arrangement.solver.plan.fronts[0].columns is not None
+    assert model.arrangement.solver.plan.sparsities[0].columns is not None
     variances, data = {"first": 2.0, "second": 0.5, "residual": 0.7}, rng.normal(size=(400, 1))
     cov = sum(v * np.equal.outer(x, x) for v, x in zip(variances.values(), index, strict=True))
     params = jv.MultiWayParams(np.ones((1, 1)), {x: np.array([[v]]) for x, v in variances.items()})

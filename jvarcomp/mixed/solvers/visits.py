@@ -63,8 +63,8 @@ class Visits(Solver):
 def split(covs: Sequence[Array]) -> list[Array]:
     """The components with `R` replaced by `R - c I` and `c`, for a `c` below its least root."""
     *terms, errors = covs
-    floor = stop_gradient(0.5 / diagonals(invert_definite(errors[None])[0]).sum())
-    return [*terms, errors - floor * np.eye(len(errors), dtype=errors.dtype), floor[None, None]]
+    nugget = stop_gradient(0.5 / diagonals(invert_definite(errors[None])[0]).sum())
+    return [*terms, errors - nugget * np.eye(len(errors), dtype=errors.dtype), nugget[None, None]]
 
 
 class VisitsLikelihood(Likelihood):
@@ -79,8 +79,8 @@ class VisitsLikelihood(Likelihood):
 
     def inner_covs(self, covs: Sequence[Array]) -> list[Array]:
         """The components as the inner likelihood takes them."""
-        *terms, visits, floor = split(covs)
-        return [*terms, congruent(self.turn, visits), floor]
+        *terms, visits, nugget = split(covs)
+        return [*terms, congruent(self.turn, visits), nugget]
 
     def profile(self, covs: Sequence[Array]) -> Profiled:
         return self.inner.profile(self.inner_covs(covs))
@@ -89,7 +89,7 @@ class VisitsLikelihood(Likelihood):
         self, covs: Sequence[Array], directions: Sequence[Array], second: bool = False
     ) -> Derivatives:
         *terms, visits = directions
-        # The floor needs a direction too, which is then dropped.
+        # The nugget needs a direction too, which is then dropped.
         along = [*terms, congruent(self.turn, visits), np.ones((1, 1, 1), visits.dtype)]
         found = self.inner.differentiate(self.inner_covs(covs), along, second)
         return Derivatives(
@@ -124,8 +124,8 @@ class VisitsProblem(Problem):
 
     def starts(self) -> list[list[Array]]:
         points = []
-        for *terms, visits, floor in self._inner.starts():
-            errors = congruent(self._undo, visits) + floor * self._identity
+        for *terms, visits, nugget in self._inner.starts():
+            errors = congruent(self._undo, visits) + nugget * self._identity
             # Where the visits' means are all that the terms leave, their scatter is singular.
             points.append(
                 [*terms, 0.8 * errors + 0.2 * diagonals(errors[None]).mean() * self._identity]

@@ -10,10 +10,12 @@ from jvarcomp.core.pytree import leaf
 from jvarcomp.linalg import log, stacked
 from jvarcomp.linalg.stacked import product
 from jvarcomp.mixed.columns import kron
-from jvarcomp.mixed.solvers.elimination.fronts import inner, summed
+from jvarcomp.mixed.solvers.elimination.errors import Errors
+from jvarcomp.mixed.solvers.elimination.passes import Passes
 from jvarcomp.mixed.solvers.elimination.plan import Plan
-from jvarcomp.mixed.solvers.elimination.stages import Errors, Sweep
+from jvarcomp.mixed.solvers.elimination.products import inner, summed
 from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled
+from jvarcomp.mixed.solvers.strata.likelihood import factorise_part
 
 
 class EliminationLikelihood(Likelihood):
@@ -46,32 +48,33 @@ class EliminationLikelihood(Likelihood):
         return errors if self.shape is None else errors * self.shape[(None,) * (errors.ndim - 2)]
 
     def profile(self, covs: Sequence[Array]) -> Profiled:
-        return self._profile(self._sweep([x[None] for x in covs]))[0]
+        return self._profile(self._passes([x[None] for x in covs]))[0]
 
     def predict(self, covs: Sequence[Array], relatives: Any, errors: bool) -> list[Array]:
         """Each term's effects, or else their errors' covariances, with the coefficients fitted."""
-        sweep = self._sweep([x[None] for x in covs])
-        profile, _ = self._profile(sweep)
+        passes = self._passes([x[None] for x in covs])
+        profile, _ = self._profile(passes)
         given = _with_data(profile.covariance), _residual(profile.coefficients)
-        return sweep.predictions(*given, relatives or [None] * len(self.plan.sizes), errors)
+        return passes.predictions(*given, relatives or [None] * len(self.plan.sizes), errors)
 
     def differentiate(
         self, covs: Sequence[Array], directions: Sequence[Array], second: bool = False
     ) -> Derivatives:
-        jets = [xp.concatenate([x[None], y]) for x, y in zip(covs, directions, strict=True)]
-        sweep = self._sweep(jets)
-        (profile, integrated), count = self._profile(sweep), len(self.fitted)
-        residual, depth = _residual(profile.coefficients)[:, None], len(sweep.traces)
+        expansions = [xp.concatenate([x[None], y]) for x, y in zip(covs, directions, strict=True)]
+        passes = self._passes(expansions)
+        (profile, integrated), count = self._profile(passes), len(self.fitted)
+        residual, depth = _residual(profile.coefficients)[:, None], len(passes.traces)
         vectors = residual
         if second:
             vectors = xp.concatenate([np.eye(count + 1, count, dtype=residual.dtype), residual], 1)
-        traces, squares = sweep.curvature(_with_data(integrated), vectors)
+        traces, squares = passes.curvature(_with_data(integrated), vectors)
         squares = squares.reshape(depth, vectors.shape[1], depth, -1)
 
-        slopes = sweep.corner[:, 1:].swapaxes(0, 1)
-        pushed, first = product(slopes, residual[None])[..., 0], slopes[:, :-1, :-1]
+        # `forms` is `F_i`. With `r = (-b, 1)`, `pushed` is `F_i r` and `first` is `P_i`.
+        forms = passes.cross[:, 1:].swapaxes(0, 1)
+        pushed, first = product(forms, residual[None])[..., 0], forms[:, :-1, :-1]
         taken = product(integrated[None], first)
-        left = sweep.traces - _trace(taken)
+        left = passes.traces - _trace(taken)
         score = ((pushed * residual.T).sum(1) - left) / 2
         taken = taken.swapaxes(0, 1)[None]
         expected = (traces + inner(taken, taken.swapaxes(1, 3))) / 2
@@ -80,8 +83,8 @@ class EliminationLikelihood(Likelihood):
         average = squares[:, -1, :, -1] - product(product(pushed, profile.covariance), pushed.T)
 
         # A term that the fixed effects absorb has only rounding error for its information.
-        beyond = sweep.traces - (profile.covariance[None] * first).sum((1, 2))
-        absorbed = beyond < float(np.finfo(left.dtype).eps) ** 0.75 * sweep.first_traces
+        beyond = passes.traces - (profile.covariance[None] * first).sum((1, 2))
+        absorbed = beyond < float(np.finfo(left.dtype).eps) ** 0.75 * passes.first_traces
 
         order = _order(self.plan, [len(x) for x in directions])
         expected, average = (x[order][:, order] for x in (expected, average))
@@ -96,28 +99,21 @@ class EliminationLikelihood(Likelihood):
             absorbed[order],
         )
 
-    def _sweep(self, jets: list[Array]) -> Sweep:
-        return Sweep(self.plan, self.errors, self.shifts, [*jets[:-1], self.spread(jets[-1])])
+    def _passes(self, expansions: list[Array]) -> Passes:
+        return Passes(
+            self.plan, self.errors, self.shifts, [*expansions[:-1], self.spread(expansions[-1])]
+        )
 
-    def _profile(self, sweep: Sweep) -> tuple[Profiled, Array]:
+    def _profile(self, passes: Passes) -> tuple[Profiled, Array]:
         """Also the covariance of the restricted coefficients, given the others."""
-        matrix, fitted = sweep.corner[:, 0], self.fitted
-        root, inverse = factorise(matrix[:-1, :-1], fitted)
+        matrix, fitted = passes.cross[:, 0], self.fitted
+        root, inverse = factorise_part(matrix[:-1, :-1], fitted)
         half = (inverse * matrix[-1:, :-1]).sum(1)
         logs = xp.where(self.restricted, log(root), 0).sum()
-        value = -logs - (sweep.log_det + matrix[-1, -1] - (half * half).sum()) / 2
+        value = -logs - (passes.log_det + matrix[-1, -1] - (half * half).sum()) / 2
         part = xp.where(self.restricted[:, None], inverse, 0)
         covariance, integrated = (summed(x[None], x[None]) for x in (inverse, part))
         return Profiled(value, (inverse * half[:, None]).sum(0), covariance), integrated
-
-
-def factorise(matrix: Array, kept: Array) -> tuple[Array, Array]:
-    """The `kept` part's Cholesky factor: its diagonal, and its inverse, padded with zeros."""
-    both = kept[:, None] & kept[None]
-    root, inverse = stacked.factorise(
-        xp.where(both, matrix, np.eye(len(kept), dtype=matrix.dtype))[None]
-    )
-    return stacked.diagonals(root)[0], xp.where(both, inverse[0], 0)
 
 
 def repeated(matrix: Array, copies: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.mixed.levels import PatternError, check_size, classify, is_nested, parents
-from jvarcomp.mixed.solvers.elimination.fronts import Front
+from jvarcomp.mixed.solvers.elimination.products import Sparsity
 
 MAX_CROSSED = 6000
 """The most effects in the terms outside the largest nested chain."""
@@ -28,7 +28,7 @@ class Plan(Pytree):
         sizes, counts: for each term, the effects of one level, and the number of levels.
         chain, crossed: the positions of the chained terms, innermost first, and of the others.
         codes: for each term, each row's level.
-        fronts: that of the rows, and then that of each chained term's levels.
+        sparsities: that of the rows, and then that of each chained term's levels.
         related: for each term, its levels' relationships or None. Such a term is never chained.
     """
 
@@ -37,7 +37,7 @@ class Plan(Pytree):
     chain: tuple[int, ...]
     crossed: tuple[int, ...]
     codes: tuple[Any, ...] = leaf()
-    fronts: tuple[Front, ...] = leaf()
+    sparsities: tuple[Sparsity, ...] = leaf()
     related: tuple[Any, ...] = leaf()
 
     @classmethod
@@ -66,14 +66,16 @@ class Plan(Pytree):
                 "size",
                 terms=culprits,
             )
-        narrow = np.cumsum([0, *(sizes[i] for i in chain[::-1])]).tolist()[::-1]
-        fronts, child = [], None
-        for index, left in zip((*chain, None), narrow, strict=True):
+        nested = np.cumsum([0, *(sizes[i] for i in chain[::-1])]).tolist()[::-1]
+        sparsities, child = [], None
+        for index, left in zip((*chain, None), nested, strict=True):
             parent = None
             if index is not None:
                 parent = codes[index] if child is None else parents(child, codes[index])
                 child = codes[index]
-            fronts.append(Front(left, starts[-1], 1 if index is None else counts[index], parent))
+            sparsities.append(
+                Sparsity(left, starts[-1], 1 if index is None else counts[index], parent)
+            )
         if crossed:
             own = [
                 start + codes[i][:, None] * sizes[i] + np.arange(sizes[i], dtype=np.int32)
@@ -81,27 +83,27 @@ class Plan(Pytree):
             ]
             listed = np.hstack(own)
             if chain:
-                fronts[:2] = _list_columns(fronts[0], fronts[1], listed)
+                sparsities[:2] = _list_columns(sparsities[0], sparsities[1], listed)
             else:
-                fronts[0] = fronts[0].listing(listed, listed, starts[-1])
+                sparsities[0] = sparsities[0].listing(listed, listed, starts[-1])
         return cls(
-            tuple(sizes), tuple(counts), chain, crossed, tuple(codes), tuple(fronts), related
+            tuple(sizes), tuple(counts), chain, crossed, tuple(codes), tuple(sparsities), related
         )
 
     def check_size(self, rows: int, responses: int, coefficients: int) -> None:
         """Refuse work that would fill the memory."""
-        entries, front = responses * (responses + 1) // 2, self.fronts[0]
-        columns = front.narrow + front.width + coefficients + 1
+        entries, sparsity = responses * (responses + 1) // 2, self.sparsities[0]
+        columns = sparsity.nested + sparsity.width + coefficients + 1
         what = f"{rows:,} rows of {responses:,} responses and {columns:,} effects"
         check_size(rows * responses * columns * (entries if self.chain else 1), what)
-        for index, front in zip(self.chain, self.fronts[1:], strict=True):
+        for index, sparsity in zip(self.chain, self.sparsities[1:], strict=True):
             size, count = self.sizes[index], self.counts[index]
             entries += size * (size + 1) // 2
-            columns = size + front.narrow + front.width + coefficients + 1
+            columns = size + sparsity.nested + sparsity.width + coefficients + 1
             what = f"{count:,} levels, each with {columns:,} effects and {entries:,} covariances,"
-            check_size(count * (size + front.narrow) * columns * entries, what)
+            check_size(count * (size + sparsity.nested) * columns * entries, what)
         entries += sum(self.sizes[i] * (self.sizes[i] + 1) // 2 for i in self.crossed)
-        columns = front.crossed + coefficients + 1
+        columns = sparsity.crossed + coefficients + 1
         check_size(columns**2 * entries, f"{columns:,} effects and {entries:,} covariances")
 
 
@@ -127,8 +129,8 @@ def _largest_chain(
     return max(chains, key=covered)
 
 
-def _list_columns(rows: Front, levels: Front, own: np.ndarray) -> tuple[Front, Front]:
-    """The first two fronts, given each row's `own` crossed columns.
+def _list_columns(rows: Sparsity, levels: Sparsity, own: np.ndarray) -> tuple[Sparsity, Sparsity]:
+    """The first two sparsities, given each row's `own` crossed columns.
 
     The first term's levels list theirs too, if they meet few enough of them.
     """

@@ -11,10 +11,11 @@ from jvarcomp.linalg import log, stacked
 from jvarcomp.linalg.stacked import pick, pool, product
 from jvarcomp.mixed.columns import Basis, kron
 from jvarcomp.mixed.solvers.elimination import starts
-from jvarcomp.mixed.solvers.elimination.fronts import Products, summed
-from jvarcomp.mixed.solvers.elimination.likelihood import EliminationLikelihood, factorise
-from jvarcomp.mixed.solvers.elimination.stages import Errors, OneVariance, Responses
+from jvarcomp.mixed.solvers.elimination.errors import Errors, OneResponse, SeveralResponses
+from jvarcomp.mixed.solvers.elimination.likelihood import EliminationLikelihood
+from jvarcomp.mixed.solvers.elimination.products import Products, summed
 from jvarcomp.mixed.solvers.protocol import Problem, Units
+from jvarcomp.mixed.solvers.strata.likelihood import factorise_part
 
 
 class EliminationProblem(Problem):
@@ -137,7 +138,9 @@ class EliminationProblem(Problem):
             return _for_each_response(basis.vectors, roots)
         fixed = pick(basis.vectors, kinds.reshape(-1)).reshape(*kinds.shape, -1) * roots[..., None]
         if self._solver.orthonormal:
-            self._volumes, _ = factorise(summed(fixed, fixed), xp.asarray(self._solver.restricted))
+            self._volumes, _ = factorise_part(
+                summed(fixed, fixed), xp.asarray(self._solver.restricted)
+            )
         return fixed
 
     def _centre(self, values: Array, fixed: Array, centre: Any, fitted: Array) -> Array:
@@ -148,7 +151,7 @@ class EliminationProblem(Problem):
             self._origin, moved = centre, product(self._forward, centre[:, None])
             values = values - product(flat, moved).reshape(values.shape)
         gram = stop_gradient(summed(fixed, fixed))
-        pivots, inverse = factorise(gram, fitted)
+        pivots, inverse = factorise_part(gram, fitted)
         self._independent.append(pivots**2 > self._eps**0.75 * stacked.diagonals(gram[None])[0])
         sums = stop_gradient(summed(fixed, values[..., None]))
         step = product(inverse.T, product(inverse, sums))
@@ -201,36 +204,36 @@ class EliminationProblem(Problem):
             )
             known, self.level_sums[index] = xp.concatenate([own, known], 2), (sums[1], sizes)
             taken.insert(0, shifts)
-        narrow, count = plan.fronts[0].narrow, fixed.shape[2]
+        nested, count = plan.sparsities[0].nested, fixed.shape[2]
         step = np.zeros((count, 1), self._dtype)
         if taken:
             # Beside a large term, least squares is a poor centre for what varies within its levels.
-            rest, lengths = stop_gradient((known[..., narrow:], (fixed * fixed).sum((0, 1))))
+            rest, lengths = stop_gradient((known[..., nested:], (fixed * fixed).sum((0, 1))))
             ridge = self._eps ** (1 / 3) * lengths[None] * np.eye(count, dtype=self._dtype)
-            _, inverse = factorise(summed(rest, rest) + ridge, fitted)
+            _, inverse = factorise_part(summed(rest, rest) + ridge, fitted)
             step = product(inverse.T, product(inverse, summed(rest, stop_gradient(data))))
-            data = data - product(known[..., narrow:], step[None])
+            data = data - product(known[..., nested:], step[None])
             self._origin = self._origin + product(self._back, self._lengths[:, None] * step)[:, 0]
         self.left, whole = data[..., 0], []
-        for (shift, last), front in zip(taken, plan.fronts[1:], strict=True):
-            last = last - product(shift[..., front.narrow :], step[None])
+        for (shift, last), sparsity in zip(taken, plan.sparsities[1:], strict=True):
+            last = last - product(shift[..., sparsity.nested :], step[None])
             whole.append(xp.concatenate([shift, last], 2))
         crossed = [slopes[index] for index in plan.crossed]
-        columns = [known[..., :narrow], *crossed, known[..., narrow:], data]
+        columns = [known[..., :nested], *crossed, known[..., nested:], data]
         return xp.concatenate(columns, 2), tuple(whole)
 
     def _errors(self, columns: Array, within: Any, own_pattern: bool) -> Errors:
-        front, patterns = self.plan.fronts[0], self._columns.patterns
+        sparsity, patterns = self.plan.sparsities[0], self._columns.patterns
         if columns.shape[1] == 1:
-            narrow, wide = front.pool(front.gram(columns))
+            nested, shared = sparsity.pool(sparsity.gram(columns))
             if within is not None:
-                last = np.arange(len(wide)) == len(wide) - 1
-                wide = wide + xp.where((last[:, None] & last[None])[:, None], within.sum(), 0)
-            return OneVariance(Products(narrow, wide), self.counts[0])
+                last = np.arange(len(shared)) == len(shared) - 1
+                shared = shared + xp.where((last[:, None] & last[None])[:, None], within.sum(), 0)
+            return OneResponse(Products(nested, shared), self.counts[0])
         if own_pattern:
             totals = self._cast(patterns.totals)
-            return Responses(columns, patterns.seen, totals, patterns.pattern, within)
-        return Responses(columns, self._seen, np.ones(len(columns), self._dtype), None, None)
+            return SeveralResponses(columns, patterns.seen, totals, patterns.pattern, within)
+        return SeveralResponses(columns, self._seen, np.ones(len(columns), self._dtype), None, None)
 
     def _mean_squares(self, values: Array) -> Array:
         return stop_gradient(values * values).sum(0) / self.counts

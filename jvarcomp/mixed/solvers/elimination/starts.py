@@ -7,7 +7,7 @@ import numpy as np
 from jvarcomp.backend.arrays import Array, stop_gradient, xp
 from jvarcomp.linalg import stacked
 from jvarcomp.linalg.stacked import pick, pool, product
-from jvarcomp.mixed.solvers.elimination.fronts import summed
+from jvarcomp.mixed.solvers.elimination.products import summed
 
 # With more crossed effects than this a search is slow, and a second maximum is unlikely.
 _MANY_CROSSED = 500
@@ -21,7 +21,7 @@ def choose(problem: Any) -> list[list[Array]]:
     """
     *covs, errors = moments(problem)
     points = [[*covs, definite(problem, errors)]]
-    if covs and problem.plan.fronts[0].crossed <= _MANY_CROSSED:
+    if covs and problem.plan.sparsities[0].crossed <= _MANY_CROSSED:
         points.append([*map(xp.zeros_like, covs), definite(problem, problem.total)])
     return points
 
