@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jvarcomp.analyze import InputError, mixed
-from jvarcomp.analyze.designs.mixed.result import compare
+from jvarcomp.analyze import InputError, compare, mixed
 
 DATA = Path(__file__).parents[1] / "data"
 TRIAL = pd.read_csv(DATA / "trial.csv")
@@ -192,6 +191,12 @@ def test_an_interior_comparison_agrees_with_lme4(name, smaller, larger, method):
         ("t + (1 | g)", "t + x + (1 | g) + (1 | h)", [0, 0.5, 0.5]),
         ("t + (1 | g/b)", "t + (0 + b | g)", [0, 1]),
         ("t + (1 | g)", "t + (0 + b | g)", [0, 0.5, 0.5]),
+        ("t + (1 | g)", "t + diag(t | g)", [0.5, 0.5]),
+        ("t + (1 | g)", "t + cs(0 + factor(k) | g, hom = TRUE)", [0.5, 0.5]),
+        ("t + diag(0 + b | g, hom = TRUE)", "t + (0 + b | g)", [0, 0, 1]),
+        ("t + diag(0 + factor(k) | g)", "t + ar1(0 + factor(k) | g, hom = FALSE)", [0, 1]),
+        ("t + rr(0 + b | g, d = 1)", "t + (0 + b | g)", [0.5, 0.5]),
+        ("t + rr(0 + b | g, d = 1)", "t + rr(0 + b | g, d = 1) + (1 | h)", [0.5, 0.5]),
     ],
 )
 def test_a_comparison_respects_the_boundary(smaller, larger, weights):
@@ -212,6 +217,8 @@ def test_a_comparison_respects_the_boundary(smaller, larger, weights):
         (lambda: fit("y ~ t + x + offset(w) + (1 | g)"), "not nested: the fixed effects"),
         (lambda: fit("y ~ t + (t | h)"), "not nested: the random terms"),
         (lambda: fit("y ~ t + x + (1 | g)", weights="w"), "not nested: the random terms or errors"),
+        (lambda: fit("y ~ t + diag(0 + b | g)"), "not nested: the random terms"),
+        (lambda: fit("y ~ t + rr(0 + b | g, d = 1)"), "bounds the rank"),
         (lambda: fit("y ~ I(2 * t) + (1 | g)"), "nothing to test"),
         (lambda: "y ~ t", "two results of mixed"),
     ],

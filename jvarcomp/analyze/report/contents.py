@@ -54,13 +54,13 @@ def blocks(
     if first is not None:
         yield from fixed
         yield from _tests("Tests of fixed terms", first.tests, first.conclusion)
-        yield from map(_section, first.sections)
+        yield from _sections(first.sections)
     yield from _components(result, inference.strata and level, description.unprinted)
     if first is None:
         yield from fixed
     title = "Tests" if first is None else "Tests of variances"
     yield from _tests(title, inference.tests, inference.conclusion)
-    yield from map(_section, (*inference.sections, *description.sections))
+    yield from _sections([*inference.sections, *description.sections])
     for term, frame in result.predicted.items():
         summary = _summary(term, frame) if len(frame) > _MOST_LEVELS else None
         yield Block(f"Predicted effects of {term}", frame, summary=summary)
@@ -125,17 +125,34 @@ def _fixed(result: Findings, level: float, said: str) -> Block:
     return Block(f"Fixed effects, with {100 * level:g}% intervals", t_tests(table), remarks)
 
 
-def _section(section: Section) -> Block:
-    _, title, frame, note = section
-    table: Any = frame
-    if {"quantity", "interval"} <= set(frame):
-        table = brief(proportions(plain(frame)), frame)
-    elif {"estimate", "error", "df", "lower", "upper", "pvalue", "method"} <= set(frame):
-        table = t_tests(plain(frame))
-    elif list(frame) == ["response", "marginal", "conditional"]:
-        shares = {x: [Figure(f"{y:.4f}") for y in frame[x]] for x in frame.columns[1:]}
-        table = brief(plain(frame) | shares, frame)
-    return Block(title, table, [note] if note else [])
+def _sections(sections: Sequence[Section]) -> Iterator[Block]:
+    for _, title, whole, note, unprinted in sections:
+        frame, remarks = (
+            whole.drop(columns=list(unprinted)) if unprinted else whole,
+            [note] * bool(note),
+        )
+        if {"quantity", "interval"} <= set(frame):
+            yield Block(title, brief(proportions(plain(frame)), frame), remarks)
+        elif list(frame) == ["response", "marginal", "conditional"]:
+            shares = {x: [Figure(f"{y:.4f}") for y in frame[x]] for x in frame.columns[1:]}
+            yield Block(title, brief(plain(frame) | shares, frame), remarks)
+        elif {"estimate", "error", "df", "lower", "upper", "method"} <= set(frame):
+            yield from _combinations(title, plain(frame), remarks)
+        else:
+            yield Block(title, frame, remarks)
+
+
+def _combinations(title: str, table: dict[str, Any], remarks: list[str]) -> Iterator[Block]:
+    """Means or differences, and those of a logged response again on its original scale."""
+    names = list(table)
+    labels, numbers = names[: names.index("estimate")], names[names.index("estimate") :]
+    unlogged = [table.pop(x) for x in numbers if x.startswith(("original_", "ratio"))]
+    yield Block(title, t_tests(table), remarks)
+    if unlogged:
+        first = "ratio" if "ratio" in numbers else "estimate"
+        limits = dict(zip([first, "lower", "upper"], unlogged, strict=True))
+        shown = {x: table[x] for x in labels} | aligned(limits, unlogged[2] - unlogged[1])
+        yield Block("The same on the original scale", brief(shown, shown))
 
 
 def _summary(term: str, effects: pd.DataFrame) -> Block:

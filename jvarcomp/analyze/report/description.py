@@ -49,13 +49,15 @@ class Section(NamedTuple):
     """A table of the report, found under `key` in `Result.tables` and in the JSON.
 
     A frame with the default index becomes a list of records in the JSON. Any other index is
-    shown as the rows' labels, and gives `{row: {column: value}}`.
+    shown as the rows' labels, and gives `{row: {column: value}}`. The text and the HTML leave out
+    the `unprinted` columns.
     """
 
     key: str
     title: str
     frame: pd.DataFrame
     note: str = ""
+    unprinted: Sequence[str] = ()
 
 
 class Outcome(NamedTuple):

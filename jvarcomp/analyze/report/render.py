@@ -13,6 +13,15 @@ import pandas as pd
 WIDTH = 100
 _MOST_ROWS, _END_ROWS, _MOST_COLUMNS, _LONGEST_CELL = 30, 10, 12, 60
 
+# On each element, since notebooks may strip a style sheet. No colour is set, to suit any theme.
+_STYLES = {
+    "h3": "margin:0.5em 0",
+    "h4": "margin:1.4em 0 0.4em",
+    "p": "margin:0.4em 0;max-width:60em;font-size:0.9em",
+    "th": "padding:0.2em 0.7em;white-space:nowrap;border-bottom:1px solid",
+    "td": "padding:0.15em 0.7em;white-space:nowrap",
+}
+
 Columns = Mapping[str, Any]
 """A table as an array or a list for each heading. A small frame costs more than its text."""
 
@@ -65,8 +74,8 @@ def as_text(blocks: Sequence[Block]) -> str:
 
 def as_html(blocks: Sequence[Block]) -> str:
     def tag(name: str, text: str, right: bool = False) -> str:
-        style = f' style="text-align:{"right" if right else "left"}"' * (name in ("td", "th"))
-        return f"<{name}{style}>{html.escape(printable(text))}</{name}>"
+        style = f"{_STYLES[name]};text-align:{'right' if right else 'left'}"
+        return f'<{name} style="{style}">{html.escape(printable(text))}</{name}>'
 
     parts = []
     for index, (title, frame, paragraphs, _) in enumerate(blocks):
@@ -77,7 +86,8 @@ def as_html(blocks: Sequence[Block]) -> str:
             rows = zip(*([tag("td", x, r) for x in cells[1:]] for cells, r in columns), strict=True)
             body = "\n".join(f"<tr>{''.join(row)}</tr>" for row in rows)
             parts.append(
-                '<div style="max-height:32em;overflow:auto"><table>'
+                '<div style="max-height:32em;overflow:auto">'
+                '<table style="border-collapse:collapse;font-variant-numeric:tabular-nums">'
                 f"<thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table></div>"
             )
         parts += [tag("p", paragraph) for paragraph in paragraphs]
@@ -126,6 +136,9 @@ def _cells(name: str, values: Any) -> tuple[list[str], bool]:
     kind = values.dtype.kind if isinstance(values, np.ndarray) else "O"
     if kind == "f":
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        if (values < 0).any() and (values > 0).any():
+            # Among many values on both sides of zero, a few are always tiny and need no digits.
+            sizes = np.sort(sizes)[len(sizes) // 10 :]
         places = None
         if (name.endswith("df") or name == "rank") and (sizes % 1 == 0).all():
             places = 0

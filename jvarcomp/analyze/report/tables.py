@@ -10,13 +10,12 @@ import pandas as pd
 
 from jvarcomp.analyze.report.render import WIDTH, Columns, Figure, number, printable
 
+_MOST_DECIMALS = 8
 _HEADINGS = {
     "interval": "method",
     "error": "std. error",
     "pvalue": "p-value",
     "pvalue_holm": "Holm's p",
-    **{"original_estimate": "original scale", "original_lower": "from", "original_upper": "to"},
-    **{"ratio_lower": "from", "ratio_upper": "to"},
 }
 
 
@@ -25,7 +24,9 @@ class NotedFrame(pd.DataFrame):
 
     def __repr__(self) -> str:
         note = textwrap.fill(printable(self.attrs.get("note", "")), WIDTH)
-        return f"{super().__repr__()}\n{note}".rstrip()
+        # Pandas would leave out the middle columns, which are the numbers.
+        with pd.option_context("display.max_columns", None, "display.width", WIDTH):
+            return f"{super().__repr__()}\n{note}".rstrip()
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()  # type: ignore[misc]
@@ -66,15 +67,17 @@ def aligned(columns: Columns, sizes: np.ndarray, digits: int = 3) -> dict[str, l
     """
     is_sized = np.isfinite(sizes) & (sizes > 0)
     decimals = digits - 1 - np.floor(np.log10(np.where(is_sized, sizes, 1))).astype(int)
-    if is_sized.any() and np.ptp(decimals[is_sized]) <= 2:
+    if is_sized.any() and np.ptp(decimals[is_sized]) <= 2 and decimals.max() <= _MOST_DECIMALS:
         decimals[:] = decimals[is_sized].max()
 
     def figure(value: float, places: int) -> Figure:
         if not np.isfinite(value):
             return Figure(number(value))
-        if -6 < places < 8:
+        if -6 < places <= _MOST_DECIMALS:
             return Figure(f"{value:z.{max(places, 0)}f}")
-        power = int(np.floor(np.log10(abs(value)))) if value else -places
+        if not value:
+            return Figure("0")
+        power = int(np.floor(np.log10(abs(value))))
         return Figure(f"{value:z.{np.clip(places + power, 0, 15)}e}")
 
     return {name: list(map(figure, values, decimals)) for name, values in columns.items()}
@@ -86,9 +89,7 @@ def t_tests(table: Mapping[str, Any]) -> Columns:
     shown |= aligned({x: table[x] for x in ("estimate", "error", "lower", "upper")}, table["error"])
     shown["df"] = [Figure(degrees(x)) for x in table["df"]]
     shown |= {x: list(map(pvalue, table[x])) for x in ("pvalue", "pvalue_holm") if x in table}
-    # After the method, a term would only repeat the labels before it.
-    is_repeated = list(table)[-1] == "term"
-    return brief(shown, list(table)[:-1] if is_repeated else table)
+    return brief(shown, table)
 
 
 def degrees(df: float) -> str:

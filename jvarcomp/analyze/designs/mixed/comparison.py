@@ -1,10 +1,4 @@
-"""The likelihood ratio of two nested fits.
-
-Nesting is judged by what the models can describe, and not by their formulas. Arbitrary components
-of the smaller model give the data some covariance. If the larger model has semidefinite components
-that give the same, it contains the smaller, and their null spaces are the boundary that the
-hypothesis lies on.
-"""
+"""The likelihood ratio of two nested fits."""
 
 import functools
 from collections.abc import Iterator
@@ -16,9 +10,8 @@ import pandas as pd
 from scipy import special
 
 from jvarcomp import laws
-from jvarcomp.analyze.designs.mixed.covariance import data_covariance, observed
-from jvarcomp.analyze.designs.mixed.model import error_scale
-from jvarcomp.analyze.designs.mixed.related import scale
+from jvarcomp.analyze.designs.mixed.containment import Covariances, boundary_of, is_bounded
+from jvarcomp.analyze.designs.mixed.covariance import observed
 from jvarcomp.analyze.formula import Matrices
 from jvarcomp.analyze.formula.aliasing import aliasing
 from jvarcomp.analyze.reading import InputError
@@ -27,10 +20,8 @@ from jvarcomp.analyze.report.description import Fitted
 from jvarcomp.analyze.report.tables import noted
 from jvarcomp.core.contract import Status
 
-# Relative sizes below this are rounding error, and a likelihood is maximised to within the next.
-_ROUNDING, _CONVERGENCE = 1e-6, 1e-6
-# Covariances are told apart by their products with random vectors, of about so many entries in all.
-_PROBE_ENTRIES, _MOST_PROBES = 10_000, 16
+# A log-likelihood is maximised to within this.
+_CONVERGENCE = 1e-6
 
 
 class Candidate(NamedTuple):
@@ -67,7 +58,9 @@ def likelihood_ratio(first: Candidate, second: Candidate) -> pd.DataFrame:
     df = larger.parameters - smaller.parameters
     if not _contains_mean(larger.matrices, smaller.matrices):
         raise _not_nested(smaller, larger, "fixed effects")
-    if (boundary := _boundary(smaller, larger)) is None:
+    _require_same_ranks(smaller, larger)
+    boundary = boundary_of(*(Covariances(x.matrices, x.fitted.model) for x in pair))
+    if boundary is None:
         raise _not_nested(smaller, larger, "random terms or errors")
     if not df:
         raise InputError("The two models are the same, so there is nothing to test.")
@@ -128,6 +121,17 @@ def _require_same_data(first: Candidate, second: Candidate) -> None:
         )
 
 
+def _require_same_ranks(smaller: Candidate, larger: Candidate) -> None:
+    """A lower rank is a singular point of a bounded one, where no mixture of chi-squares holds."""
+    ranks = {term.name: term.rank for term in smaller.fitted.model.terms}
+    for term in larger.fitted.model.terms:
+        if is_bounded(term, larger.fitted.model) and ranks.get(term.name) != term.rank:
+            raise InputError(
+                f"The larger model bounds the rank of {quote(term.name)}, and the smaller does not "
+                "have that bound. Use the larger result's tests, which include the lower ranks."
+            )
+
+
 def _not_nested(smaller: Candidate, larger: Candidate, part: str) -> InputError:
     return InputError(
         f"The models are not nested: the {part} of {quote(smaller.name)} are no special case of "
@@ -139,54 +143,6 @@ def _contains_mean(larger: Matrices, smaller: Matrices) -> bool:
     shift = smaller.offset - larger.offset
     joint = aliasing(np.column_stack([larger.fixed, smaller.fixed, shift]))
     return len(joint.kept) == larger.fixed.shape[1]
-
-
-def _boundary(smaller: Candidate, larger: Candidate) -> list[int] | None:
-    """The sizes of the larger model's covariances that are zero in the smaller, if it is nested."""
-    rng, model = np.random.default_rng(0), larger.fitted.model
-    count = len(observed(larger.matrices))
-    probes = rng.normal(size=(min(_MOST_PROBES, -(-_PROBE_ENTRIES // count)), count))
-
-    def image(candidate: Candidate, components: dict[str, np.ndarray]) -> np.ndarray:
-        """The data's covariance times the probes."""
-        whole = data_covariance(candidate.matrices, candidate.fitted.model, components)
-        return np.concatenate([whole.times(x) for x in probes])
-
-    arbitrary = {}
-    for name, unit in _units(smaller).items():
-        domain = smaller.fitted.model.space().components[name]
-        arbitrary[name] = unit @ domain.constrain(rng.uniform(-0.5, 0.5, domain.size))[0] @ unit.T
-    units = _units(larger)
-    zeros, images = {name: 0 * unit for name, unit in units.items()}, []
-    for name, row, column in model.entries:
-        entry = np.outer(units[name][:, row], units[name][:, column])
-        images.append(image(larger, zeros | {name: entry + entry.T * (row != column)}))
-    target = image(smaller, arbitrary)
-    entries = np.linalg.lstsq(np.transpose(images), target)[0]
-    if np.linalg.norm(entries @ images - target) > _ROUNDING * np.linalg.norm(target):
-        return None
-
-    for (name, row, column), value in zip(model.entries, entries, strict=True):
-        zeros[name][row, column] = value
-    sizes = []
-    for term in model.terms:
-        roots = np.linalg.eigvalsh(zeros[term.name]) / abs(entries).max()
-        most = len(roots) if term.rank is None else term.rank
-        if roots[0] < -_ROUNDING or (size := most - np.sum(roots > _ROUNDING)) < 0:
-            return None
-        sizes += [int(size)] * bool(size)
-    return sizes
-
-
-def _units(candidate: Candidate) -> dict[str, np.ndarray]:
-    """For each component, a root of one that adds about 1 to the variance of a value."""
-    model, terms = candidate.fitted.model, candidate.matrices.random
-    each = np.eye(model.responses)
-    units = {}
-    for term in terms:
-        root = np.linalg.inv(np.linalg.qr(term.design / len(term.design) ** 0.5, mode="r"))
-        units[term.name] = np.kron(root / np.sqrt(scale(term)), each)
-    return units | {"residual": each / np.sqrt(error_scale(model.weights))}
 
 
 def _mixture(boundary: list[int], df: int) -> np.ndarray:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from jvarcomp.analyze.formula import Matrices, RandomTerm
 
@@ -21,12 +20,13 @@ class TermCovariance(NamedTuple):
     relationship: Any
     component: np.ndarray
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        """`Z (K x G) Z'` times a vector (values,)."""
-        sums = (self.design.T @ vector).reshape(-1, len(self.component)) @ self.component
-        return (
-            self.design @ (sums if self.relationship is None else self.relationship @ sums).ravel()
-        )
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """`Z (K x G) Z'` times `vectors` (values, k)."""
+        size, count = len(self.component), vectors.shape[1]
+        sums = self.component @ (self.design.T @ vectors).reshape(-1, size, count)
+        if self.relationship is not None:
+            sums = self.relationship @ sums.reshape(len(sums), -1)
+        return self.design @ sums.reshape(-1, count)
 
 
 class DataCovariance(NamedTuple):
@@ -35,23 +35,41 @@ class DataCovariance(NamedTuple):
     terms: list[TermCovariance]
     errors: Any
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        """`V` times a vector (values,)."""
-        return self.errors @ vector + sum(term.times(vector) for term in self.terms)
-
 
 def data_covariance(
     matrices: Matrices, model: Any, components: Mapping[str, np.ndarray]
 ) -> DataCovariance:
-    """`V` for the engine's `model` of these matrices. It is linear in the `components`."""
-    seen, responses = observed(matrices), matrices.responses.shape[1]
+    """`V` for the engine's `model` of these matrices, at these `components`."""
+    seen, responses = observed(matrices), model.responses
     terms = [
         TermCovariance(term_design(x, responses)[seen], x.relationship, components[x.name])
         for x in matrices.random
     ]
-    weights = np.ones(len(matrices.rows)) if model.weights is None else model.weights
-    errors = sparse.kron(sparse.diags_array(1 / weights), components["residual"], "csr")
-    return DataCovariance(terms, errors[seen][:, seen])
+    return DataCovariance(terms, error_covariance(model, components["residual"])[seen][:, seen])
+
+
+def error_covariance(model: Any, component: np.ndarray) -> Any:
+    """The sparse `R` of all the rows' responses, observed or not."""
+    rows, residual = len(model.fixed), model.residual
+    weights = np.ones(rows) if model.weights is None else model.weights
+    if residual is None:
+        return sparse.kron(sparse.diags_array(1 / weights), component, "csr")
+    if residual.structure == "known":
+        return sparse.diags_array(residual.positions / weights, format="csr")
+    subjects = residual.subjects if residual.is_correlated else np.arange(rows)
+    members = sparse.csr_array((np.ones(rows), (np.arange(rows), subjects)))
+    one, other = (members @ members.T).nonzero()
+    if residual.structure == "exp":
+        first = 2 * residual.arms[one]
+        variance, gaps = (
+            component[first, first],
+            residual.positions[one] - residual.positions[other],
+        )
+        values = variance * (component[first, first + 1] / variance) ** (abs(gaps) / residual.lag)
+    else:
+        places = residual.arms * len(residual.labels) + residual.visits
+        values = component[places[one], places[other]]
+    return sparse.csr_array((values / np.sqrt(weights[one] * weights[other]), (one, other)))
 
 
 def observed(matrices: Matrices) -> np.ndarray:
@@ -92,9 +110,16 @@ def diagonal_blocks(matrix: Any, members: np.ndarray) -> np.ndarray:
     return blocks.reshape(groups, size, size)
 
 
+def independent_blocks(matrix: Any) -> np.ndarray:
+    """For each row of a sparse square matrix, a label that it shares with those it is linked to."""
+    from scipy.sparse import csgraph  # It is slow to import, and few reports need it.
+
+    return csgraph.connected_components(matrix, directed=False)[1]
+
+
 def block_inverse(matrix: Any) -> Any:
     """The inverse of a sparse matrix that falls into small independent blocks."""
-    labels, inverse = csgraph.connected_components(matrix, directed=False)[1], 0 * matrix
+    labels, inverse = independent_blocks(matrix), 0 * matrix
     for members in groups_by_size(labels):
         blocks = np.linalg.inv(diagonal_blocks(matrix, members))
         rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None])

@@ -195,11 +195,14 @@ class FormulaDesign(Design):
         return Predictor(self.matrices, self._fitted, self._combinations, places, column)
 
     def _means(self, factor: str) -> list[Section]:
-        means, contrasts = self._combinations.means(factor), self._combinations.contrasts(factor)
+        means, gaps = self._combinations.means(factor), self._combinations.contrasts(factor)
+        # A last column of terms only repeats the labels, and few people test that a mean is 0.
+        unprinted = ["pvalue", *["term"] * (means.columns[-1] == "term")]
+        title = f"Marginal means of {factor}"
         return [
-            Section(f"means: {factor}", f"Marginal means of {factor}", means, means.attrs["note"]),
+            Section(f"means: {factor}", title, means, means.attrs["note"], unprinted),
             Section(
-                f"contrasts: {factor}", "Their differences", contrasts, contrasts.attrs["note"]
+                f"contrasts: {factor}", "Their differences", gaps, gaps.attrs["note"], ["term"]
             ),
         ]
 
@@ -207,7 +210,7 @@ class FormulaDesign(Design):
         """The tests, and a remark on them."""
         terms = self.matrices.random
         if not self.requests.tests:
-            reason = "They were left out on request."
+            reason = "Tests of variances were turned off."
             return [Skipped(f"no {term.name} variance", reason) for term in terms], ""
         remark = (
             "A term's test is of all its effects together, and the variance of its intercept is "

@@ -9,7 +9,7 @@ from jvarcomp.analyze.formula.syntax import Node
 
 _BASES = {"log": np.e, "log1p": np.e, "log2": 2.0, "log10": 10.0}
 _REMARKS = {
-    "mean": "On the original scale, each is a geometric mean: the median, and less than the mean.",
+    "mean": "On the original scale, each is a geometric mean, which is also the median.",
     "difference": "A ratio is that of the two geometric means{shifted}.",
 }
 

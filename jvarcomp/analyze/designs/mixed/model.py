@@ -83,7 +83,8 @@ def mixed_model(
 ) -> Mixed:
     """The model of these rows, if they can identify it.
 
-    `rank` bounds that of the related terms, or of all the terms if none is related.
+    `rank` bounds that of the related terms, or of all the terms if none is related, unless they
+    have bounds of their own.
     """
     rows, coefficients = matrices.fixed.shape
     if rows <= coefficients:
@@ -99,11 +100,14 @@ def mixed_model(
                 "Leave out its random term."
             )
         design = None if term.effects == (INTERCEPT,) else term.design
-        bound = None
-        if rank is not None and (term.relationship is not None) == has_relatives:
-            bound = min(rank, len(term.effects) * len(responses))
+        bound = term.rank
+        if bound is None and (term.relationship is not None) == has_relatives:
+            bound = rank
+        if bound is not None:
+            bound = min(bound, len(term.effects) * len(responses))
         try:
-            terms.append(Term(term.name, term.groups.codes, design, bound, term.relationship))
+            codes, kin = term.groups.codes, term.relationship
+            terms.append(Term(term.name, codes, design, bound, kin, term.structure))
         except Refusal as refusal:
             raise by_name(refusal, term) from refusal
     seen = ~np.isnan(matrices.responses)

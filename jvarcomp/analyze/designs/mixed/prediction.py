@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
-from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from jvarcomp.analyze.designs.mixed import covariance
 from jvarcomp.analyze.designs.mixed.combinations import Combinations
@@ -192,6 +190,8 @@ class Predictor:
         Were `b` known, the effects would have the covariance `C = (G^-1 + Z' R^-1 Z)^-1` given
         the data. Estimating it adds the variance of `(x - X' R^-1 Z C z)' b`.
         """
+        from scipy.sparse.linalg import splu  # It is slow to import, and few reports need it.
+
         model, _, fit = self.fitted
         terms, errors = covariance.data_covariance(self.matrices, model, fit.params.components)
         design = sparse.hstack([term.design for term in terms], "csr")
@@ -236,7 +236,7 @@ def _quadratic_forms(vectors: Any, equations: Any, solve: Any, right: Any) -> np
     groups cost no more solutions than one does.
     """
     links = abs(equations) + abs(right) + abs(vectors.T) @ abs(vectors)
-    blocks = csgraph.connected_components(links, directed=False)[1]
+    blocks = covariance.independent_blocks(links)
     vectors = vectors.copy()
     vectors.eliminate_zeros()
     (used,) = np.nonzero(np.diff(vectors.indptr))
