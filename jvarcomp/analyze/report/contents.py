@@ -55,7 +55,7 @@ def blocks(
         yield from fixed
         yield from _tests("Tests of fixed terms", first.tests, first.conclusion)
         yield from _sections(first.sections)
-    yield from _components(result, inference.strata and level, description.unprinted)
+    yield from _components(result, inference.strata and level, description)
     if first is None:
         yield from fixed
     title = "Tests" if first is None else "Tests of variances"
@@ -166,29 +166,32 @@ def _summary(term: str, effects: pd.DataFrame) -> Block:
     return Block(f"Predicted effects of {term}, over its {len(levels):,} levels", table, [remark])
 
 
-def _components(result: Findings, level: float | None, unprinted: Sequence[str]) -> Iterator[Block]:
-    estimates = plain(result.estimates)
+def _components(result: Findings, level: float | None, description: Description) -> Iterator[Block]:
+    estimates, unprinted = plain(result.estimates), description.unprinted
     estimates = rows(estimates, np.array([x not in unprinted for x in estimates["quantity"]], bool))
     quantity, terms = estimates["quantity"], estimates["term"]
     limits = [] if level is None else ["lower", "upper", "interval"]
+    errors = ["error"] if description.prints_errors and "error" in estimates else []
     suffix = "" if level is None else f", with {100 * level:g}% intervals"
     if (chosen := quantity == "variance").any():
         table = rows(estimates, chosen)
         variance = table["estimate"]
         table |= aligned({"std. dev.": np.sqrt(variance)}, np.sqrt(variance), 4)
         sizes = np.where(variance > 0, variance, table["upper"])
-        table |= aligned({"variance": variance, **{x: table[x] for x in limits[:2]}}, sizes, 4)
+        table |= aligned(
+            {"variance": variance, **{x: table[x] for x in errors + limits[:2]}}, sizes, 4
+        )
         # Beside slopes, a row is one of a term's effects.
         is_alike = len({tuple(x) for x in result.components.values()}) == 1
         table[label := "response" if is_alike else "effect"] = table["response"]
         table["share"] = [Figure(f"{x:.1%}") for x in estimates["estimate"][quantity == "share"]]
         names = ["term", label, *["share"] * bool(table["share"]), "std. dev.", "variance"]
         remarks = _on_intervals(estimates)
-        yield Block(f"Variance components{suffix}", brief(table, names + limits), remarks)
+        yield Block(f"Variance components{suffix}", brief(table, names + errors + limits), remarks)
     if (chosen := terms == "").any():
         table = proportions(rows(estimates, chosen))
         names = ["quantity", "response", "estimate"]
-        yield Block(f"Derived quantities{suffix}", brief(table, names + limits))
+        yield Block(f"Derived quantities{suffix}", brief(table, names + errors + limits))
     full = {term: x for term, x in result.components.items() if np.tril(x.to_numpy(), -1).any()}
     is_correlation = quantity == "correlation"
     is_open = is_correlation & (estimates["upper"] - estimates["lower"] > 2 - 1e-4)
@@ -206,7 +209,7 @@ def _components(result: Findings, level: float | None, unprinted: Sequence[str])
         table = proportions(rows(estimates, chosen))
         table |= {"between": table["response"], "and": table["other"]}
         names = ["term", "between", "and", "estimate"]
-        yield Block(f"Correlations{suffix}", brief(table, names + limits))
+        yield Block(f"Correlations{suffix}", brief(table, names + errors + limits))
 
 
 def _on_intervals(estimates: Columns) -> list[str]:

@@ -115,6 +115,8 @@ class Inference(NamedTuple):
         sections, extras: more tables, and more entries for the JSON.
         of_fixed: if given, the report opens with the fixed effects and these, and `tests` are
             those of the variances.
+        deviations: for each component, independent parts of its error, (parts, size, size). They
+            give the estimates their standard errors.
     """
 
     strata: Strata | None = None
@@ -124,6 +126,7 @@ class Inference(NamedTuple):
     sections: Sequence[Section] = ()
     extras: Mapping[str, Any] = {}
     of_fixed: FixedTests | None = None
+    deviations: Sequence[np.ndarray] | None = None
 
     @property
     def all_tests(self) -> list[Outcome | Skipped]:
@@ -145,6 +148,7 @@ class Description:
         components: the residual last. Shares are given if all have the same labels.
         on_fixed: what to say under the fixed effects.
         unprinted: derived quantities that are in the estimates, but would mislead in the text.
+        prints_errors: whether the text shows the estimates' standard errors.
         predicted: for each random term, a frame with its levels as the index.
         panels: the plot, with the data first. The components and the `residuals` are added.
         extras: more entries for the JSON.
@@ -159,6 +163,7 @@ class Description:
     derived: Sequence[Derived] = ()
     on_fixed: str = ""
     unprinted: Sequence[str] = ()
+    prints_errors: bool = False
     predicted: Mapping[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
     sections: Sequence[Section] = ()
     notes: Sequence[str] = ()

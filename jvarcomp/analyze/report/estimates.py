@@ -10,6 +10,8 @@ from jvarcomp.analyze.report.description import Component, Derived, share, varia
 from jvarcomp.inference.intervals import Function, Intervals
 
 _COLUMNS = ["quantity", "term", "response", "other", "estimate", "lower", "upper", "interval"]
+# The step of a derivative, in standard errors; and a relative error that is only its rounding.
+_STEP, _HELD = 1e-5, 1e-8
 
 
 class Quantity(NamedTuple):
@@ -66,16 +68,35 @@ def quantities(components: Sequence[Component], derived: Sequence[Derived]) -> I
 
 
 def tabulate(
-    components: Sequence[Component], derived: Sequence[Derived], intervals: Intervals | None
+    components: Sequence[Component],
+    derived: Sequence[Derived],
+    intervals: Intervals | None,
+    deviations: Sequence[np.ndarray] | None = None,
 ) -> pd.DataFrame:
     """A row for each estimate. `other` is the second response of a correlation."""
-    rows = []
+    rows, covs = [], [x.covariance for x in components]
+    errors: list[float] = []
     for name, term, labels, function in quantities(components, derived):
         with np.errstate(divide="ignore", invalid="ignore"):
-            estimate = np.atleast_1d(function(*(x.covariance for x in components)))
+            estimate = np.atleast_1d(function(*covs))
+            if deviations is not None:
+                errors.extend(_standard_errors(function, covs, deviations))
         limits: Sequence = [np.full(len(labels), x) for x in (np.nan, np.nan, "")]
         if intervals is not None and labels:
             limits = intervals(function, correlation=name == "correlation")
         for label, *values in zip(labels, estimate, *limits, strict=True):
             rows.append((name, term, *label, *values))
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    frame = pd.DataFrame(rows, columns=_COLUMNS)
+    return frame if deviations is None else frame.assign(error=errors)
+
+
+def _standard_errors(
+    function: Function, covs: Sequence[np.ndarray], deviations: Sequence[np.ndarray]
+) -> np.ndarray:
+    """By the delta method. A value that is held on the boundary has none."""
+    above, below = (
+        function(*(x + step * y for x, y in zip(covs, deviations, strict=True)))
+        for step in (_STEP, -_STEP)
+    )
+    errors = np.linalg.norm(above - below, axis=0) / (2 * _STEP)
+    return np.where(errors > _HELD * np.abs(function(*covs)), errors, np.nan)

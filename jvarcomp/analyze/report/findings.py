@@ -51,7 +51,9 @@ class Findings:
         self.components = {
             x.name: labelled(x.covariance, x.labels, x.labels, "") for x in components
         }
-        self.estimates = estimates.tabulate(components, description.derived, limits)
+        self.estimates = estimates.tabulate(
+            components, description.derived, limits, inference.deviations
+        )
         self.fixed = fixed_effects([], [], [], []) if inference.fixed is None else inference.fixed
         self.predicted = dict(description.predicted)
         self.tables = {x.key: x.frame for x in (*inference.all_sections, *description.sections)}

@@ -114,7 +114,8 @@ def proportions(table: dict[str, Any]) -> dict[str, Any]:
             return Figure(degrees(value))
         return Figure(f"{value:z.4f}" if name in fixed and not np.isnan(value) else number(value))
 
-    return table | {name: list(map(show, table[name], quantity)) for name in names}
+    shown = [x for x in (*names, "error") if x in table]
+    return table | {name: list(map(show, table[name], quantity)) for name in shown}
 
 
 def with_correlations(covariance: pd.DataFrame) -> pd.DataFrame:

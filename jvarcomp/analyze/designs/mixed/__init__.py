@@ -1,11 +1,13 @@
 """The front end of the general mixed model."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack, cast
 
 import numpy as np
 
 from jvarcomp.analyze.designs.mixed.design import FormulaDesign, Requests
+from jvarcomp.analyze.designs.mixed.large import showing_steps
 from jvarcomp.analyze.designs.mixed.model import aligned, columns, read_weights
 from jvarcomp.analyze.designs.mixed.related import relate
 from jvarcomp.analyze.designs.mixed.result import MixedResult
@@ -73,6 +75,7 @@ def mixed(
     matrices = build(parsed, table, None if weights is None else ~np.isnan(weights))
     matrices = relate(matrices, related, table)
     requests = Requests(column, df, names(means), rank, robust, bool(tests))
-    return cast(
-        MixedResult, run(FormulaDesign(table, matrices, weights, requests, options), options)
-    )
+    design = FormulaDesign(table, matrices, weights, requests, options)
+    # A bootstrap has a bar of its own.
+    with contextlib.nullcontext() if options.draws else showing_steps():
+        return cast(MixedResult, run(design, options))

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.designs.mixed import notes, panels
+from jvarcomp.analyze.designs.mixed import large, notes, panels
 from jvarcomp.analyze.designs.mixed.combinations import Combinations
+from jvarcomp.analyze.designs.mixed.deviations import deviations
 from jvarcomp.analyze.designs.mixed.grid import Grid
 from jvarcomp.analyze.designs.mixed.hypotheses import fixed_tests, variance_tests
 from jvarcomp.analyze.designs.mixed.model import (
@@ -97,7 +98,9 @@ class FormulaDesign(Design):
         if self._related and strata:
             notes.on_heritabilities(strata, self.table)
         tests, remark = self._variance_tests()
-        return Inference(strata, fixed, tests, remark, of_fixed=of_fixed)
+        large.note_methods(fitted.model, self.table)
+        errors = deviations(self._maximum)
+        return Inference(strata, fixed, tests, remark, of_fixed=of_fixed, deviations=errors)
 
     def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
         """Nakagawa and Schielzeth's R squared, with slopes averaged over the rows."""
@@ -123,6 +126,7 @@ class FormulaDesign(Design):
         roots = 1 if self.weights is None else np.sqrt(self.weights[matrices.rows, None])
         places = {x.factor: Factor(x.factor, *x.groups[:2]) for x in matrices.random}
         expected = predictor.fitted_values(random=True)
+        errors = predictor.effect_errors if self._related else {}
         notes.on_design(matrices, fitted, self.table)
         return Description(
             name="mixed",
@@ -132,7 +136,8 @@ class FormulaDesign(Design):
             components=self._components(),
             derived=self._shares(),
             on_fixed=notes.on_fixed(matrices.recipe, self._clusters),
-            sections=list(accuracies(fitted, matrices.random, labels)),
+            sections=list(accuracies(fitted, matrices.random, labels, errors)),
+            prints_errors=bool(self._related),
             predicted={
                 x.name: labelled(predictor.effects[x.name], x.groups.levels, labels[x.name], x.name)
                 for x in matrices.random
