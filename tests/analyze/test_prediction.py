@@ -195,7 +195,7 @@ def test_an_interior_comparison_agrees_with_lme4(name, smaller, larger, method):
         ("t + (1 | g)", "t + cs(0 + factor(k) | g, hom = TRUE)", [0.5, 0.5]),
         ("t + diag(0 + b | g, hom = TRUE)", "t + (0 + b | g)", [0, 0, 1]),
         ("t + diag(0 + factor(k) | g)", "t + ar1(0 + factor(k) | g, hom = FALSE)", [0, 1]),
-        ("t + rr(0 + b | g, d = 1)", "t + (0 + b | g)", [0.5, 0.5]),
+        ("t + rr(0 + factor(k < 7) | g, d = 1)", "t + (0 + factor(k < 7) | g)", [0.5, 0.5]),
         ("t + rr(0 + b | g, d = 1)", "t + rr(0 + b | g, d = 1) + (1 | h)", [0.5, 0.5]),
     ],
 )

@@ -221,7 +221,7 @@ class FormulaDesign(Design):
             "A term's test is of all its effects together, and the variance of its intercept is "
             "that where its slopes' columns are 0."
         )
-        has_slopes = any(len(term.effects) > 1 for term in terms)
+        has_slopes = any(len(term.effects) > 1 and INTERCEPT in term.effects for term in terms)
         return variance_tests(terms, self._maximum, self.options), remark * has_slopes
 
     def _facts(self) -> dict[str, Any]:

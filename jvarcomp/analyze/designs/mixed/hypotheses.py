@@ -133,9 +133,7 @@ def _where(term: Block, matrices: Matrices) -> str:
         x for block in matrices.recipe.blocks if own < set(block.product) for x in block.product
     ]
     if held := _covariates([x for x in wider if x not in own], matrices):
-        sentences.append(
-            f"The test of {name} is at {held}, not at the mean."
-        )
+        sentences.append(f"The test of {name} is at {held}, not at the mean.")
     return " ".join(sentences)
 
 

@@ -30,7 +30,8 @@ def on_design(matrices: Matrices, fitted: Fitted, table: Table) -> None:
     for term in matrices.random:
         counts, size = np.unique(term.groups.codes, return_counts=True)[1], len(term.effects)
         ample = int(np.sum(counts > size))
-        if size > 1 and ample <= min(_FEW_LEVELS, len(counts) / 2):
+        is_free = size > 1 and term.structure == "us" and term.rank is None
+        if is_free and ample <= min(_FEW_LEVELS, len(counts) / 2):
             table.note(
                 f"Only {ample} of the {len(counts):,} levels of {quote(term.factor)} have more "
                 f"than {size} rows, so the intervals for its slopes' variances are rough. In "
