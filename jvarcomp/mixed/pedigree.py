@@ -207,7 +207,10 @@ class Pedigree(Pytree):
                 continue
             keys = self.sire[own].astype(np.int64) * len(self) + self.dam[own]
             _, first, mating = np.unique(keys, return_index=True, return_inverse=True)
-            sires, dams, sizes = (x[own[first]] for x in (self.sire, self.dam, ancestry))
+            parents, sizes = np.stack([self.sire, self.dam])[:, own[first]], ancestry[own[first]]
+            # Whichever parent has more mates counts as the sire, so that sires are few.
+            mates = np.bincount(parents.ravel())[parents]
+            sires, dams = np.where(mates[0] < mates[1], parents[::-1], parents)
             if _SPARSE_COST * sizes.sum() < len(np.unique(sires)) * most:
                 related = self._through_ancestors(sires, dams, sizes)
             else:
