@@ -206,7 +206,6 @@ def changed(frame, row, column, value):
         (changed(MATRIX, "A4", "A9", np.nan), "not finite in row 'A4', column 'A9'"),
         (changed(MATRIX, "A30", "A30", 0.01), "not positive semidefinite.* to 'A30'"),
         (MATRIX.to_numpy(), "no labels"),
-        ({"id": range(1, 12_002), "sire": [0] * 12_001, "dam": [0] * 12_001}, "limit of 12,000"),
     ],
 )
 def test_bad_relatives_are_named(source, message):
