@@ -138,8 +138,8 @@ class Factor:
             self.log_det += log_dets.sum()
             for batch in batches:
                 column = self._columns(batch)
-                multipliers = _product(column, blocks[batch.nodes])
-                pattern.add(blocks, batch.cliques, _product(-multipliers, column.mT))
+                multipliers = stacked.product(column, blocks[batch.nodes])
+                pattern.add(blocks, batch.cliques, stacked.product(-multipliers, column.mT))
                 column[...] = multipliers
         width = pattern.dense * pattern.size
         rest = self._rest().reshape(width, width).T
@@ -156,7 +156,7 @@ class Factor:
             own, later = sides[nodes.start * size : nodes.stop * size], sides[nodes.stop * size :]
             later -= multipliers.T @ own
             by_node = own.reshape(-1, size, sides.shape[1])
-            own[...] = _product(self._blocks[nodes], by_node).reshape(own.shape)
+            own[...] = stacked.product(self._blocks[nodes], by_node).reshape(own.shape)
             steps.append((own, multipliers, later))
         rest = sides[self._pattern.first_dense * size :]
         rest[...] = dpotrs(self._root, rest, lower=True)[0]
@@ -193,17 +193,20 @@ class Factor:
 
     def _sparse_columns(self, nodes: slice) -> Any:
         """A round's columns of `L`, transposed: (its unknowns, the later unknowns)."""
-        from scipy import sparse
-
         pattern = self._pattern
         pointers = pattern.pointers[nodes.start : nodes.stop + 1]
         own = slice(pointers[0], pointers[-1])
         places = pattern.neighbours[own] - np.int32(nodes.stop), pointers - pointers[0]
         values = self._blocks[pattern.first_dense :][own].mT
-        shape = (len(pointers) - 1) * pattern.size, (pattern.nodes - nodes.stop) * pattern.size
-        return sparse.bsr_array((values, *places), shape).tocsr()
+        return by_rows(values, *places, pattern.nodes - nodes.stop)
 
 
-def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`left @ right` for stacks. NumPy's is slow when the inner dimension is one."""
-    return left * right if left.shape[-1] == 1 else left @ right
+def by_rows(blocks: np.ndarray, columns: np.ndarray, pointers: np.ndarray, count: int) -> Any:
+    """A CSR array, from compressed rows of square blocks in `count` columns of blocks."""
+    from scipy import sparse
+
+    size = blocks.shape[1]
+    shape = (len(pointers) - 1) * size, count * size
+    if size == 1:
+        return sparse.csr_array((blocks.reshape(-1), columns, pointers), shape)
+    return sparse.bsr_array((blocks, columns, pointers), shape).tocsr()

@@ -14,7 +14,7 @@ import numpy as np
 from jvarcomp.linalg import stacked
 from jvarcomp.linalg.stacked import product
 from jvarcomp.mixed.solvers.sparse import steps
-from jvarcomp.mixed.solvers.sparse.cholesky import Factor
+from jvarcomp.mixed.solvers.sparse.cholesky import Factor, by_rows
 from jvarcomp.mixed.solvers.sparse.equations import Cliques, Equations
 
 # A zero root of `G` is carried as this, which is too small to change any sum with the others.
@@ -24,7 +24,7 @@ _INFINITESIMAL = 1e-40
 # A root that is negative by more than this share of the largest is not rounding error.
 _ROUNDING = 1e-5
 # The right-hand sides that are solved at once.
-_COLUMNS = 128
+_COLUMNS = 64
 
 
 class Data(NamedTuple):
@@ -79,26 +79,21 @@ class Henderson:
         steps.count_one()
         error_log_dets = 2 * np.log(stacked.diagonals(roots)).sum(1)
         self.log_det = self._factor.log_det + equations.log_det + error_log_dets[data.kinds].sum()
-        self.solutions, self.residuals = self.solve(data.columns.copy())
-        self.products = self.inner(self.solutions, self.residuals)
+        self.solutions, self.residuals = self._solve(data.columns)
+        # As penalised sums of squares, in which nothing cancels.
+        flat = self.residuals.reshape(-1, data.columns.shape[2])
+        penalised = equations.precision @ self.solutions.reshape(pattern.nodes, -1)
+        self.products = flat.T @ flat + self.solutions.T @ penalised.reshape(self.solutions.shape)
 
-    def solve(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `solutions` of columns (rows, responses, count), and in their place `residuals`."""
-        count, design = columns.shape[2], self._design
-        solutions = np.empty((design.shape[1], count))
+    def products_of(self, columns: np.ndarray) -> np.ndarray:
+        """The `products` of other columns, (rows, responses, count), solved a few at a time."""
+        count = columns.shape[2]
+        flat, products = columns.reshape(-1, count), np.empty((count, count))
         for start in range(0, count, _COLUMNS):
             piece = slice(start, start + _COLUMNS)
-            whitened = product(self._whitening, columns[..., piece])
-            own = self._factor.solve(design.T @ whitened.reshape(design.shape[0], -1))
-            solutions[:, piece] = own
-            np.subtract(whitened, (design @ own).reshape(whitened.shape), columns[..., piece])
-        return solutions, columns
-
-    def inner(self, solutions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """Solved columns' products, as penalised sums of squares, in which nothing cancels."""
-        precision, flat = self._equations.precision, residuals.reshape(-1, solutions.shape[1])
-        penalised = precision @ solutions.reshape(precision.shape[0], -1)
-        return flat.T @ flat + solutions.T @ penalised.reshape(solutions.shape)
+            weighted = product(self._whitening.mT, self._solve(columns[..., piece])[1])
+            products[start:, piece] = flat[:, start:].T @ weighted.reshape(len(flat), -1)
+        return np.tril(products) + np.tril(products, -1).T
 
     def weighted(self) -> np.ndarray:
         """`V^-1` times the data's columns, (rows, responses, columns)."""
@@ -137,6 +132,13 @@ class Henderson:
             found.append(root @ _unsorted(_unsorted(own, levels).mT, levels) @ root.T)
         return found
 
+    def _solve(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `solutions` and `residuals` of any columns."""
+        flat = product(self._whitening, columns).reshape(-1, columns.shape[2])
+        solutions = self._factor.solve(self._design.T @ flat)
+        flat -= self._design @ solutions
+        return solutions, flat.reshape(columns.shape)
+
     def _sorted_loadings(self) -> np.ndarray:
         """(rows, unknowns of a row, responses): each row of `W'`, in its nodes' order."""
         order, size = self._equations.rows.order, self._equations.responses
@@ -150,13 +152,10 @@ class Henderson:
     @functools.cached_property
     def _design(self) -> Any:
         """`W`, as a sparse array."""
-        from scipy import sparse
-
         nodes, pattern = self._equations.rows.nodes, self._equations.pattern
         blocks = self._loadings.reshape(nodes.size, pattern.size, pattern.size).mT
         pointers = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
-        shape = len(nodes) * pattern.size, pattern.nodes * pattern.size
-        return sparse.bsr_array((blocks, nodes.reshape(-1), pointers), shape).tocsr()
+        return by_rows(blocks, nodes.reshape(-1), pointers, pattern.nodes)
 
 
 def _root(cov: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ class SparseLikelihood(Likelihood):
         is_averaged = self.is_averaged or len(forms) > MOST_DIRECTIONS
         if second := second and not is_averaged:
             combinations = np.c_[np.eye(count, count - 1), residual]
-        squares = solved.inner(*solved.solve(along.variates(combinations)))
+        squares = solved.products_of(along.variates(combinations))
         squares = squares.reshape((len(forms), combinations.shape[1]) * 2).swapaxes(1, 2)
         average = _symmetric(squares[..., -1, -1] - pushed @ covariance @ pushed.T) / 2
 
