@@ -1,16 +1,19 @@
+import errno
 import itertools
 import json
 import math
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jvarcomp as jv
 from jvarcomp.analyze.options import Options
-from jvarcomp.analyze.pipeline import hypotheses
-from jvarcomp.analyze.report import fonts, render
+from jvarcomp.analyze.pipeline import front_end, hypotheses
+from jvarcomp.analyze.report import fonts, plots, render, tables
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.montecarlo.rates import Rate
@@ -116,8 +119,6 @@ def test_an_outlier_is_named_and_normal_errors_seldom_are():
 
 
 def test_a_label_gets_a_font_that_has_it_or_a_warning():
-    from matplotlib.figure import Figure
-
     figure = Figure()
     title = figure.suptitle("é \N{MATHEMATICAL BOLD SCRIPT CAPITAL A}")  # in matplotlib's STIX
     fonts.cover(figure)
@@ -125,3 +126,84 @@ def test_a_label_gets_a_font_that_has_it_or_a_warning():
     figure.suptitle("\N{TANGUT COMPONENT-001}")
     with pytest.warns(UserWarning, match="No installed font has"):
         fonts.cover(figure)
+
+
+@pytest.fixture(scope="module")
+def slopes():
+    return jv.analyze.mixed("dental", "log(distance) ~ age * sex + (age | child)", means="sex")
+
+
+def test_a_formulas_report_leads_with_the_fixed_effects_and_summarises(slopes):
+    blocks = str(slopes).split("\n\n")
+    titles = [block.split("\n")[0].split(",")[0] for block in blocks]
+    assert titles[1:4] == ["Fixed effects", "Tests of fixed terms", "Marginal means of sex"]
+    assert "22.52  21.41  23.69" in blocks[4] and "Correlations" not in titles
+    assert "leave the correlation open" in str(slopes)
+    assert "over its 27 levels" in str(slopes) and "F05" not in str(slopes)
+    assert "F05" in slopes.to_html() and len(slopes.predicted["child"]) == 27
+
+
+@pytest.mark.parametrize(
+    "row, shown",
+    [
+        ([12.34567, 0.0123, -0.00004], "12.3457 0.0123 0.0000"),
+        ([1e6 + 0.25, 0.5, 123456.0], "1000000.250 0.500 123456.000"),
+        ([3.21e-9, 1.234e-10, 0.0], "3.210e-09 1.23e-10 0"),
+        ([np.nan, np.nan, np.inf], "  inf"),
+    ],
+)
+def test_a_row_has_the_digits_of_its_error(row, shown):
+    figures = tables.aligned(dict(enumerate(np.array(row)[:, None])), np.array(row[1:2]))
+    assert " ".join(x for (x,) in figures.values()) == shown
+
+
+def test_a_row_whose_limits_are_not_from_its_error_says_why():
+    formula = "distance ~ age + (1 | child)"
+    ml, reml = (str(jv.analyze.mixed("dental", formula, method=x)) for x in ("ml", "reml"))
+    assert "exact *" in ml and "* The errors are those of this fit, by ML" in ml
+    assert "*" not in reml
+
+
+def test_the_first_plot_has_the_data_and_slopes_have_their_own_axis(slopes, tmp_path):
+    first, *others = slopes.plot(tmp_path / "fit.png").axes
+    (curve,) = (x for x in first.lines if x.get_label() == "male")
+    new = pd.DataFrame({"age": curve.get_xdata(), "sex": "male"})
+    np.testing.assert_allclose(curve.get_ydata(), slopes.predict(new, random=False))
+    assert sum(len(x.get_xdata()) for x in first.lines if x.get_marker() == ".") == 108
+    deviations = {x.get_xlabel(): x for x in others}
+    points = deviations["standard deviation of the slope on age"].collections[-1].get_offsets()
+    np.testing.assert_allclose(points[:, 0] ** 2, [slopes.components["child"].age["age"]])
+    assert len(deviations["standard deviation"].collections[-1].get_offsets()) == 2
+
+
+@pytest.mark.parametrize(
+    "formula, xlabel",
+    [
+        ("y ~ a * b + x + (1 | g)", "a"),
+        ("cbind(y, z) ~ x + poly(t, 2) + b + (t | g)", "t"),
+        ("y ~ 0 + factor(k) + offset(x)", "k"),
+        ("y ~ a + g + (1 | h)", "g"),
+        ("y ~ 1 + (0 + t | g)", "g"),
+        ("y ~ interaction(a, g)", "fitted value"),
+    ],
+)
+def test_the_data_are_plotted_along_a_suitable_column(formula, xlabel):
+    result = jv.analyze.mixed(Path(__file__).parents[1] / "data/trial.csv", formula, tests=False)
+    first = result._description.panels[0]
+    with front_end():
+        first(axes := Figure().add_subplot())
+    assert axes.get_xlabel() == xlabel and axes.lines
+
+
+def test_a_plot_that_cannot_be_saved_leaves_the_old_one(awkward, tmp_path, monkeypatch):
+    def fill_the_disk(figure, path, **settings):
+        Path(path).write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (target := tmp_path / "fit.png").write_bytes(b"old")
+    monkeypatch.setattr(Figure, "savefig", fill_the_disk)
+    with pytest.raises(OSError, match=r"was not saved.*the disk is full"):
+        awkward.plot(target)
+    assert list(tmp_path.iterdir()) == [target] and target.read_bytes() == b"old"
+    with pytest.raises(jv.analyze.InputError, match="would overwrite an input"):
+        plots.check_target(target, [None, str(target)])
