@@ -242,18 +242,26 @@ def test_chi_square_variates_by_rejection(df):
     assert not found[-2:].any()
 
 
-def test_draws_do_not_hang_on_the_rounding_of_the_design():
-    """As another machine's would differ."""
-    found = []
-    for change in (0, 1e-15):
-        design = DESIGNS["item covariate"]()
-        x = design.fixed * (1 + change * np.sin(design.fixed * 99))
-        design = MixedDesign(x, (jv.Term("s", design.terms[0].levels, x), design.terms[1]))
-        own, covs = estimator(design), designs.components(design)
-        with on_numpy():
-            found.append(own.fit(own.solver.draw_statistics(keys.key(0), np.ones(2), covs)))
-    assert_allclose(found[0].params[0], found[1].params[0], 1e-7)
-    assert_allclose(found[0].loglik, found[1].loglik, 1e-10)
+@pytest.mark.parametrize("name", ["item covariate", "lists", "latin square", "cyclic blocks"])
+def test_draws_do_not_depend_on_which_eigenvectors_a_machine_finds(name, monkeypatch):
+    design, eigh = DESIGNS[name](), np.linalg.eigh
+
+    def other_eigh(matrix):
+        turn = stats.ortho_group.rvs(len(matrix), random_state=0)
+        roots, vectors = eigh(turn.T @ matrix @ turn)
+        return roots, turn @ vectors
+
+    solvers = [Strata.of(design)]
+    with monkeypatch.context() as patch:
+        patch.setattr(np.linalg, "eigh", other_eigh)
+        solvers.append(Strata.of(design))
+    given = keys.key(0), np.ones(design.coefficients), designs.components(design)
+    with on_numpy():
+        one, other = (
+            estimator(design, x).expand(given[2], x.draw_statistics(*given)) for x in solvers
+        )
+    assert_allclose(one.coefficients, other.coefficients, 1e-9)
+    assert_allclose(one.score, other.score, 1e-8)
 
 
 def test_a_design_with_no_repetition_is_never_decomposed(monkeypatch):

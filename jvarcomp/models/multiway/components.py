@@ -13,10 +13,12 @@ from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import leaf
 from jvarcomp.linalg import log, matmul, stacked, total
 from jvarcomp.linalg.stacked import product
+from jvarcomp.mixed.solvers.strata.blocks import FactoredChanges
+from jvarcomp.mixed.solvers.strata.likelihood import Changes, DenseChanges
 from jvarcomp.models.shared import strata
 from jvarcomp.optimise import search
 from jvarcomp.optimise.search import Optimum
-from jvarcomp.optimise.surface import Local, Stacks, Surface, triangle
+from jvarcomp.optimise.surface import Local, Stacks, Surface, symmetric_units
 
 MAX_UNKNOWNS = 1000
 
@@ -24,6 +26,8 @@ _RANDOM_STARTS = 3
 _CLEAR_SHARE = 0.7
 _ROUNDS = 6
 _MAX_SUBTREES = 64
+# With more responses than this, it is cheaper not to write out a class's derivatives.
+_FEW_RESPONSES = 5
 
 
 def combine(table: Any, matrices: Array) -> Array:
@@ -96,25 +100,15 @@ class Classes(Surface):
                 *(total(pairs * x[:, None, None], fuse=True) for x in (halves, ratios - halves)),
             )
         logs, inverse, whitened = self._whiten(stack)
-        turns = turns.swapaxes(0, 1).reshape(1, size, -1)
-        sides = xp.sqrt(self.table).repeat(size, 1)[:, None] * product(inverse, turns)
-        plain, weighted = (product(sides.mT, x) for x in (sides, product(whitened, sides)))
-        usual = halves[:, None, None] * plain
-        rows, columns = ((np.arange(count)[:, None] * size + x).ravel() for x in triangle(size))
-        share = np.where(rows == columns, 0.5, 1).astype(stack.dtype)
-
-        def paired(left: Array) -> Array:
-            """The sum over the classes of `tr(E_i left E_j plain)`, for the symmetric units."""
-            ends = list(itertools.product([(rows, columns), (columns, rows)], repeat=2))
-            terms = (left[:, i[:, None], k] * plain[:, j[:, None], m] for (i, j), (k, m) in ends)
-            return sum(terms, start=xp.zeros((), left.dtype)).sum(0) * np.outer(share, share)
-
-        expected = paired(usual)
+        # Each class is a stratum with no `X`, in which a component has one level.
+        designs = xp.sqrt(self.table)[..., None, None] * product(inverse[:, None], turns[None])
+        changes = _changes(designs, symmetric_units(size, stack.dtype))
+        usual = halves[:, None, None] * np.eye(size, dtype=stack.dtype)[None]
         return Local(
             self._value(logs, stacked.diagonals(whitened).sum(1)),
-            (weighted - 2 * usual).sum(0)[rows, columns] * share,
-            expected,
-            paired(weighted) - expected,
+            changes.traces([whitened / 2 - usual]),
+            changes.pair_traces([usual]),
+            changes.pair_traces([whitened - usual]),
         )
 
     def is_highest(self, matrices: Stacks) -> Array:
@@ -160,6 +154,16 @@ def maximise(classes: Classes, bounds: Sequence[int]) -> Optimum:
     # Constraints that only order the classes are convex in the precisions: one maximum.
     starts = _starts(stop_gradient(classes), several=parents is None or min(bounds) < size)
     return search.maximise(classes, (starts,), np.array(bounds, np.int32))
+
+
+def _changes(designs: Array, units: np.ndarray) -> Changes:
+    """Those along each component's `units`, for designs (classes, components, size, size)."""
+    classes, count, size, _ = designs.shape
+    if size > _FEW_RESPONSES:
+        return FactoredChanges([[designs[:, i, :, None]] for i in range(count)], [units] * count)
+    sides = designs[:, :, None]
+    changes = product(product(sides, units[None, None]), sides.mT)
+    return DenseChanges([changes.reshape(classes, -1, size, size)])
 
 
 def _starts(classes: Classes, several: bool) -> Array:

@@ -52,7 +52,7 @@ def split(designs: Sequence[np.ndarray]) -> list[np.ndarray]:
     mixtures = [_mixture(designs, random) for _ in range(3)]
     roots, vectors = np.linalg.eigh(mixtures[0] + mixtures[0].T)
     starts = np.flatnonzero(np.diff(roots, prepend=-np.inf) > _DISTINCT)
-    spaces = np.split(vectors, starts[1:], 1)
+    spaces = [x @ echelon(x.T[None], NEGLIGIBLE)[0] for x in np.split(vectors, starts[1:], 1)]
     links = (vectors.T @ mixtures[1] @ vectors) ** 2
     links = np.add.reduceat(np.add.reduceat(links, starts, 0), starts, 1) ** 0.5
 

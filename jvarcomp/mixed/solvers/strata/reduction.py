@@ -58,9 +58,12 @@ class Turning(Pytree):
             alike: (copies,), a code for each set of one stratum's copies that may be mixed.
             fixed: the rotated rows of the orthonormal `X`.
         """
-        sizes, order = np.bincount(alike), np.argsort(alike, kind="stable")
+        has_fixed = (abs(fixed) > NEGLIGIBLE).any(1)[places].any(1)
+        order = np.flatnonzero(has_fixed | (np.bincount(alike)[alike] == 1))
+        order = order[np.argsort(alike[order], kind="stable")]
+        sizes = np.unique(alike[order], return_counts=True)[1]
         starts, octaves = np.cumsum(sizes) - sizes, np.ceil(np.log2(sizes))
-        entries, examples, end = [], [], 0
+        entries, examples, end = [], [np.zeros(0, int)], 0
         for octave in np.unique(octaves):  # Sets of nearly one size are worked on together.
             chosen = np.flatnonzero(octaves == octave)
             steps = np.arange(sizes[chosen].max())
