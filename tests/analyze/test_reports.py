@@ -184,7 +184,7 @@ def test_the_first_plot_has_the_data_and_slopes_have_their_own_axis(slopes, tmp_
         ("y ~ 0 + factor(k) + offset(x)", "k"),
         ("y ~ a + g + (1 | h)", "g"),
         ("y ~ 1 + (0 + t | g)", "g"),
-        ("y ~ interaction(a, g)", "fitted value"),
+        ("y ~ interaction(h, g)", "fitted value"),
     ],
 )
 def test_the_data_are_plotted_along_a_suitable_column(formula, xlabel):
