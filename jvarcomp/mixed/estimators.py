@@ -55,15 +55,17 @@ class Estimators:
     ) -> tuple[Estimator, Any]:
         """The estimator that suits these data, and its statistics of them.
 
-        Holes that are known make another design, and any others need a solver that takes them.
+        Holes that are known make another design. Any others, or factors of the weights, need a
+        solver that takes them.
         """
         (values, seen), design = data, self._design
         estimator, mask, holes = self.get(many=many), None, False
         if seen is not None and not estimator.solver.takes_holes:
             own = np.ones(values.shape, bool) if design.observed is None else design.observed
-            if isinstance(seen, np.ndarray) and ((seen != 0) & own).any(0).all():
+            is_mask = isinstance(seen, np.ndarray) and np.isin(seen, (0, 1)).all()
+            if is_mask and ((seen != 0) & own).any(0).all():
                 mask, seen = (seen != 0) & own, None
-            elif not is_traced(seen) and unwrap(((seen != 0) | ~own).all()).all():
+            elif not is_traced(seen) and unwrap(((seen == 1) | ~own).all()).all():
                 seen = None
             elif is_traced(seen) and choice.is_one_related_term(design):
                 # The rotation is worth keeping, and a hole spoils the result.

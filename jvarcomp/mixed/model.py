@@ -318,7 +318,7 @@ class Mixed(Model):
             return values, None
         own = True if self.observed is None else self.observed
         known = uses_numpy() and isinstance(seen, np.ndarray) and seen.shape == shape
-        if known and ((seen != 0) >= own).all():
+        if known and ((seen == 1) >= own).all():
             return values, None
         return values, checks.array("observed", seen, shape).astype(values.dtype)
 

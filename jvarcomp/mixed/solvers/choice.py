@@ -21,8 +21,9 @@ _ELIMINATION, _ROTATION = 4e-10, 1e-11
 _BRIEF = 0.1
 # As a term, the errors' variances cost the cube of their number for each row.
 _MANY_VARIANCES = 12
-# With more strata than this, a batch of fits is quicker by cross-products, where those apply.
-_FEW_STRATA = 10
+# A batch of fits is quicker by cross-products, where those apply, with more or larger strata than
+# these, or with a lone term of fewer levels.
+_FEW_STRATA, _SMALL_STRATUM, _MANY_LEVELS = 10, 2, 300
 
 
 def choose(
@@ -55,7 +56,7 @@ def choose(
             inner or choose(design.with_visit_term, holes=holes, predicts=predicts, traced=traced)
         )
     found = None if holes or predicts else strata.find(design, many)
-    if many and not predicts and (found is None or found.count > _FEW_STRATA):
+    if many and not predicts and not (found is not None and _has_few_strata(design, found)):
         solver = CrossProducts.of(design)
         if solver is not None and (solver.takes_holes or not holes):
             return solver
@@ -81,6 +82,14 @@ def choose(
                 terms=error.terms,
             ) from None
     return Sparse.of(design)
+
+
+def _has_few_strata(design: MixedDesign, found: strata.Strata) -> bool:
+    """Whether a batch is quicker by these strata than by cross-products."""
+    if len(design.terms) == 1:
+        return design.columns.counts[0] > _MANY_LEVELS
+    largest = max(group.blocks.padding.shape[1] for group in found.layout.groups)
+    return found.count <= _FEW_STRATA and largest <= _SMALL_STRATUM
 
 
 def _dense_seconds(design: MixedDesign, rotates: bool) -> float:
