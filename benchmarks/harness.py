@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import resource
 import shutil
 import subprocess
@@ -69,25 +70,31 @@ def agree_in_law(ours: Any, theirs: Any) -> None:
     assert ks_2samp(np.asarray(ours), np.asarray(theirs)).pvalue > 1e-5, "the laws differ"
 
 
+def _rscript(package: str) -> str:
+    """Debian has no mmrm, so `MMRM_RSCRIPT` may name the Rscript of another installation."""
+    return os.environ.get("MMRM_RSCRIPT", "Rscript") if package == "mmrm" else "Rscript"
+
+
 @functools.cache
 def has_r(package: str = "lme4") -> bool:
-    check = ["Rscript", "-e", f"library({package}); library(jsonlite)"]
+    check = [_rscript(package), "-e", f"library({package}); library(jsonlite)"]
     return (
-        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+        bool(shutil.which(check[0])) and not subprocess.run(check, capture_output=True).returncode
     )
 
 
-def run_r(script: str, **inputs: Any) -> Any:
-    """Run R with lme4 loaded and each input as a variable; return its variable `result`."""
+def run_r(script: str, package: str = "lme4", /, **inputs: Any) -> Any:
+    """Run R with a package loaded and each input as a variable; return its variable `result`."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "in.json").write_text(json.dumps(inputs, default=lambda x: x.tolist()))
         Path(folder, "script.R").write_text(
-            "suppressMessages({library(lme4); library(jsonlite)})\n"
+            f"suppressMessages({{library({package}); library(jsonlite)}})\n"
             'invisible(list2env(fromJSON("in.json"), globalenv()))\n'
             f"{script}\n"
             'write_json(result, "out.json", digits = NA, auto_unbox = TRUE)\n'
         )
-        done = subprocess.run(["Rscript", "script.R"], cwd=folder, capture_output=True, text=True)
+        command = [_rscript(package), "script.R"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(done.stderr)
         return json.loads(Path(folder, "out.json").read_text())
