@@ -109,3 +109,11 @@ def test_bad_weights_and_contrasts_are_named():
     ]:
         with pytest.raises(InputError, match=message):
             each(FRAME, FORMULA, VALUES, **options)
+
+
+@pytest.mark.parametrize("terms", ["(1 | id)", "(week | id)", "(1 | id) + (1 | week)"])
+def test_weights_count_on_a_complete_and_balanced_design(terms):
+    values = VALUES.fillna(3)
+    table = each(FRAME, f"~ arm + {terms}", values, weights=WEIGHTS).table
+    one = mixed(FRAME, f"u ~ arm + {terms}", weights="wu")
+    assert table["loglik"]["u"] == pytest.approx(one.loglik)

@@ -1,0 +1,64 @@
+"""On tables that once gave wrong answers, and on structures, `each` gives what `mixed` does."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jvarcomp.analyze import InputError, each, mixed
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def read(name):
+    return pd.read_csv(next(DATA.rglob(f"{name}.csv")))
+
+
+def assert_equal(frame, formula, **options):
+    """For the column y, and for a copy with two holes."""
+    holed = frame.y.mask(frame.index.isin([4, 17]))
+    table = each(frame.drop(columns="y"), formula, np.c_[frame.y, holed], **options).table
+    for values, (_, row) in zip((frame.y, holed), table.iterrows(), strict=True):
+        one = mixed(frame.assign(y=values), f"y {formula}", **options)
+        expected = {"loglik": one.loglik, "rows": one.design["rows"]}
+        for x in one.fixed.itertuples():
+            expected |= {f"{y}: {x.term}": getattr(x, y) for y in ("estimate", "error", "df")}
+        for test in one.to_dict()["tests"]:
+            if test.get("term") and not test["term"].startswith("rank"):
+                column = "pvalue" if test["name"].endswith("variance") else "F pvalue"
+                expected[f"{column}: {test['term']}"] = test["pvalue"]
+        expected |= {f"variance: {name}": x.iloc[0, 0] for name, x in one.components.items()}
+        assert row["status"] == one.status
+        assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5, abs=1e-12)
+    return table
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "column", "right"),
+    [
+        ("outer_term", "~ x + (x | school) + (1 | cls)", "pvalue: school", 0),
+        ("local_maximum", "~ x + (x | id)", "loglik", -194.1896),
+        ("nested_test", "~ soil + plot + (1 | day)", "F pvalue: soil", 0.4903),
+        ("binary_covariate", "~ 0 + arm + (1 | id)", "F pvalue: differences of arm", 0.209),
+        ("variance_by_arm", "~ trt + (0 + trt | g)", "loglik", -142.3504),
+    ],
+)
+def test_tables_that_were_wrong(name, formula, column, right):
+    table = assert_equal(read(name), formula)
+    assert table[column][0] == pytest.approx(right, abs=5e-4 if right else 1e-7)
+
+
+def test_nested_fixed_factors():
+    assert_equal(read("nested_means"), "~ geno / strain + (1 | blk)")
+
+
+def test_rows_of_weight_zero_are_dropped():
+    assert_equal(read("zero_weight"), "~ x + (1 | g)", weights="w")
+    assert_equal(read("zero_weight"), "~ 1 | g")
+
+
+def test_a_term_that_adds_nothing_is_named():
+    formula = "~ treatment + period + sequence + (0 + treatment | subject) + (0 + isT | obs)"
+    with pytest.raises(InputError, match="adds nothing"):
+        each(read("partial_replicate"), formula, "PK")
