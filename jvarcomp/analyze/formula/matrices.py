@@ -168,8 +168,6 @@ def build(formula: Formula, table: Table, usable: np.ndarray | None = None) -> M
     for bar in formula.random:
         if assumed := _covariance_note(bar, values):
             table.note(assumed)
-    if any(term.structure != "us" or term.rank is not None for term in random):
-        raise InputError("diag, cs, ar1 and rr cannot be fitted yet. Use an unstructured term.")
     return Matrices(rows, responses[rows], offset[rows], matrix, random, values, recipe)
 
 
