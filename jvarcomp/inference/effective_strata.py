@@ -108,8 +108,11 @@ def _hosts(model: Mixed) -> Iterator[tuple[int, int]]:
 def _moderated(maximum: Maximum) -> Maximum:
     """With heritabilities cut down, since near 1 the few closest relatives have all the weight.
 
-    The step of scoring still leads back to the data, wherever it starts.
+    The step of scoring still leads back to the data, wherever it starts. A step by the average
+    information does not, so with that the fit stays as it is.
     """
+    if maximum.estimator.solver.is_averaged:
+        return maximum
     model, params = maximum.model, maximum.fit.params
     for index, host in _hosts(model):
         components, unit = dict(params.components), model.terms[index].relatives.scale
@@ -206,6 +209,7 @@ def _eliminate(
         square = square if (square.diagonal() > 0).all() else expected
         if not (np.isfinite(square).all() and (dfs > 0).all()):
             raise np.linalg.LinAlgError
+        square = _semidefinite(square, expected)
         pair_df = _pair_df(expected, errors) if len(expected) > 1 else dfs[0]
         return _Stratum(block, rows, square, np.fmax(dfs, _FEWEST_DF), pair_df)
 
@@ -219,6 +223,18 @@ def _eliminate(
         information = information - rows.T @ information[block.places]
         blocks = [other for other in blocks if other is not block]
     return strata
+
+
+def _semidefinite(square: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """A mean square, with the `expected` correlations if its own are impossible.
+
+    Cut off at 1, those would have intervals of no width.
+    """
+    deviations = np.sqrt(square.diagonal())
+    if np.linalg.eigvalsh(square / np.outer(deviations, deviations))[0] > -1e-8:
+        return square
+    ratios = deviations / np.sqrt(expected.diagonal())
+    return expected * np.outer(ratios, ratios)
 
 
 def _pair_df(expected: np.ndarray, errors: np.ndarray) -> float:

@@ -44,6 +44,10 @@ class Strata(NamedTuple):
     approximate: bool = False
     pair_dfs: Sequence[float] | None = None
 
+    def intervals(self, level: float = 0.95, seed: int = 0) -> "Intervals":
+        """Those at this confidence level, for any function of the components."""
+        return Intervals(self, level, seed)
+
     def each_alone(self) -> list[Any]:
         """What each stratum's mean square adds to the components."""
         return [
@@ -87,12 +91,12 @@ class Intervals:
             if not correlation and self._ignores_covariances(function):
                 limits = None if self.approximate else self._exact(function)
                 if limits is None:
-                    limits = self._quantiles(self._evaluate(function, self._variance_draws))
+                    limits = quantiles(self._evaluate(function, self._variance_draws), self.level)
                 else:
                     method = "exact"
             elif self._size <= MOST_JOINT:
                 draws = self._correlation_draws if correlation else self._matrix_draws
-                limits = self._quantiles(function(*draws))
+                limits = quantiles(function(*draws), self.level)
             else:
                 limits = np.nan * function(*(part[[0, 0]] for part in self._parts))
         lower, upper = limits
@@ -103,11 +107,6 @@ class Intervals:
         step = max(1, _MOST_ENTRIES // self._size**2)
         starts = range(0, len(draws[0]), step)
         return np.concatenate([function(*(x[i : i + step] for x in draws)) for i in starts])
-
-    def _quantiles(self, values: np.ndarray) -> np.ndarray:
-        ordered = np.sort(values.T)
-        limits = ordered[:, (self._tails * len(values)).astype(int)].T
-        return np.where(np.isnan(ordered[:, -1]), np.nan, limits)
 
     def _ignores_covariances(self, function: Function) -> bool:
         """Then draws of the variances are enough, and cost p numbers each and not p squared."""
@@ -148,8 +147,8 @@ class Intervals:
     @functools.cached_property
     def _variance_draws(self) -> list[np.ndarray]:
         draws = int(np.clip(_MOST_ENTRIES // self._size, _FEWEST_DRAWS, _MOST_DRAWS))
-        scores = _even_normals(draws, len(self._dfs))
-        return self._scaled([_pivots(df, z) for df, z in zip(self._dfs, scores, strict=True)])
+        scores = even_normals(draws, len(self._dfs))
+        return self._scaled([pivots(df, z) for df, z in zip(self._dfs, scores, strict=True)])
 
     @functools.cached_property
     def _matrix_draws(self) -> Sequence[np.ndarray]:
@@ -163,7 +162,7 @@ class Intervals:
 
     def _joint_draws(self, dfs: Sequence[float], fewer: int) -> Sequence[np.ndarray]:
         """Inverse Wishart draws. With none `fewer`, each combination's variance has its pivot."""
-        rng, pivots = np.random.default_rng(self.seed), []
+        rng, draws = np.random.default_rng(self.seed), []
         for square, df in zip(self._squares, dfs, strict=True):
             size = len(square)
             left = df if size == 1 else max(df - fewer, min(df, 0.5))
@@ -180,19 +179,26 @@ class Intervals:
                 )
                 chi = np.sqrt(rng.chisquare(left + size - 1 - row, _JOINT_DRAWS))
                 half[row] = (root[row, :, None] - known) / chi
-            pivots.append(np.einsum("kin,kjn->ijn", half, half).transpose(2, 0, 1))
-        return self._components(*pivots)
+            draws.append(np.einsum("kin,kjn->ijn", half, half).transpose(2, 0, 1))
+        return self._components(*draws)
+
+
+def quantiles(values: np.ndarray, level: float) -> np.ndarray:
+    """The limits (2, k) that hold this share of draws (draws, k), or NaN if any of them is."""
+    ordered, tails = np.sort(values.T), np.array([1 - level, 1 + level]) / 2
+    limits = ordered[:, (tails * len(values)).astype(int)].T
+    return np.where(np.isnan(ordered[:, -1]), np.nan, limits)
 
 
 @functools.lru_cache(4)
-def _even_normals(draws: int, dimensions: int) -> np.ndarray:
+def even_normals(draws: int, dimensions: int) -> np.ndarray:
     """Normal scores (dimensions, draws) of a Kronecker sequence, more even than random points."""
     primes = [n for n in range(2, 8 * dimensions + 2) if all(n % d for d in range(2, n))]
     steps = np.array([1 / draws, *np.sqrt(primes)])[:dimensions]
     return special.ndtri(np.outer(steps, np.arange(draws) + 0.5) % 1)
 
 
-def _pivots(dfs: np.ndarray, scores: np.ndarray) -> np.ndarray:
+def pivots(dfs: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """df / chi-square at these normal scores, (draws, dfs). Inverting at each would be slow."""
     knots = np.linspace(-5, 5, 129)
     logs = np.log(dfs[:, None] / special.chdtri(dfs[:, None], special.ndtr(knots)))

@@ -60,8 +60,8 @@ def fixed_outcome(
     return outcome(name, effects.f_test(contrasts), term)
 
 
-def fixed_remarks(effects: FixedEffects, contrasts: np.ndarray) -> str:
-    """What the reader should know of these contrasts' tests."""
+def fixed_remarks(effects: FixedEffects, contrasts: np.ndarray, cure: bool = False) -> str:
+    """What the reader should know of these contrasts' tests. With `cure`, it names `df`."""
     remarks = []
     if effects.is_averaged:
         remarks.append(
@@ -74,6 +74,8 @@ def fixed_remarks(effects: FixedEffects, contrasts: np.ndarray) -> str:
             "and intervals are rough. In designs like this, a 5% test rejects "
             f"{'2% to 8%' if effects.df is None else '0% to 13%'} of the time."
         )
+        if cure and not effects.is_averaged:
+            remarks.append('A bootstrap holds the level better: df="bootstrap" (--df bootstrap).')
     return " ".join(remarks)
 
 

@@ -176,7 +176,7 @@ class Maximum:
             self._reduced = Reduced(statistics, estimator)
 
         if self._reduced is None and isinstance(self.stats, Reduced):
-            estimator = self.stats.estimator or batch_estimator(self.model)
+            estimator = self.stats.estimator or self.model.batch_estimator
             self._reduced = self.stats._replace(estimator=estimator)
         elif self._reduced is None:
             self.map(prepare, self.stats)
@@ -194,7 +194,7 @@ class Maximum:
 
     def _start(self, model: Any) -> list[Array] | None:
         """This fit as the start for a like model, where each step of a search is costly."""
-        if not self.estimator.solver.is_averaged:
+        if not self.estimator.solver.needs_host:
             return None
         start = [self.fit.params.components[name] for name in model.names]
         has_same_sizes = [x.shape[-1] for x in start] == [x.dimension for x in model.structures]
@@ -212,17 +212,9 @@ def member(tree: Any, index: Any) -> Any:
     return jax.tree.map(take, tree)
 
 
-def batch_estimator(model: Any) -> Any:
-    return getattr(model, "batch_estimator", None) or model.estimator
-
-
-def draws_statistics(model: Any) -> bool:
-    """Whether the model's solver can draw its statistics without drawing the rows."""
-    return getattr(batch_estimator(model).solver, "draws_statistics", False)
-
-
 def draw(model: Any, key: Array, params: Any, rows: bool = False) -> Any:
     """One data set for a `Maximum`: `Reduced` if the solver can draw that, unless `rows`."""
-    if rows or not draws_statistics(model):
+    solver = model.batch_estimator.solver
+    if rows or not solver.draws_statistics:
         return model.sample_stats(key, params)._replace(observed=None)
-    return Reduced(batch_estimator(model).solver.draw_statistics(key, *model.unpack(params)))
+    return Reduced(solver.draw_statistics(key, *model.unpack(params)))

@@ -24,7 +24,7 @@ from jvarcomp.mixed.inference.maximum import Maximum
 from jvarcomp.mixed.inference.null_models import with_plain_errors, without
 from jvarcomp.mixed.inference.ratio_laws import Mixture, SpectralLaw, spectrum
 from jvarcomp.mixed.inference.result import TestResult, f_test
-from jvarcomp.mixed.inference.wald import Regression, WaldTest, suits_wald  # noqa: F401
+from jvarcomp.mixed.inference.wald import Regression, WaldTest
 from jvarcomp.mixed.structures import named
 from jvarcomp.mixed.uncertainty import generalised_inverse
 
@@ -35,6 +35,8 @@ BEYOND_DOUBT = 1e-9
 
 # A term with more levels has a spectrum that is slow to find, and a law close to the mixture.
 _MOST_LEVELS = 2000
+# Beside other terms that law is itself approximate, and so is worth less time.
+_MOST_LEVELS_BESIDE_OTHERS = 800
 
 # Up to so many rows a null model keeps the tested term, at a rank of zero, and so needs no new
 # solver or statistics. With more, it repays dropping the term.
@@ -128,7 +130,7 @@ class TermTests:
         return exact(maximum) if exact else self.ratio(maximum, term, slopes)
 
     def choose(self, balance: Balance, term: str) -> Any:
-        """The test that `best` makes of a whole term, as a pytree that maps any `Maximum` to its result."""
+        """The `best` test of a whole term, as a pytree that maps any `Maximum` to its result."""
         if exact := self._exact(balance, term, ()):
             return exact
         test = self._once(self.likelihood_ratio, term, (), True)
@@ -187,7 +189,8 @@ class TermTests:
         """The law for a term that is one variance, unless it has too many levels."""
         term, regression = self._terms[name], self._regression
         own, basis = regression.effects[name], regression.basis
-        if term.slopes * self._model.responses > 1 or own.levels > _MOST_LEVELS:
+        most = _MOST_LEVELS if len(self._terms) == 1 else _MOST_LEVELS_BESIDE_OTHERS
+        if term.slopes * self._model.responses > 1 or own.levels > most:
             return None
         errors = self._model.residual and self._model.residual.structure
         if errors not in (None, "known"):

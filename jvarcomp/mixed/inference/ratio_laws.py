@@ -154,15 +154,18 @@ def _draw_ratios(roots: np.ndarray, rest: float, draws: int, seed: int) -> np.nd
     grid = grid / np.sqrt(counts @ (roots / roots[-1]) ** 2)
     variances = 1 + grid[:, None] * roots
     rng, found, df = np.random.default_rng(seed), [], rest + counts.sum()
+    # With the determinant's root in the weights, the best t is that of the least weighted total.
+    weights = np.vstack([1 / variances.T, np.ones(len(grid))])
+    weights = weights * np.exp(np.log(variances) @ counts / df)
     for start in range(0, draws, _DRAWS_AT_ONCE):
         size = min(_DRAWS_AT_ONCE, draws - start)
         squares = rng.chisquare(counts[:, None], (len(counts), size))
-        error = rng.chisquare(rest, size) if rest > 0 else 0
-        weighted = ((1 / variances) @ squares + error) / (squares.sum(0) + error)
-        gains = -df * np.log(weighted) - (np.log(variances) @ counts)[:, None]
+        squares = np.vstack([squares, rng.chisquare(rest, size) if rest > 0 else np.zeros(size)])
+        weighted = squares.T @ weights
         # A parabola through the best three points finds the top between them.
-        best = gains.argmax(0).clip(1, len(grid) - 2)
-        low, middle, high = np.take_along_axis(gains, best + np.arange(-1, 2)[:, None], 0)
+        near = weighted.argmin(1).clip(1, len(grid) - 2) + np.arange(-1, 2)[:, None]
+        gains = df * np.log(squares.sum(0) / weighted[np.arange(size), near])
+        low, middle, high = gains
         is_top = middle > np.maximum(low, high)
         lift = (high - low) ** 2 / (8 * np.where(is_top, 2 * middle - low - high, np.inf))
         found.append(np.maximum(gains.max(0) + lift, 0))

@@ -32,6 +32,8 @@ class Coefficients(NamedTuple):
         step: (k,), a step of Fisher scoring from the fit that ignores the boundary.
         of_errors: (k,), the coordinates of the errors' covariance, with zeros for the terms'.
         expected, observed: (k, k), the coordinates' covariance by each kind of information.
+        preferred: the one that Kenward and Roger's method uses. That is the expected, as in
+            pbkrtest, or with structured errors the observed, as in mmrm.
     """
 
     estimate: Array
@@ -42,17 +44,21 @@ class Coefficients(NamedTuple):
     of_errors: Array
     expected: Array
     observed: Array
+    preferred: Array
 
 
 def coefficients(maximum: Maximum, adjust: bool) -> Coefficients:
     """Those of a fit, or of a batch, with Kenward and Roger's covariance if asked to `adjust`."""
+    residual = maximum.model.residual
+    has_structure = residual is not None and residual.structure != "known"
 
     def collect(expansion: Any, uncertainty: Any, step: Array) -> Coefficients:
         coordinates, expected, observed = uncertainty
+        preferred = observed if has_structure else expected
         adjusted = None
         if adjust:
             # Estimating the weights adds this to the variance, and biases Phi by as much again.
-            added = xp.einsum("ij,ijab->ab", expected, expansion.inflation)
+            added = xp.einsum("ij,ijab->ab", preferred, expansion.inflation)
             adjusted = expansion.covariance + 2 * added
         return Coefficients(
             expansion.coefficients,
@@ -63,6 +69,7 @@ def coefficients(maximum: Maximum, adjust: bool) -> Coefficients:
             xp.where(maximum.estimator.owners == len(maximum.model.terms), coordinates, 0),
             expected,
             observed,
+            preferred,
         )
 
     return maximum.map(collect, maximum.expansion, maximum.uncertainty, maximum.step)
@@ -80,15 +87,14 @@ def t_tests(
     """
     variance, gradients = variances_and_gradients(fitted, contrasts)
     is_satterthwaite = _uses_satterthwaite(fitted, gradients, law)
-    by_expected = satterthwaite_df(gradients, fitted.expected)
-    df = xp.where(is_satterthwaite, satterthwaite_df(gradients, fitted.observed), by_expected)
-    square = variance
+    square, df = variance, satterthwaite_df(gradients, fitted.observed)
     if fitted.adjusted is not None:
+        df = xp.where(is_satterthwaite, df, satterthwaite_df(gradients, fitted.preferred))
         adjusted = xp.maximum(variance, variances(contrasts, fitted.adjusted))
         square = xp.where(is_satterthwaite, variance, adjusted)
     # On the boundary, an exact test's mean square is not the fitted variance.
     scale = xp.where(exact, variance * _mean_square_ratio(fitted, gradients), square) ** 0.5
-    df = xp.where(exact, xp.rint(by_expected), df)
+    df = xp.where(exact, xp.rint(satterthwaite_df(gradients, fitted.expected)), df)
     law_index = _law_index(exact, is_satterthwaite)
     tests = result.t_test(contrasts @ fitted.estimate, scale, df, law_index, level)
     return tests._replace(error=square**0.5)
@@ -106,7 +112,7 @@ def f_test(fitted: Coefficients, contrasts: Array, exact: Array, law: NullLaw | 
     df = _pooled_df(satterthwaite_df(gradients, fitted.observed))
     if fitted.adjusted is not None:
         weighted = xp.linalg.solve(rows @ fitted.adjusted @ rows.T, estimate[:, None])[:, 0]
-        factor, matched_df = _kenward_roger(derivatives, fitted.expected)
+        factor, matched_df = _kenward_roger(derivatives, fitted.preferred)
         ratio = xp.where(is_satterthwaite, wald, factor * (estimate * weighted).mean())
         df = xp.where(is_satterthwaite, df, matched_df)
     ratio = xp.where(exact, wald / _mean_square_ratio(fitted, average)[0], ratio)

@@ -148,15 +148,6 @@ class Regression:
         return span(self.basis, list(self.effects.values()))
 
 
-def suits_wald(df: Any, error_df: Any, columns: Any, rows: Any, is_innermost: Any) -> Any:
-    """Whether Wald's test of so many `columns` has enough `df`, and leaves enough for the error.
-
-    A term that `is_innermost` lies within all the others, which then take nothing from it.
-    """
-    is_ample = (df >= _LEAST_LEFT * columns) & (error_df >= _LEAST_FOR_ERROR * rows)
-    return (df >= 1) & (error_df >= 1) & (is_innermost | is_ample)
-
-
 def least_share_left(tested: Effects, reduced: Span, alone: Span) -> Array:
     """The least share of its variation that any combination of a term's slopes keeps.
 
