@@ -129,11 +129,7 @@ def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: A
     if not uses_numpy():
         return lax.while_loop(going, step, varying_as(lambda: (going(state), step(state)), state))
     while numpy_batch.unwrap(active := going(state)).any():
-        token = numpy_batch.running.set(numpy_batch.unwrap(active))
-        try:
-            new = step(state)
-        finally:
-            numpy_batch.running.reset(token)
+        new = step(state)
         if isinstance(active, Batch):
             new = jax.tree.map(lambda x, y: xp.where(active, x, y), new, state)
         state = new

@@ -15,8 +15,6 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 active = contextvars.ContextVar("active", default=False)
-running: contextvars.ContextVar[Any] = contextvars.ContextVar("running", default=True)
-"""Whether each member is still in the innermost loop. What the others compute is thrown away."""
 _sizes: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("sizes", default=None)
 
 
