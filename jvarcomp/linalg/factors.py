@@ -41,12 +41,13 @@ def _factorise(matrix: Any) -> Any:
     return Batch(np.where(np.isnan(factor[-1:, -1:]), np.nan, factor))
 
 
-_cholesky = tuned(lambda matrix: xp.linalg.cholesky(matrix), unrolled.cholesky, _factorise)
-_solve_lower = tuned(
-    guarded(functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)),
-    unrolled.solve_lower,
-    _substitute,
+triangular_solve = guarded(
+    functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 )
+"""`solve_lower` by LAPACK, which also takes stacks. It is for JAX alone."""
+
+_cholesky = tuned(lambda matrix: xp.linalg.cholesky(matrix), unrolled.cholesky, _factorise)
+_solve_lower = tuned(triangular_solve, unrolled.solve_lower, _substitute)
 _solve_factored = tuned(
     guarded(lambda factor, right: cho_solve((factor, True), right)),
     unrolled.solve_factored,

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from jvarcomp.backend.arrays import Array, segment_sum, uses_numpy, xp
+from jvarcomp.backend.arrays import Array, engine_settings, segment_sum, uses_numpy, xp
 from jvarcomp.backend.lanes import MAX_SIZE
 from jvarcomp.linalg.elementary import log
-from jvarcomp.linalg.factors import cholesky, solve_factored
+from jvarcomp.linalg.factors import cholesky, solve_factored, triangular_solve
 from jvarcomp.linalg.products import dense_product
 
 # So few are summed sooner than a sparse matrix is built.
@@ -58,6 +59,10 @@ def invert(stack: Array) -> tuple[Array, Array]:
     """The inverses and log-determinants of any square matrices with positive determinants."""
     if stack.shape[-1] == 1:
         return 1 / stack, log(stack[:, 0, 0])
+    return _invert(stack) if uses_numpy() else _invert_traced(stack)
+
+
+def _invert(stack: Array) -> tuple[Array, Array]:
     if stack.shape[-1] == 2:
         a, b, c, d = _entries(stack)
         determinant = a * d - b * c
@@ -71,6 +76,10 @@ def factorise(stack: Array) -> tuple[Array, Array]:
     if stack.shape[-1] == 1:
         root = stack**0.5
         return root, 1 / root
+    return _factorise(stack) if uses_numpy() else _factorise_traced(stack)
+
+
+def _factorise(stack: Array) -> tuple[Array, Array]:
     if stack.shape[-1] == 2:
         a, _, c, d = _entries(stack)
         first, slope = a**0.5, c / a
@@ -78,8 +87,34 @@ def factorise(stack: Array) -> tuple[Array, Array]:
         root = _from_entries(first, zero, slope * first, last)
         return root, _from_entries(1 / first, zero, -slope / last, 1 / last)
     root = xp.linalg.cholesky(stack)
+    if not uses_numpy():
+        identity = np.broadcast_to(np.eye(stack.shape[-1], dtype=stack.dtype), stack.shape)
+        return root, triangular_solve(root, identity)
     # An upper triangle is inverted with no exchange of rows, which would depend on the units.
     return root, xp.linalg.inv(root.mT).mT
+
+
+# The derivatives of these two are products of their results. Those of the steps that compute them
+# would take several times as long to compile.
+_invert_traced, _factorise_traced = (jax.custom_jvp(jax.jit(x)) for x in (_invert, _factorise))
+
+
+@_invert_traced.defjvp
+@engine_settings()
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    (inverse, logs), (change,) = _invert_traced(*primals), tangents
+    moved = -product(product(inverse, change), inverse)
+    return (inverse, logs), (moved, (inverse.mT * change).sum((1, 2)))
+
+
+@_factorise_traced.defjvp
+@engine_settings()
+def _factorise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    (root, inverse), (change,) = _factorise_traced(*primals), tangents
+    size = root.shape[-1]
+    lower_half = (np.tri(size) - np.eye(size) / 2).astype(root.dtype)[None]
+    turn = product(product(inverse, (change + change.mT) / 2), inverse.mT) * lower_half
+    return (root, inverse), (product(root, turn), -product(turn, inverse))
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:
