@@ -21,12 +21,13 @@ T = TypeVar("T")
 P = TypeVar("P", bound="Pytree")
 
 
-def leaf(**options: Any) -> Any:
+def leaf(*, when: str | None = None, **options: Any) -> Any:
     """A model's field that holds arrays, or a pytree of them. Other fields must be hashable.
 
-    It takes the keywords of `dataclasses.field`, such as `default`.
+    It takes the keywords of `dataclasses.field`, such as `default`. If `when` names another field,
+    this one is static while that is None.
     """
-    return dataclasses.field(metadata={"leaf": True}, **options)
+    return dataclasses.field(metadata={"leaf": True, "when": when}, **options)
 
 
 def size(*, array: bool = False, **options: Any) -> Any:
@@ -107,19 +108,19 @@ class Pytree:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            leaves, static = _contents(cls, self._carrying)
+            leaves, static = _contents_of(self, self._carrying)
             values = [getattr(self, name) for name in static]
             constants = [_Constant(x) if isinstance(x, np.ndarray) else x for x in values]
-            return [getattr(self, name) for name in leaves], (self._carrying, *constants)
+            return [getattr(self, x) for x in leaves], (leaves, static, self._carrying, *constants)
 
         def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
             children, static = flatten(self)
-            keys = map(jax.tree_util.GetAttrKey, _contents(cls, self._carrying)[0])
+            keys = map(jax.tree_util.GetAttrKey, static[0])
             return list(zip(keys, children, strict=True)), static
 
         def unflatten(static: tuple[Any, ...], children: Any) -> Any:
-            self, (leaves, names) = object.__new__(cls), _contents(cls, static[0])
-            values = (x.array if isinstance(x, _Constant) else x for x in static)
+            self, (leaves, names, *constants) = object.__new__(cls), static
+            values = (x.array if isinstance(x, _Constant) else x for x in constants)
             self.__dict__.update(zip(("_carrying", *names), values, strict=True))
             self.__dict__.update(zip(leaves, children, strict=True))
             return self
@@ -166,7 +167,9 @@ class Pytree:
         return hash(jax.tree.structure(self))
 
 
-def _find_contents(cls: Any, carrying: Carrying | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _find_contents(
+    cls: Any, carrying: Carrying | None, unset: tuple[str, ...]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names of what an object carries as leaves, and as static values."""
 
     def properties(kind: type) -> list[str]:
@@ -174,6 +177,7 @@ def _find_contents(cls: Any, carrying: Carrying | None) -> tuple[tuple[str, ...]
 
     fields, shared = dataclasses.fields(cls), carrying in (Carrying.NUMBERS, Carrying.SAMPLERS)
     leaves = [x.name for x in fields if x.metadata.get("leaf") or (shared and "size" in x.metadata)]
+    leaves = [name for name in leaves if name not in unset]
     static = [x.name for x in fields if x.name not in leaves]
     leaves += properties(derived) if carrying else []
     leaves += properties(sized) if carrying is Carrying.SIZES else []
@@ -183,6 +187,18 @@ def _find_contents(cls: Any, carrying: Carrying | None) -> tuple[tuple[str, ...]
 
 
 _contents: Callable[..., Any] = functools.cache(_find_contents)
+
+
+@functools.cache
+def _conditions(cls: Any) -> list[tuple[str, str]]:
+    """Each field that is a leaf only `when` another is set, and that other."""
+    return [(x.name, x.metadata["when"]) for x in dataclasses.fields(cls) if x.metadata.get("when")]
+
+
+def _contents_of(node: Any, carrying: Carrying | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    cls: Any = type(node)
+    unset = tuple(name for name, other in _conditions(cls) if getattr(node, other) is None)
+    return _contents(cls, carrying, unset)
 
 
 def has_sizes(node: Pytree) -> bool:
@@ -213,7 +229,7 @@ def _twin(node: Any, carrying: Carrying) -> Any:
         return node
     if carrying in node.__dict__.get("_twins", ()):
         return node._twins[carrying]
-    leaves, static = _contents(type(node), carrying)
+    leaves, static = _contents_of(node, carrying)
     values = {name: getattr(node, name) for name in leaves}
     if carrying is not Carrying.SIZES and has_sizes(node):
         sizes = {x.name: x.type is int for x in dataclasses.fields(node) if "size" in x.metadata}
