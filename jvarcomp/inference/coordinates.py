@@ -1,6 +1,5 @@
 """A model's parameters as one vector: free and named, or unconstrained."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core import checks
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.contract import Model
@@ -30,7 +30,13 @@ def names(model: Model) -> tuple[str, ...]:
 
 def free(model: Model, params: Any) -> Array:
     """The free parameters, on their natural scale."""
-    return _join(model, params, lambda domain, value: domain.free(value))
+    return of_floats(model, as_floats(model, params))
+
+
+def of_floats(model: Model, params: Any) -> Array:
+    """`free`, for parameters that have been checked and are of one float type."""
+    pieces = jax.tree.map(lambda domain, value: domain.free(value), model.space(), params)
+    return xp.concatenate(jax.tree.leaves(pieces))
 
 
 def build(model: Model, vector: Array) -> Any:
@@ -53,7 +59,9 @@ def unconstrain(model: Model, params: Any) -> Array:
         A vector with an entry for each free parameter.
     """
     checks.require_model(model)
-    return _join(model, params, lambda domain, value: domain.unconstrain(value))
+    params = as_floats(model, params)
+    pieces = jax.tree.map(lambda domain, value: domain.unconstrain(value), model.space(), params)
+    return jnp.concatenate(jax.tree.leaves(pieces))
 
 
 @compiled
@@ -104,11 +112,6 @@ def _check_shapes(space: Any, params: Any) -> None:
     ):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         checks.array(name, value, jax.eval_shape(domain.standard).shape)
-
-
-def _join(model: Model, params: Any, piece: Callable[[Any, Array], Array]) -> Array:
-    pieces = jax.tree.map(piece, model.space(), as_floats(model, params))
-    return jnp.concatenate(jax.tree.leaves(pieces))
 
 
 def _split(model: Model, vector: Array) -> Any:

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from jvarcomp.backend import programs
-from jvarcomp.backend.arrays import is_traced, on_jax
+from jvarcomp.backend.arrays import engine_settings, is_traced, on_jax, xp
 from jvarcomp.core.checks import Refusal, require_function, require_model
-from jvarcomp.core.compilation import shared_sampler
+from jvarcomp.core.compilation import direct, shared_sampler
 from jvarcomp.core.contract import Model
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.inference import coordinates, expectation
+from jvarcomp.inference.mixed_information import expected_information
 from jvarcomp.linalg import cholesky, gram, solve_lower
+from jvarcomp.mixed import Mixed
 
 
 class Information(Pytree):
@@ -69,6 +71,8 @@ def information(model: Model, params: Any, stats: Any = None) -> Information:
     ('mean[0]', 0.5)
     """
     require_model(model)
+    if stats is None and isinstance(model, Mixed) and coordinates.is_linear(model):
+        return _of_mixed(model, params)
     with on_jax():
         result, not_gaussian = _information(model, params, stats)
     if not is_traced(not_gaussian) and not_gaussian:
@@ -115,6 +119,22 @@ def standard_errors(
         return programs.run(delta_method)
 
 
+@direct
+def _of_mixed(model: Mixed, params: Any) -> Information:
+    params = model.pack(*model.unpack(params))
+    return _with_inverse(model, params, expected_information(model, params))
+
+
+def _with_inverse(model: Model, params: Any, matrix: Array) -> Information:
+    with engine_settings():
+        covariance = gram(solve_lower(cholesky(matrix), xp.eye(len(matrix), dtype=matrix.dtype)))
+        space, values = model.space(), coordinates.of_floats(model, params)
+        inside = jax.tree.map(lambda domain, value: domain.is_interior(value), space, params)
+        applies = xp.stack([*jax.tree.leaves(inside), xp.isfinite(covariance).all()]).all()
+        covariance = xp.where(applies, covariance, np.nan)
+    return Information(coordinates.names(model), values, matrix, covariance, applies)
+
+
 @shared_sampler
 def _information(model: Model, params: Any, stats: Any) -> tuple[Information, Array]:
     params = coordinates.as_floats(model, params)
@@ -135,11 +155,7 @@ def _information(model: Model, params: Any, stats: Any) -> tuple[Information, Ar
         return loglik(moved)
 
     matrix = jnp.where(not_gaussian, jnp.nan, -jax.hessian(objective)(jnp.zeros_like(values)))
-    covariance = gram(solve_lower(cholesky(matrix), jnp.eye(len(values), dtype=values.dtype)))
-    inside = jax.tree.map(lambda domain, value: domain.is_interior(value), model.space(), params)
-    applies = jnp.stack([*jax.tree.leaves(inside), jnp.isfinite(covariance).all()]).all()
-    covariance = jnp.where(applies, covariance, jnp.nan)
-    return Information(coordinates.names(model), values, matrix, covariance, applies), not_gaussian
+    return _with_inverse(model, params, matrix), not_gaussian
 
 
 @shared_sampler
