@@ -93,7 +93,7 @@ class Fits:
     def takes_weights(self) -> bool:
         """Whether one batch may hold responses with different rows or weights."""
         is_related = any(term.relationship is not None for term in self._terms)
-        is_sparse = self.model.estimator.solver.is_averaged
+        is_sparse = self.model.estimator.solver.needs_host
         return not (self._settings.is_slow or is_related or is_sparse)
 
     @functools.cached_property

@@ -7,10 +7,17 @@ import pandas as pd
 
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote
+from jvarcomp.analyze.reading.grid import ROW_NAMES
 from jvarcomp.analyze.reading.spelling import spell
 
 SHOWN = 5
 """The most names in a note."""
+
+SEARCHED = 100
+"""Ids are looked for among so many of a table's first columns."""
+
+UNNAMED = ROW_NAMES, "Unnamed: 0", "__index_level_0__"
+"""What a saved index with no name is called: by our reader, by pandas', and in Parquet."""
 
 _PUNCTUATION, _PREFIX = re.compile(r"\W"), re.compile(r"^X?0*(?=\d+$)|^X(?=\d)")
 
@@ -104,6 +111,70 @@ def sample_axis(ids: pd.Index, down: pd.Index, across: pd.Index, is_named: bool)
             "no sample has."
         )
     return 0
+
+
+def find_ids(
+    table: Table, index: pd.Index | None, frame: pd.DataFrame, what: str
+) -> pd.Index | None:
+    """The table's `index` or column that has most of the frame's labels, if it is mostly those.
+
+    Labels that are named for a column refer to it. Otherwise the index wins a tie.
+    """
+    axes, candidates = [x for x in frame.axes if not only_counts(x)], dict[str | None, pd.Index]()
+    if index is not None and index.is_unique:
+        candidates[None] = as_text(index)[table.kept]
+    for name in table.names[:SEARCHED] if axes else ():
+        if (ids := pd.Index(table.texts(name))).is_unique:
+            candidates[name] = ids
+    counts = {x: max((overlap(ids, y) for y in axes), default=0) for x, ids in candidates.items()}
+    if fitting := [name for name, count in counts.items() if 2 * count > len(table)]:
+        named = [x.name for x in axes if x.name is not None and x.name in fitting]
+        best = named[0] if named else max(fitting, key=counts.__getitem__)
+        if best is not None:
+            table.note(f"The {what}' samples were matched to the column {quote(best)}.")
+        return candidates[best]
+    # Rows that were shuffled or filtered still have their numbers.
+    if index is None or only_counts(index) or not only_counts(frame.index) or not index.is_unique:
+        return None
+    return candidates[None] if overlap(candidates[None], frame.index) == len(table) else None
+
+
+def column_of_ids(table: Table, ids: pd.Index) -> str:
+    """The first column, unless the ids follow pandas' row numbers, or are last as in Parquet."""
+    first, *others = dict.fromkeys([*table.names[:2], table.names[-1]])
+    least = 0 if _has_row_numbers(table, first) else overlap(ids, pd.Index(table.texts(first)))
+    for name in others:
+        labels = pd.Index(table.texts(name))
+        if labels.is_unique and overlap(ids, labels) > max(least, len(ids) / 2):
+            return name
+    return first
+
+
+def column_of_names(table: Table, others: pd.Index) -> str | None:
+    """Of these columns, which are no sample's, the one that names the responses, if any does.
+
+    It is usually the first. But pandas may put its rows' numbers before it, or in Parquet put it
+    last, and the first may be a sample that the other table lacks.
+    """
+    for name in (x for x in (*table.names[:2], table.names[-1]) if x in others):
+        is_text = not table.is_numeric(name) and any(table.texts(name))
+        if is_text or (_is_numbering(table, name) and not _has_row_numbers(table, name)):
+            return name
+    first = table.names[0]
+    return first if first in others and any(table.texts(first)) else None
+
+
+def _is_numbering(table: Table, name: str) -> bool:
+    """Whether a column holds distinct whole numbers."""
+    texts = table.texts(name)
+    return all(map(str.isdecimal, texts)) and len(set(texts)) == len(texts)
+
+
+def _has_row_numbers(table: Table, name: str) -> bool:
+    """Whether a column is an index that was saved with no name, and whose numbers only rise."""
+    if name not in UNNAMED or not _is_numbering(table, name):
+        return False
+    return pd.Index(map(int, table.texts(name))).is_monotonic_increasing
 
 
 def _places(ids: pd.Index, labels: pd.Index) -> np.ndarray:

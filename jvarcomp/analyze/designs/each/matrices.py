@@ -9,18 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jvarcomp.analyze.designs.each import ids as matching
-from jvarcomp.analyze.designs.each.ids import SHOWN, only_counts, overlap
+from jvarcomp.analyze.designs.each.ids import SEARCHED, SHOWN, UNNAMED, only_counts, overlap
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.reading import InputError, Table, read_table
 from jvarcomp.analyze.reading.errors import counted, listing, option, quote
-from jvarcomp.analyze.reading.grid import ROW_NAMES
 from jvarcomp.analyze.reading.spelling import spell
 
 _GIVE_ID = f"Name the column of the samples' ids, as in {option('id', 'sample')}."
-# What a saved index with no name is called: by our reader, by pandas' and in Parquet.
-_UNNAMED = ROW_NAMES, "Unnamed: 0", "__index_level_0__"
-# The ids are looked for among so many of the table's first columns.
-_SEARCHED = 100
 
 
 class Matrix(NamedTuple):
@@ -198,7 +193,7 @@ class MatrixReader:
 
     def _by_id(self, other: Table, source: Any, ids: pd.Index) -> Matrix:
         header, is_named = pd.Index(other.names), other.has(str(self.id))
-        key = other.name(str(self.id)) if is_named else _column_of_ids(other, ids)
+        key = other.name(str(self.id)) if is_named else matching.column_of_ids(other, ids)
         down = pd.Index(other.texts(key))
         if not (overlap(ids, down) or overlap(ids, header)):
             raise InputError(
@@ -207,13 +202,13 @@ class MatrixReader:
                 f"({listing(down.tolist(), 3)}). Spell the ids alike in both tables."
             )
         if matching.sample_axis(ids, down, header, is_named) == 0:
-            names = [x for x in header if x not in (key, *_UNNAMED)]
+            names = [x for x in header if x not in (key, *UNNAMED)]
             rows = matching.match(self.table, ids, down, self.what)
             return self.columns(other, source, names, rows, names)
         places = matching.places(ids, header)
         others = header.delete(places[places >= 0])
-        title = _column_of_names(other, others)
-        header = header[~header.isin([title, *_UNNAMED])]
+        title = matching.column_of_names(other, others)
+        header = header[~header.isin([title, *UNNAMED])]
         samples = matching.match(self.table, ids, header, self.what)
         is_used = samples >= 0
         values = other.matrix(header[samples[is_used]].tolist(), across=True)
@@ -235,12 +230,10 @@ class MatrixReader:
         else:
             self._refuse_shared_ids(frame)
             index = self.data.index if isinstance(self.data, pd.DataFrame) else None
-            # Labels that are named for a column refer to it, though they equal the index.
             if index is not None and index.identical(frame.index):
                 return self._along(frame, 0, self.table.kept)
-            if (ids := self._own_ids(index, frame)) is None:
-                is_alike = index is not None and index.equals(frame.index)
-                return self._along(frame, 0, self.table.kept) if is_alike else None
+            if (ids := matching.find_ids(self.table, index, frame, self.what)) is None:
+                return self._unmatched(index, frame)
         is_named = self.id is None or frame.index.name == self.id
         axis = matching.sample_axis(ids, axes[0], axes[1], is_named)
         if axis == 1 and only_counts(frame.index):
@@ -251,49 +244,26 @@ class MatrixReader:
         samples = matching.match(self.table, ids, frame.axes[axis], self.what)
         return self._along(frame, axis, samples)
 
-    def _refuse_shared_ids(self, frame: pd.DataFrame) -> None:
-        for name in frame.columns.intersection(self.table.names[:_SEARCHED]):
-            labels = frame[name]
-            if labels.ndim == 1 and labels.dtype.kind != "f" and labels.is_unique:
-                raise InputError(
-                    f"Both tables have the column {quote(name)}. To match the samples by it, give "
-                    f"{option('id', name)}. Otherwise leave it out of the {self.what}."
-                )
-
-    def _own_ids(self, index: pd.Index | None, frame: pd.DataFrame) -> pd.Index | None:
-        """With no id given: the table's index or column that has most of the frame's labels."""
-        table, labelled = self.table, [x for x in frame.axes if not only_counts(x)]
-        candidates: dict[str | None, pd.Index] = {}
-        if index is not None and index.is_unique:
-            candidates[None] = own = matching.as_text(index)[table.kept]
-            # Rows that were shuffled or filtered still have their numbers.
-            is_renumbered = only_counts(frame.index) and not only_counts(index)
-            is_named = any(2 * overlap(own, x) > len(own) for x in labelled)
-            if is_renumbered and not is_named and overlap(own, frame.index) == len(own):
-                candidates[None], labelled = own, [*labelled, frame.index]
-        for name in table.names[:_SEARCHED] if labelled else ():
-            if (ids := pd.Index(table.texts(name))).is_unique:
-                candidates[name] = ids
-        counts = {
-            name: max((overlap(ids, x) for x in labelled), default=0)
-            for name, ids in candidates.items()
-        }
-        counts = {name: count for name, count in counts.items() if 2 * count > len(table)}
-        if counts:
-            named = [x.name for x in labelled if x.name is not None and x.name in counts]
-            best = named[0] if named else max(counts, key=counts.__getitem__)
-            if best is not None:
-                table.note(f"The {self.what}' samples were matched to the column {quote(best)}.")
-            return candidates[best]
+    def _unmatched(self, index: pd.Index | None, frame: pd.DataFrame) -> Matrix | None:
+        """A frame whose labels are no ids. If both tables have labels, they must be the same."""
+        if index is not None and index.equals(frame.index):
+            return self._along(frame, 0, self.table.kept)
         if index is None or only_counts(index) or only_counts(frame.index):
-            return None
-        if index.equals(frame.index):
             return None
         raise InputError(
             f"The table's rows ({listing(index.tolist(), 3)}) and the {self.what}' "
             f"({listing(frame.index.tolist(), 3)}) have different labels. {_GIVE_ID} If they "
             f"are in the same order, give the {self.what} as an array."
         )
+
+    def _refuse_shared_ids(self, frame: pd.DataFrame) -> None:
+        for name in frame.columns.intersection(self.table.names[:SEARCHED]):
+            labels = frame[name]
+            if labels.ndim == 1 and labels.dtype.kind != "f" and labels.is_unique:
+                raise InputError(
+                    f"Both tables have the column {quote(name)}. To match the samples by it, give "
+                    f"{option('id', name)}. Otherwise leave it out of the {self.what}."
+                )
 
     def _along(self, frame: pd.DataFrame, axis: int, samples: np.ndarray) -> Matrix:
         """A frame whose samples run along this axis, at these places."""
@@ -319,43 +289,6 @@ class MatrixReader:
             raise InputError(f"In the {self.what}: {error}{cure}") from None
         values = other.with_skipped_rows(values)
         return Matrix(names, (values if axis == 1 else values.T).__getitem__, samples)
-
-
-def _column_of_ids(table: Table, ids: pd.Index) -> str:
-    """The first column, unless the ids follow pandas' row numbers, or are last as in Parquet."""
-    first, *others = dict.fromkeys([*table.names[:2], table.names[-1]])
-    least = 0 if _has_row_numbers(table, first) else overlap(ids, pd.Index(table.texts(first)))
-    for name in others:
-        labels = pd.Index(table.texts(name))
-        if labels.is_unique and overlap(ids, labels) > max(least, len(ids) / 2):
-            return name
-    return first
-
-
-def _column_of_names(table: Table, others: pd.Index) -> str | None:
-    """Of these columns, which are no sample's, the one that names the responses, if any does.
-
-    It is usually the first. But pandas may put its rows' numbers before it, or in Parquet put it
-    last, and the first may be a sample that the other table lacks.
-    """
-    for name in (x for x in (*table.names[:2], table.names[-1]) if x in others):
-        is_text = not table.is_numeric(name) and any(table.texts(name))
-        if is_text or (_is_numbering(table, name) and not _has_row_numbers(table, name)):
-            return name
-    return table.names[0] if table.names[0] in others else None
-
-
-def _is_numbering(table: Table, name: str) -> bool:
-    """Whether a column holds distinct whole numbers."""
-    texts = table.texts(name)
-    return all(map(str.isdecimal, texts)) and len(set(texts)) == len(texts)
-
-
-def _has_row_numbers(table: Table, name: str) -> bool:
-    """Whether a column is an index that was saved with no name, and whose numbers only rise."""
-    if name not in _UNNAMED or not _is_numbering(table, name):
-        return False
-    return pd.Index(map(int, table.texts(name))).is_monotonic_increasing
 
 
 def _as_array(source: Any, what: str) -> np.ndarray:
