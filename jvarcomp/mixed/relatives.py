@@ -13,6 +13,8 @@ MAX_RELATED = 12_000
 
 # Matrices come from files with few digits, so roots this far below zero count as rounding.
 _ROUNDING = 1e-4
+# A larger matrix takes seconds to factorise, so that waits until a model's size has been accepted.
+_CHECKED_AT_ONCE = 6000
 
 
 class Spectrum(NamedTuple):
@@ -36,8 +38,9 @@ class Spectrum(NamedTuple):
 class Relatives:
     """A checked relationship `matrix`, which remembers its latest eigendecomposition."""
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Any, unchecked: str = "") -> None:
+        """`unchecked` is what to call a matrix that has yet to be shown semidefinite."""
+        self.matrix, self._unchecked = matrix, unchecked
         self._spectrum: Spectrum | None = None
 
     @classmethod
@@ -58,8 +61,11 @@ class Relatives:
             matrix = np.asarray(matrix, float)
         except (TypeError, ValueError):
             raise Refusal(f"{what} must hold numbers") from None
-        _check_values(what, matrix)
-        return cls(matrix)
+        _check_entries(what, matrix)
+        relatives = cls(matrix, what)
+        if len(matrix) <= _CHECKED_AT_ONCE:
+            relatives._check()
+        return relatives
 
     @property
     def scale(self) -> Array:
@@ -68,9 +74,12 @@ class Relatives:
 
     def among(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         """A block of the matrix, in units of its `scale`."""
+        self._check()
         return self.matrix[rows[:, None], columns] / self.scale
 
     def spectrum(self, levels: np.ndarray, lengths: np.ndarray) -> Spectrum:
+        """That of these levels, whose total weights have these roots."""
+        self._check()
         known = self._spectrum
         if known is None or not all(map(np.array_equal, known, (levels, lengths))):
             from scipy.linalg import eigh
@@ -85,22 +94,33 @@ class Relatives:
             known = self._spectrum = Spectrum(levels, lengths, roots, vectors)
         return known
 
+    def _check(self) -> None:
+        if self._unchecked:
+            _check_semidefinite(self._unchecked, self.matrix)
+            self._unchecked = ""
 
-def _check_values(what: str, matrix: np.ndarray) -> None:
-    from scipy.linalg.lapack import dpotrf
 
-    for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
+def _check_entries(what: str, matrix: np.ndarray) -> None:
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0]
         raise Refusal(f"{what} is not finite in row {row}, column {column}: fill that in")
     size = abs(matrix.diagonal()).mean()
     for start in range(0, len(matrix), 256):
-        gaps = abs(matrix[start : start + 256] - matrix[:, start : start + 256].T)
-        for row, column in np.argwhere(gaps > 1e-6 * size)[:1]:
+        own = slice(start, start + 256)
+        differs = abs(matrix[own, start:] - matrix[start:, own].T) > 1e-6 * size
+        if differs.any():
+            row, column = start + np.argwhere(differs)[0]
             raise Refusal(
-                f"{what} is not symmetric: row {start + row}, column {column} differs from its "
-                "mirror image. Fill in both triangles alike"
+                f"{what} is not symmetric: row {row}, column {column} differs from its mirror "
+                "image. Fill in both triangles alike"
             )
+
+
+def _check_semidefinite(what: str, matrix: np.ndarray) -> None:
+    from scipy.linalg.lapack import dpotrf
+
     padded = matrix.copy()
-    padded.flat[:: len(matrix) + 1] += _ROUNDING * size
+    padded.flat[:: len(matrix) + 1] += _ROUNDING * abs(matrix.diagonal()).mean()
     if failed := dpotrf(padded.T, overwrite_a=True, clean=False)[1]:
         raise Refusal(
             f"{what} is zero or not positive semidefinite, as rows 0 to {failed - 1} show: "

@@ -297,3 +297,14 @@ def test_a_centred_genomic_matrix_admits_a_heritability_of_one(weighted):
     assert found.rank.tolist() == [1, 0]
     assert found.status == jv.Status.BOUNDARY
     assert_allclose([found.loglik, found.params[1][0].item()], [-19.4812, 1.3967], 0, 5e-5)
+
+
+def test_a_large_relationship_is_checked_only_once_its_model_is_within_the_limits(monkeypatch):
+    monkeypatch.setattr("jvarcomp.mixed.relatives._CHECKED_AT_ONCE", 10)
+    monkeypatch.setattr("jvarcomp.mixed.solvers.elimination.plan.MAX_CROSSED", 10)
+    indefinite, rows = np.eye(11) - 0.5, np.arange(11)
+    term = jv.Term("id", rows, relationship=indefinite)
+    with pytest.raises(jv.PatternError, match="the limit is 10"):
+        jv.Mixed(np.ones(11), [term, jv.Term("herd", rows % 3)])
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        jv.Mixed(np.ones(11), [term])

@@ -88,7 +88,7 @@ class Classes(Surface):
 
     def expand(self, matrices: Stacks, bases: Stacks) -> Local:
         (stack,), (turns,), halves = matrices, bases, self.weights / 2
-        count, size, _ = stack.shape
+        size = stack.shape[-1]
         if size == 1:
             spread = combine(self.table, stack).ravel()
             ratios = self.scatter.ravel() / spread

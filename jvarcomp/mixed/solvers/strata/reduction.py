@@ -58,7 +58,7 @@ class Turning(Pytree):
             alike: (copies,), a code for each set of one stratum's copies that may be mixed.
             fixed: the rotated rows of the orthonormal `X`.
         """
-        has_fixed = (abs(fixed) > NEGLIGIBLE).any(1)[places].any(1)
+        has_fixed = abs(fixed).max(1)[places].max(1) > NEGLIGIBLE
         order = np.flatnonzero(has_fixed | (np.bincount(alike)[alike] == 1))
         order = order[np.argsort(alike[order], kind="stable")]
         sizes = np.unique(alike[order], return_counts=True)[1]
