@@ -16,15 +16,15 @@ import pandas as pd
 from jvarcomp.analyze.designs.mixed.model import hypotheses, mixed_model
 from jvarcomp.analyze.formula import Matrices, build, read_formula, type_three
 from jvarcomp.analyze.reading import read_table
-from jvarcomp.analyze.reading.pedigrees import additive_relationships
 from jvarcomp.analyze.report.description import share
 from jvarcomp.analyze.report.estimates import correlations
-from jvarcomp.inference.effective_strata import effective_strata
-from jvarcomp.inference.intervals import Intervals
-from jvarcomp.mixed import Mixed, MixedStats, Term
+from jvarcomp.backend.arrays import on_numpy
+from jvarcomp.inference.wald_intervals import interval_source
+from jvarcomp.mixed import Mixed, MixedStats, Residual, Term
 from jvarcomp.mixed.inference.fixed_effects import METHODS, FixedEffects
 from jvarcomp.mixed.inference.maximum import Maximum
-from jvarcomp.mixed.inference.random_terms import TermTests
+from jvarcomp.mixed.inference.random_terms import TermTests, residual_test
+from jvarcomp.mixed.pedigree import Pedigree
 
 LEVEL, VARIANCES = 0.05, (0.1, 1, 4)
 
@@ -82,7 +82,7 @@ def simulate(matrices: Matrices, truth: list[np.ndarray], replicates: int) -> Ma
         effects = rng.multivariate_normal(0 * covariance[0], covariance, shape, method="eigh")
         values += np.sum(effects[:, term.groups.codes] * term.design, -1)
     model, stats = mixed_model(matrices, None, "reml"), MixedStats(values[..., None], None)
-    return Maximum.of(model, stats)
+    return Maximum.of(model, stats, many=True)
 
 
 def rejected(pvalues: np.ndarray) -> np.ndarray:
@@ -124,14 +124,120 @@ def random(design: Design, variance: float, replicates: int) -> dict[str, Any]:
     return sizes
 
 
+def bootstrap(replicates: int) -> Iterator[dict[str, str]]:
+    """The term with the fewest df in each design, and an interval for its first contrast.
+
+    Each bootstrap has 19 draws, the fewest with which a 5% test can reject.
+    """
+
+    def cells(maximum: Maximum, contrasts: np.ndarray) -> dict[str, float]:
+        found = {}
+        for df in (None, "bootstrap"):
+            effects, name = FixedEffects(maximum, df, draws=19), df or "default"
+            tests = effects.t_tests(contrasts[:1])
+            found[f"coverage, {name}"] = np.mean((tests.lower < 0) & (tests.upper > 0))
+            joint = tests if len(contrasts) == 1 else effects.f_test(contrasts)
+            found[f"size, {name}"] = np.mean(rejected(joint.pvalue))
+        return dict(sorted(found.items()))
+
+    def row(title: str, found: list[dict[str, float]]) -> dict[str, str]:
+        return {"design": title} | {x: extremes(np.array([y[x] for y in found])) for x in found[0]}
+
+    for design in designs():
+        matrices = design.matrices()
+        terms = type_three(matrices)
+        contrasts = next(terms[x] for x in ("arm:t", "whole", "arm", "t") if x in terms)
+        fits = (simulate(matrices, design.truth(x), replicates) for x in VARIANCES)
+        yield row(design.title, [cells(x, contrasts) for x in fits])
+    # The general model of `twoway`, and its test of no interaction.
+    table = visits([3] * 8 + [2] * 4 + [1] * 4)
+    times = np.c_[np.ones(3), np.arange(3)]
+    maximum = over_visits(table, "us", times @ np.diag([2, 0.5]) @ times.T + np.eye(3), replicates)
+    contrasts = np.eye(6)[:3:-1] - np.eye(6)[3]
+    yield row("`twoway`, 16 subjects, half drop out", [cells(maximum, contrasts)])
+
+
+def over_visits(table: pd.DataFrame, structure: str, cov: np.ndarray, replicates: int) -> Maximum:
+    """The fits of a mean at each visit, and the arms' difference at each, with these errors."""
+    visit, subject = table.t.to_numpy(), table.g.to_numpy()
+    means = np.eye(len(cov))[visit]
+    fixed = np.c_[means, means * (table.arm == "b").to_numpy()[:, None]]
+    model = Mixed(fixed, (), method="reml", residual=Residual(structure, visit, subject))
+    errors = np.random.default_rng(1).multivariate_normal(
+        0 * cov[0], cov, (replicates, subject.max() + 1)
+    )
+    return Maximum.of(model, MixedStats(errors[:, subject, visit, None]), many=True)
+
+
+def structures(replicates: int) -> Iterator[dict[str, str]]:
+    """Four visits, of which two subjects in five miss the last one or two."""
+    lags, deviations = abs(np.subtract.outer(range(4), range(4))), np.array([1, 1.2, 1.5, 2])
+    decaying, even, unequal = 0.6**lags, 0.5 + 0.5 * np.eye(4), np.outer(deviations, deviations)
+    truths = {"cs": even, "csh": even * unequal, "ar1": decaying, "ar1h": decaying * unequal}
+    truths |= {"toep": decaying, "toeph": decaying * unequal, "us": decaying * unequal}
+
+    def last_variance(cov: np.ndarray) -> np.ndarray:
+        return cov[..., 3, 3:]
+
+    def first_correlation(cov: np.ndarray) -> np.ndarray:
+        return correlations(cov)[..., :1]
+
+    for (structure, cov), subjects in itertools.product(truths.items(), (20, 40)):
+        table = visits([4, 4, 4, 3, 2] * (subjects // 5))
+        maximum, last = over_visits(table, structure, cov, replicates), np.eye(8)[7:]
+        independent = over_visits(table, structure, np.eye(4), replicates)
+        shares = {
+            "last visit, default": rejected(FixedEffects(maximum).t_tests(last).pvalue),
+            "Satterthwaite": rejected(FixedEffects(maximum, METHODS[0]).t_tests(last).pvalue),
+            "independence": rejected(residual_test(independent).pvalue),
+            "variance": coverage(maximum, last_variance, last_variance(cov)),
+            "correlation": coverage(maximum, first_correlation, first_correlation(cov), True),
+        }
+        cells = {name: extremes(np.ravel(x)) for name, x in shares.items()}
+        yield {"errors": f"`{structure}`", "subjects": str(subjects), **cells}
+
+
+def nested(replicates: int) -> Iterator[dict[str, str]]:
+    """Ten schools of three classes of five. Each variance is 0.5, unless it is tested."""
+    rng, classes = np.random.default_rng(0), np.repeat(np.arange(30), 5)
+    within, between = rng.normal(size=150), rng.normal(size=30)[classes]
+    table = pd.DataFrame({"school": classes // 3, "cls": classes, "x": within})
+    table["z"] = 0.05**0.5 * within + 0.95**0.5 * between
+    for terms in [
+        "(x | school) + (1 | cls)",
+        "(z | school) + (1 | cls)",
+        "(1 | school) + (x | cls)",
+        "(x | school) + (x | cls)",
+    ]:
+        matrices = Design("", table, f"~ x + z + {terms}", []).matrices()
+        names = [x.name for x in matrices.random]
+        for label, term, slopes in hypotheses(matrices.random):
+            truth = [0.5 * np.eye(len(x.effects)) for x in matrices.random]
+            own = truth[names.index(term)]
+            tested, rates = list(slopes or range(len(own))), []
+            for varying in [[], *([x] for x in tested)]:
+                own[tested, tested], own[varying, varying] = 0, 0.5
+                maximum = simulate(matrices, truth, replicates)
+                found = TermTests(maximum.model).best(maximum, term, slopes)
+                rates.append(rejected(found.pvalue))
+            yield {
+                "terms": f"`{terms}`".replace("|", r"\|"),
+                "tested": label.replace("|", r"\|"),
+                "law": max(set(found.law), key=list(found.law).count),
+                "size": extremes(np.array(rates[:1])),
+                "power": extremes(np.array(rates[1:])),
+            }
+
+
 def coverage(maximum: Maximum, function: Any, true: Any, correlation: bool = False) -> np.ndarray:
     """That of a function of the components, over a batch of fits. No interval is a miss."""
     hits = []
     maximum.uncertainty  # noqa: B018  The whole batch is expanded at once.
     for index in range(len(maximum.fit.loglik)):
         one = maximum.take(index)
-        strata = None if np.isnan(one.fit.loglik) else effective_strata(one)
-        lower, upper, _ = Intervals(strata)(function, correlation) if strata else [np.nan] * 3
+        with on_numpy():
+            source = None if np.isnan(one.fit.loglik) else interval_source(one)
+        lower, upper, _ = source.intervals()(function, correlation) if source else [np.nan] * 3
         hits.append((lower <= true) & (true <= upper))
     return np.mean(np.broadcast_arrays(*hits), 0)
 
@@ -152,7 +258,7 @@ def relatives(replicates: int) -> Iterator[dict[str, str]]:
     for start in range(0, 300, 100):
         dams = rng.integers(10, 40, 100)
         parents[start + 100 : start + 200] = start + np.c_[dams % 10, dams]
-    matrix = additive_relationships(list(map(str, range(400))), parents)[100:, 100:]
+    matrix = np.asarray(Pedigree(*parents.T))[100:, 100:]
     model = Mixed(np.ones(300), (Term("g", np.arange(300), relationship=matrix),), 2, method="reml")
     for heritability, correlation in [(0, 0), (0.1, 0.5), (0.3, 0.5), (0.5, 0), (0.3, 1)]:
         effects, errors = rng.normal(size=(2, replicates, 300, 2))
@@ -185,7 +291,7 @@ def over_designs(table: Callable[..., dict[str, Any]], replicates: int) -> Itera
 
 def main() -> None:
     tables = {x.__name__: functools.partial(over_designs, x) for x in (fixed, random, variances)}
-    tables["relatives"] = functools.partial(relatives)
+    tables |= {x.__name__: functools.partial(x) for x in (bootstrap, structures, nested, relatives)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--replicates", type=int, default=2000)

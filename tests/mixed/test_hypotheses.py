@@ -86,7 +86,7 @@ def test_null_data_give_each_test_its_size():
 
 
 @pytest.mark.parametrize(
-    "contrasts", [1, [0, 1, -1], [[0, 0, 1, -1, 0, 0]], np.eye(6), [[0, 1e-8, 1e8], [0, 0, 1]]]
+    "contrasts", [1, [0, 1, -1], [[0, 0, 1, -1, 0, 0]], np.eye(6), [[1e-17, 2, 1], [0, 0, 1e8]]]
 )
 def test_the_null_model_has_just_the_means_that_the_contrasts_allow(contrasts):
     rng = np.random.default_rng(0)

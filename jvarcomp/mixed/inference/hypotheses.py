@@ -246,10 +246,10 @@ def _read_contrasts(contrasts: Any, model: Any) -> Any:
             f"contrasts must be a column's number, or have {count} weights in each row, one for "
             f"each coefficient; their shape is {contrasts.shape}"
         )
-    if not is_traced(rows):
+    if not is_traced(rows, model):
         if not (np.isfinite(rows).all() and rows.any(1).all()):
             raise Refusal("each contrast needs finite weights that are not all zero")
-        if null_models.free_directions(rows).shape[1] != rows.shape[1] - len(rows):
+        if null_models.free_directions(rows, model.fixed).shape[1] != rows.shape[1] - len(rows):
             raise Refusal("one of the contrasts is a combination of the others: drop it")
     # Weights on the columns of `fixed` apply to every response.
     each = np.eye(count // rows.shape[1])

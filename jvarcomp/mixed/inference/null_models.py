@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+# A weight this small beside a contrast's largest is rounding error.
+_ROUNDING = 1e-13
+
 
 def without(model: Any, name: str, slopes: tuple[int, ...] = ()) -> Any:
     """The model without a term, or without these `slopes` of it."""
@@ -37,23 +40,24 @@ def constrained(model: Any, contrasts: np.ndarray) -> Any:
     Contrasts of single columns drop those columns, and leave the others as they are.
     """
     fixed, size = np.asarray(model.fixed), model.responses
-    kept = free_directions(contrasts)
+    kept = free_directions(contrasts, fixed)
     if fixed.ndim == 2:
         # Responses keep one design if the hypothesis is the same for each.
         by_response = contrasts.reshape(len(contrasts), -1, size).mT.reshape(-1, fixed.shape[1])
-        shared = free_directions(by_response)
+        shared = free_directions(by_response, fixed)
         if shared.shape[1] * size == kept.shape[1]:
             return model.replace(fixed=fixed @ shared)
         fixed = np.kron(fixed, np.eye(size)).reshape(len(fixed), size, -1)
     return model.replace(fixed=fixed @ kept if kept.size else np.zeros((len(fixed), 0)))
 
 
-def free_directions(contrasts: np.ndarray) -> np.ndarray:
+def free_directions(contrasts: np.ndarray, fixed: Any) -> np.ndarray:
     """Columns that span what the contrasts leave free: first the coefficients that they ignore."""
-    is_used: Any = contrasts.any(0)
-    identity, used = np.eye(len(is_used)), contrasts[:, is_used]
-    # Neither a coefficient's units nor a contrast's may decide the rank.
-    units = np.abs(used).max(0)
-    used = used[used.any(1)] / units
-    free = linalg.null_space(used / np.abs(used).max(1, keepdims=True)) / units[:, None]
+    # Each weight is judged in units in which the columns of `fixed` are equally long.
+    lengths = np.linalg.norm(np.reshape(fixed, (-1, np.shape(fixed)[-1])), axis=0)
+    lengths = np.repeat(lengths, contrasts.shape[1] // len(lengths))
+    rows = contrasts[contrasts.any(1)] / lengths
+    rows = rows / abs(rows).max(1, keepdims=True)
+    is_used, identity = abs(rows).max(0) > _ROUNDING, np.eye(len(lengths))
+    free = linalg.null_space(rows[:, is_used], _ROUNDING) / lengths[is_used, None]
     return np.hstack([identity[:, ~is_used], identity[:, is_used] @ free])
