@@ -60,6 +60,10 @@ def distinct(column: pa.Array) -> tuple[np.ndarray, pa.Array]:
     return to_numpy(encoded.indices).astype(np.intp), encoded.dictionary
 
 
+def is_text(column: pa.Array) -> bool:
+    return bool(getattr(column.type, "value_type", column.type) == TEXT)
+
+
 def is_blank(column: pa.Array) -> np.ndarray:
     if pa.types.is_dictionary(column.type):
         return to_numpy(pa.array(is_blank(column.dictionary)).take(column.indices).fill_null(True))

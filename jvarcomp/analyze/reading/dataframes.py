@@ -37,7 +37,7 @@ def read_frame(source: Any, decimal: str | None) -> Grid:
         len(table),
         lambda i: _from_arrow(table.select([i])),
         _position,
-        factors={i for i, kind in enumerate(table.schema.types) if pa.types.is_dictionary(kind)},
+        factors=_categoricals(table.schema),
     )
 
 
@@ -59,7 +59,7 @@ def read_parquet(data: bytes) -> Grid:
     except (pa.ArrowException, OSError) as error:
         raise damaged() from error
 
-    factors = {i for i, kind in enumerate(schema.types) if pa.types.is_dictionary(kind)}
+    factors = _categoricals(schema)
     ranges = [  # pandas stores an index that is a range as its ends alone
         index
         for index in (schema.pandas_metadata or {}).get("index_columns", ())
@@ -71,12 +71,21 @@ def read_parquet(data: bytes) -> Grid:
             ends = ranges[index - len(names)]
             return pa.array(ends["start"] + ends["step"] * np.arange(about.num_rows))
         try:
+            if index not in factors and schema.types[index] in (pa.string(), TEXT):
+                return _plain(coded.read([names[index]]).column(0))
             return _from_arrow((file if index in factors else coded).read([names[index]]))
         except (pa.ArrowException, OSError) as error:
             raise damaged() from error
 
     header = [*names, *(spell(index["name"]) for index in ranges)]
     return Grid(header, about.num_rows, column, _position, factors=factors)
+
+
+def _categoricals(schema: pa.Schema) -> set[int]:
+    """Parquet stores categories that are numbers as plain numbers, which only pandas marks."""
+    described = (schema.pandas_metadata or {}).get("columns", ())
+    marked = {x.get("field_name") for x in described if x.get("pandas_type") == "categorical"}
+    return {i for i, x in enumerate(schema) if pa.types.is_dictionary(x.type) or x.name in marked}
 
 
 def _position(row: int) -> str:
@@ -103,7 +112,8 @@ def _from_pandas(frame: pd.DataFrame, decimal: str | None) -> Grid:
         return frame.iloc[:, list(indices)].to_numpy(np.float64, copy=True)
 
     kinds = list(frame.dtypes)
-    factors = {i for i, kind in enumerate(kinds) if isinstance(kind, pd.CategoricalDtype)}
+    dtypes = [*kinds, *(index.get_level_values(level).dtype for level in levels)]
+    factors = {i for i, kind in enumerate(dtypes) if _is_categorical(kind)}
     names = [*frame.columns, *(index.names[level] for level in levels)]
     return Grid(
         [spell(name) for name in names], len(frame), column, place, matrix=matrix, factors=factors
@@ -111,7 +121,7 @@ def _from_pandas(frame: pd.DataFrame, decimal: str | None) -> Grid:
 
 
 def _from_mapping(source: Mapping[Any, Any], decimal: str | None) -> Grid:
-    names, columns = [spell(name) for name in source], list(source.values())
+    names, columns = [spell(name) for name in source], list(map(_as_arrow, source.values()))
     for name, values in zip(names, columns, strict=True):
         flat = hasattr(values, "__len__") and getattr(values, "ndim", 1) == 1
         if not flat or isinstance(values, str | bytes | Mapping | set):
@@ -123,10 +133,28 @@ def _from_mapping(source: Mapping[Any, Any], decimal: str | None) -> Grid:
             )
     rows = len(columns[0]) if columns else 0
     check_shape(rows, len(columns))
-    return Grid(names, rows, lambda i: _from_values(columns[i], decimal), _position)
+    kinds = (getattr(values, "dtype", getattr(values, "type", None)) for values in columns)
+    factors = {i for i, kind in enumerate(kinds) if _is_categorical(kind)}
+    return Grid(
+        names, rows, lambda i: _from_values(columns[i], decimal), _position, factors=factors
+    )
+
+
+def _as_arrow(values: Any) -> Any:
+    """A series of Polars as Arrow's, and any other column as it is."""
+    return values.to_arrow() if hasattr(values, "to_arrow") else values
+
+
+def _is_categorical(kind: Any) -> bool:
+    arrow = getattr(kind, "pyarrow_dtype", kind)
+    return isinstance(kind, pd.CategoricalDtype) or isinstance(arrow, pa.DictionaryType)
 
 
 def _from_values(values: Any, decimal: str | None) -> pa.Array:
+    if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
+        values = pa.array(values)
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return _from_arrow(pa.table({"values": values}))
     if hasattr(values, "__array_namespace__") and not isinstance(values, np.ndarray):
         values = np.asarray(values)
     if isinstance(values, np.ndarray) and values.dtype.kind == "U":
@@ -157,7 +185,12 @@ def _from_arrow(table: pa.Table) -> pa.Array:
     if marked or isinstance(kind, pa.BaseExtensionType):
         frame = table.to_pandas()
         return _from_values(frame.iloc[:, 0] if frame.shape[1] else frame.index, None)
-    return _plain(table.column(0))
+    column = _plain(table.column(0))
+    # Polars and Arrow list categories as the rows first have them. pandas and R choose the order.
+    is_chosen = not {b"pandas", b"r"}.isdisjoint(table.schema.metadata or ())
+    if pa.types.is_dictionary(column.type) and not (column.type.ordered or is_chosen):
+        return column.dictionary_decode()
+    return column
 
 
 def _plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:

@@ -20,6 +20,7 @@ _HEAD_BYTES = 1 << 21
 _LARGE_BYTES = 1 << 18
 _BATCH_ROWS = 1 << 10
 _MOST_UNEVEN = 1000
+_QUOTED_ROWS = 20
 
 Record = tuple[int, int, list[str]]  # first line, last line, cells
 Body = tuple[list[pa.ChunkedArray], Sequence[int] | np.ndarray]  # columns, each row's line
@@ -56,6 +57,7 @@ def read_delimited(data: bytes, wanted: Sequence[str], encoding: str | None) -> 
         notes,
         point_is_decimal=separator == ",",
         typed=False,
+        quoted=_quoted(head, skip, separator),
         tiers=tiers,
         uneven=uneven,
     )
@@ -122,6 +124,16 @@ def _has_row_names(head: bytes, separator: str, records: list[Record]) -> bool:
     # It may also come from a decimal comma, or from a space within a label.
     numbered = separator == " " and all(row[0].isdigit() for row in rows)
     return line.startswith('"') or numbered or separator not in ", "
+
+
+def _quoted(head: bytes, skip: int, separator: str) -> set[int]:
+    """The columns that have quotation marks on the first rows, unless all of them do."""
+    mark = re.escape(separator)
+    cell = re.compile(rf'(?:^|{mark})(?:((?:"[^"]*")+)|[^{mark}]*)')
+    lines = head[:_LARGE_BYTES].split(b"\n", skip + _QUOTED_ROWS)[skip:-1] if b'"' in head else []
+    rows = [cell.findall(line.decode(errors="replace")) for line in lines if line]
+    found = {index for row in rows for index, text in enumerate(row) if text}
+    return found if len(found) < max(map(len, rows), default=0) else set()
 
 
 def _read_regular(data: bytes, separator: str, width: int, lines: range) -> Body | None:

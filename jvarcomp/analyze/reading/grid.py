@@ -32,6 +32,7 @@ class Grid:
     # Columns of numbers all at once, where a source can do so quickly.
     matrix: Callable[[Sequence[int]], np.ndarray | None] = lambda indices: None
     factors: Collection[int] = ()  # columns that the source declares categorical
+    quoted: Collection[int] = ()  # columns that a sheet marks as text, as R's quotes mark factors
     tiers: Sequence[tuple[str, str]] = ()  # each column's two names, under a header of two rows
     uneven: Mapping[int, InputError] = dataclasses.field(default_factory=dict)  # by row
     origin: tuple[np.ndarray, int] | None = None  # each row's index in the source, and its length

@@ -30,9 +30,15 @@ MISSING = strings(
     sorted({case(s) for s in _MISSING for case in (str, str.lower, str.upper, str.title)})
 )
 SAMPLE = 1000
+TRUE, FALSE = "TRUE|True|true|T", "FALSE|False|false|F"
 
 _BARE = r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?"
 _AFFIXED = r"(?P<prefix>\D*?)(?P<number>-?\d+(?:[.,]\d+)?)(?P<suffix>\D*)"
+_SYMBOL = r"[%\p{Sc}]"  # a percent sign, or a currency's
+_NO_VALUE = (
+    r"(?i)n[./ ]?[adkmr]\.?|x+|\W+|unk|miss|mv|dk|.{0,40}\b(no|not|lost|unknown|missing|absent"
+    r"|dead|died|failed|void|skipped|refused|blank|empty)\b.{0,20}"
+)
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '\u2019\u00a0\u202f"
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
@@ -82,7 +88,7 @@ def mostly_numbers(column: pa.Array) -> bool:
     sample = _decoded(column[:SAMPLE])
     if sample.type != TEXT:
         return is_numeric(sample.type)
-    sample = _plainly(_tidy(sample).drop_null())
+    sample = _plainly(_bare(_tidy(sample).drop_null()))
     return 2 * matches(sample, f"{_number('.')}|{_number(',')}").sum() > len(sample)
 
 
@@ -96,7 +102,7 @@ def numbers_or_nan(column: pa.Array, mark: str) -> np.ndarray:
             if known
             else np.full(len(values), np.nan)
         )
-    text = _plainly(trim(values))
+    text = _plainly(_bare(trim(values)))
     return _convert(pc.if_else(matches(text, _number(mark)), text, None), mark)
 
 
@@ -104,7 +110,43 @@ def decimals(number: str, mark: str) -> int:
     """How many decimals a number was written with. 1.5e3 has -2."""
     digits, _, exponent = number.lower().partition("e")
     power = int(exponent) if re.fullmatch(r"[-+]?\d{1,2}", exponent) else 0
-    return min(len(digits.partition(mark)[2]), 30) - power
+    return min(sum(map(str.isdigit, digits.partition(mark)[2])), 30) - power
+
+
+def symbol_of(text: pa.Array) -> str | None:
+    """The percent sign or the currency that a column's first numbers are written with."""
+    sample = _tidy(whole(text[:SAMPLE])).drop_null()
+    symbols = pc.extract_regex(sample, f"(?P<symbol>{_SYMBOL})").drop_null()
+    return symbols[0]["symbol"].as_py() if 2 * len(symbols) > len(sample) else None
+
+
+def without_symbol(text: pa.Array, symbol: str) -> pa.Array:
+    """Amounts or percentages as bare numbers. Among percentages 0.04 could mean 4%."""
+    text = _tidy(whole(text))
+    if symbol == "%" and (bare := matches(text, r"[-+.,\d]*[1-9][.,\d]*")).any():
+        problem = "has no % as the other values do. Write them all in one way."
+        raise BadCell(first(bare), f"{quote(text[first(bare)].as_py())} {problem}")
+    return _bare(text, re.escape(symbol))
+
+
+def _bare(text: pa.Array, symbol: str = _SYMBOL) -> pa.Array:
+    """Without a symbol before or after the number. An accountant's ($5) is -5."""
+    if not pc.match_substring_regex(text, symbol).true_count:
+        return text
+    text = pc.replace_substring_regex(text, rf"^\(({symbol}.*|.*{symbol})\)$", r"-\1")
+    gap = r"[\s\x{a0}\x{202f}]*"
+    return pc.replace_substring_regex(text, rf"^([-+]?){symbol}{gap}|{gap}{symbol}$", r"\1")
+
+
+def truth_values(text: pa.Array) -> np.ndarray | None:
+    """1 and 0, with NaN where missing, if a column has only true and false."""
+    if not matches(whole(text[:SAMPLE]), f" *({TRUE}|{FALSE}) *").any():
+        return None
+    text = _tidy(whole(text))
+    known = to_numpy(text.is_valid())
+    if (matches(text, f"{TRUE}|{FALSE}") != known).any():
+        return None
+    return np.where(known, matches(text, TRUE), np.nan)
 
 
 def _decoded(column: pa.Array) -> pa.Array:
@@ -198,9 +240,11 @@ def not_a_number(value: str, mark: str = ".") -> str:
         problem = "is not finite. Correct it"
     elif re.fullmatch(_plain(_OTHER[mark]), value):
         problem = f"does not have {mark!r} as its decimal mark. Use one mark throughout"
-    else:
+    elif re.fullmatch(_NO_VALUE, value):
         return (
-            f"{quote(value)} is not a number. Write the number alone, or delete a row that is not "
-            f"data. If it means missing, give {option('missing', value[:60])}."
+            f"{quote(value)} is not a number. If it means missing, give {option('missing', value)}."
         )
+    else:  # It may be real data, such as the grade K, which declaring it missing would delete.
+        problem = "is not a number. Write the number alone"
+        return f"{quote(value)} {problem}. Only if there is none, leave the cell empty."
     return f"{quote(value)} {problem}, or leave the cell empty."

@@ -1,5 +1,6 @@
 """The files of SPSS, Stata and SAS, with their value labels."""
 
+import codecs
 import dataclasses
 import functools
 import io
@@ -39,7 +40,8 @@ def read_package(data: bytes, reader: str, path: Path | None, encoding: str | No
         ) from None
 
     def read(**options: Any) -> Any:
-        options |= {"encoding": encoding} if encoding else {}
+        if encoding and reader != "read_por":  # A portable file has its own table of characters.
+            options["encoding"] = _iconv_name(encoding)
         return getattr(pyreadstat, reader)(io.BytesIO(data), **options)
 
     try:
@@ -80,6 +82,14 @@ def read_package(data: bytes, reader: str, path: Path | None, encoding: str | No
         labelled=labelled,
         factors={i for i in names if frame.iloc[:, i].dropna().isin(list(names[i])).all()},
     )
+
+
+def _iconv_name(encoding: str) -> str:
+    """Python's name for an encoding, such as latin-1, as pyreadstat knows it."""
+    try:
+        return codecs.lookup(encoding).name.replace("iso8859", "iso-8859").upper()
+    except LookupError:
+        return encoding
 
 
 def _catalog(path: Path | None) -> Path | None:

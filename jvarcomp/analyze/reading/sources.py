@@ -19,6 +19,7 @@ import pyarrow as pa
 from . import stacking
 from .blocks import with_blocks
 from .body import data_rows, filled_rows
+from .conversion import decimal_marks
 from .dataframes import read_frame, read_parquet
 from .delimited import read_delimited
 from .errors import InputError, check_size, listing, option, quote
@@ -26,7 +27,7 @@ from .grid import Grid
 from .lines import read_lines
 from .packages import package_format, read_package
 from .spelling import spell
-from .table import Table, decimal_marks
+from .table import Table
 
 _EXAMPLES = Path(__file__).parents[2] / "examples"
 _COMPRESSED = {

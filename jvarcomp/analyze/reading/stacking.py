@@ -79,6 +79,7 @@ def stacked(grid: Grid, columns: Sequence[int], into: Sequence[str]) -> Grid:
         matrix=lambda indices: None,
         factors={i for i, index in enumerate(others) if index in grid.factors}
         | {width + i for i in range(1, len(into)) if not _are_numbers(new[i].dictionary)},
+        quoted={i for i, index in enumerate(others) if index in grid.quoted},
         tiers=(),
         covariate=lambda i: long.covariate(others[i]) if i < width else None,
     )

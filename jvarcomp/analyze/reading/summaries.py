@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import TEXT, distinct, is_blank, matches, to_numpy, trim, whole
+from .arrays import TEXT, distinct, is_blank, is_text, matches, to_numpy, trim, whole
 from .errors import InputError, quote
 from .evidence import AS_IS, ODD, Sheet, beyond_chance
 from .labels import as_text
@@ -124,7 +124,7 @@ def named_rows(sheet: Sheet, data: np.ndarray) -> list[Candidate]:
     found = []
     for index in sheet.columns:
         column = sheet.grid.column(index)
-        if getattr(column.type, "value_type", column.type) != TEXT or index in sheet.grid.factors:
+        if not is_text(column) or index in sheet.grid.factors:
             continue
         # "Mean of two" in a column that is not in use is a comment on a real row.
         pattern = _CAPTION if index == 0 or index in sheet.used else _ALONE

@@ -2,7 +2,6 @@
 
 import contextlib
 import difflib
-import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,25 +9,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from . import stacking
-from .arrays import TEXT, first, matches, strings, to_numpy, trim, whole
+from . import hints, stacking
+from .arrays import TEXT, first, matches, strings, trim, whole
+from .conversion import Conversion
 from .errors import BadCell, InputError, counted, listing, option, quote
+from .evidence import AS_IS
 from .grid import Grid, name_key
 from .labels import as_text, code_labels, remarks
 from .numbers import (
     MISSING,
-    SAMPLE,
-    marks_shown,
     mostly_numbers,
-    not_a_number,
-    numbers_or_nan,
     parse_numbers,
+    symbol_of,
 )
 from .ordering import given_order, natural_order, order_keys
 from .outliers import some_suspects, suspects
 from .times import Times, durations, read_times
-
-_MOST_SAMPLED = 200
 
 
 class Factor(NamedTuple):
@@ -42,14 +38,6 @@ class Factor(NamedTuple):
         """These entries, with only the levels that they use."""
         used, codes = np.unique(self.codes[entries], return_inverse=True)
         return Factor(self.name, codes, tuple(self.levels[index] for index in used))
-
-
-def decimal_marks(grid: Grid) -> set[str]:
-    """The decimal marks of a table at large, for a column that does not show its own."""
-    if grid.point_is_decimal:
-        return {"."}
-    samples = [whole(grid.column(i)[:SAMPLE]) for i in range(len(grid.header))[:_MOST_SAMPLED]]
-    return marks_shown(trim(pa.concat_arrays([x for x in samples if x.type == TEXT])))
 
 
 class Table:
@@ -66,9 +54,8 @@ class Table:
         as_is: bool = False,
     ) -> None:
         self.notes, self.missing, self.as_is = grid.notes, missing, as_is
-        self._grid, self._wanted, self._decimal, self._dates = grid, wanted, decimal, dates
-        self._marks = functools.cache(lambda: decimal_marks(grid))
-        self._codes, self._order = trim(strings(missing)), order
+        self._grid, self._wanted, self._dates, self._order = grid, wanted, dates, order
+        self._convert = Conversion(grid, decimal, missing)
         self._units: dict[str, str | None] = {}
         if order:
             self._check_order()
@@ -112,8 +99,10 @@ class Table:
         index = self._position(column)
         values = self._grid.column(index)
         if values.type == TEXT:
-            values = self._undeclared(values)
+            values = self._convert.undeclared(values)
             values = values.filter(~matches(trim(values), "(?i)|NA"))
+        if self._grid.typed and hints.is_padded(self._grid, index):
+            return False
         return index not in self._grid.factors and mostly_numbers(values)
 
     def numbers(self, column: str, covariate: bool = False) -> np.ndarray:
@@ -123,17 +112,40 @@ class Table:
         """
         name, index = self.name(column), self._position(column)
         cells = self._grid.covariate(index) if covariate else None
-        with self._placing(name):
-            cells = self._grid.column(index) if cells is None else cells
-            values = self._finite(self._to_numbers(cells))
+        cells = self._grid.column(index) if cells is None else cells
+        as_levels = f" If the values are levels, {hints.as_factor(name)}" if covariate else ""
+        with self._placing(name, cure=as_levels):
+            values = self._convert.finite(self._convert.numbers(cells))
+        if symbol := symbol_of(hints.sample(self._grid, index)):
+            self.note(f"Column {quote(name)} was read as the numbers beside its {symbol} signs.")
         if (missing := np.isnan(values)).any():
             self.note(
                 f"Column {quote(name)} has {counted(missing.sum(), 'missing value')} "
                 f"(the first is on {self.place(first(missing))})."
             )
+            if word := self._convert.undeclared_word(cells.filter(missing), "(?i)none"):
+                self.note(
+                    f"In column {quote(name)}, {quote(word)} was taken as missing. If it means "
+                    f"zero, write 0.{as_levels}"
+                )
         for suspect in suspects(values, self.place):
             self.note(f"Column {quote(name)} has {suspect}")
         return np.require(values, requirements="W")
+
+    def offer_factor(self, column: str, values: np.ndarray) -> None:
+        """Note a slope on a few whole numbers that the source writes as it would write labels."""
+        name = self.name(column)
+        if count := hints.apparent_levels(self._grid, self._position(column), values):
+            self.note(
+                f"Column {quote(name)} was fitted as a slope, though its {count} values are "
+                f"written as labels. To fit them as levels, {hints.as_factor(name)}"
+            )
+
+    def has_label_na(self, column: str, groups: bool) -> bool:
+        """Whether NA is a label: as a categorical's level, or as one of such `groups` as EU."""
+        index = self._position(column)
+        declared = self.as_is or index in self._grid.factors
+        return declared or (groups and hints.has_country_codes(self._grid, index))
 
     def matrix(
         self, columns: Sequence[str], across: bool = False, rows: np.ndarray | None = None
@@ -150,8 +162,10 @@ class Table:
                 raw = [whole(self._grid.column(index)) for index in indices]
                 if all(column.type == TEXT for column in raw):
                     raw = [pa.concat_arrays(raw)]
-                values = np.concatenate(list(map(self._to_numbers, raw))).reshape(-1, len(self)).T
-            values = self._finite(values)
+                values = (
+                    np.concatenate(list(map(self._convert.numbers, raw))).reshape(-1, len(self)).T
+                )
+            values = self._convert.finite(values)
         except BadCell:  # the slow way names the cell
             return np.column_stack([self.numbers(column) for column in columns])
         if (missing := np.isnan(values)).any():
@@ -176,16 +190,22 @@ class Table:
         values = self._labelled(self._position(column))
         return trim(as_text(whole(values))).fill_null("").to_pylist()
 
-    def labels(self, column: str, missing: bool = False) -> Factor:
+    def labels(self, column: str, missing: bool = False, keep_na: bool = False) -> Factor:
         """The column as text labels, with the levels in their natural order.
 
         With `missing` it is read as R reads a factor: an empty cell or NA has the code -1, and
-        any categorical keeps its own order.
+        any categorical keeps its own order. With `keep_na`, NA is a label even so.
         """
         name, index = self.name(column), self._position(column)
         values = self._labelled(index)
         with self._placing(name):
-            codes, labels = code_labels(values, self._absent(missing), required=not missing)
+            absent = self._absent(missing and not keep_na)
+            codes, labels = code_labels(values, absent, required=not missing)
+        if word := self._convert.undeclared_word(values.filter(codes < 0), ".+"):
+            self.note(
+                f"In column {quote(name)}, {quote(word)} was taken as missing. If it is a label, "
+                f"give {AS_IS}."
+            )
 
         def note(remark: str) -> None:
             self.note(f"In column {quote(name)}, the labels {remark}")
@@ -291,7 +311,7 @@ class Table:
 
     def _absent(self, missing: bool) -> pa.Array:
         """The labels that stand for none. A code such as 99 may also be a real subject's number."""
-        codes = self._codes.filter(~matches(self._codes, r"[\d.,]+"))
+        codes = self._convert.codes.filter(~matches(self._convert.codes, r"[\d.,]+"))
         marks = MISSING.filter(matches(MISSING, r"#?N/?A|<NA>|(?i:nan)|NULL|\\N|\."))
         return pa.concat_arrays([codes, marks]) if missing else codes
 
@@ -314,48 +334,17 @@ class Table:
         raise InputError(f"{problem}. The order must list all the labels of one column.")
 
     @contextlib.contextmanager
-    def _placing(self, name: str, codes: np.ndarray | None = None) -> Iterator[None]:
+    def _placing(
+        self, name: str, codes: np.ndarray | None = None, cure: str = ""
+    ) -> Iterator[None]:
         """Place a bad cell in the table. With `codes`, it is a level rather than a row."""
         try:
             yield
         except BadCell as bad:
             place = self.place(bad.index if codes is None else first(codes == bad.index))
             raise InputError(
-                f"{place[0].upper()}{place[1:]}, column {quote(name)}: {bad.problem}"
+                f"{place[0].upper()}{place[1:]}, column {quote(name)}: {bad.problem}{cure}"
             ) from None
-
-    def _undeclared(self, text: pa.Array) -> pa.Array:
-        """Null in place of the codes declared missing."""
-        if not len(self._codes):
-            return text
-        return pc.if_else(pc.is_in(trim(text), self._codes), None, text)
-
-    def _finite(self, values: np.ndarray) -> np.ndarray:
-        """NaN in place of the codes declared missing, however they were written: -999.0 too."""
-        if len(self._codes):
-            codes = numbers_or_nan(self._codes, self._decimal or ".")
-            single = codes.astype(np.float32).astype(float)  # as a column in float32 holds them
-            values = np.where(np.isin(values, [codes, single]), np.nan, values)
-        if (infinite := np.isinf(values)).any():
-            raise BadCell(first(infinite), not_a_number(str(values.flat[first(infinite)])))
-        return values
-
-    def _to_numbers(self, values: pa.Array) -> np.ndarray:
-        kind = values.type
-        if pa.types.is_dictionary(kind):
-            codes = to_numpy(values.indices.fill_null(len(values.dictionary)))
-            used = np.flatnonzero(np.bincount(codes)[: len(values.dictionary)])
-            numbers = np.full(len(values.dictionary) + 1, np.nan)
-            try:
-                numbers[used] = self._to_numbers(values.dictionary.take(used))
-            except BadCell as bad:
-                raise BadCell(first(codes == used[bad.index]), bad.problem) from None
-            return numbers[codes]
-        if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
-            return to_numpy(values.cast(pa.float64(), safe=False))
-        if pa.types.is_decimal(kind):  # through text, since Arrow's own cast rounds twice
-            return to_numpy(values.cast(TEXT).cast(pa.float64()))
-        return parse_numbers(self._undeclared(as_text(values)), self._decimal, self._marks)
 
     def _times_of(self, name: str, values: pa.Array) -> tuple[Factor, np.ndarray]:
         with self._placing(name):
@@ -371,11 +360,11 @@ class Table:
     def _times(self, labels: pa.Array, name: str, where: str, kind: pa.DataType) -> np.ndarray:
         """The time that each label names. Those of a `kind` other than text were spelled here."""
         kind = getattr(kind, "value_type", kind)
-        decimal = self._decimal if kind == TEXT else "."
+        decimal = self._convert.decimal if kind == TEXT else "."
         try:
             times = durations(labels, "days") if pa.types.is_duration(kind) else None
             times = times or read_times(
-                labels, self._dates, lambda text: parse_numbers(text, decimal, self._marks)
+                labels, self._dates, lambda text: parse_numbers(text, decimal, self._convert.marks)
             )
         except BadCell:
             if (steps := given_order(labels, self._order)) is None:

@@ -58,6 +58,9 @@ def read_workbook(
         lambda row: f"row {header.end + row + 1}",
         notes + header.notes,
         typed=False,
+        quoted={
+            i for row in body[:1] for i, x in enumerate(row) if isinstance(x, str) and x.isdigit()
+        },
         tiers=header.tiers,
     )
 
@@ -109,22 +112,26 @@ class _Book:
         link = next(value for key, value in entry.items() if key.endswith("}id"))
         target = next(x.attrib["Target"] for x in links if x.get("Id") == link)
         xml = self._archive.read(posixpath.normpath(posixpath.join("/xl", target))[1:])
-        # Programs that cannot compute store 0, and ask the spreadsheet to compute on opening.
+        # Programs that cannot compute store 0 for every formula, and ask to compute on opening.
         stale = any(x.get("fullCalcOnLoad") in ("1", "true") for x in book.iterfind("{*}calcPr"))
 
-        found, columns, height = {}, set(), 0
+        found, zeros, columns, height = {}, {}, set(), 0
         for cell in re.finditer(_CELL + _FORMULA + _VALUE, xml):
             letters, number, attributes, formula, value = cell.groups()
             columns.add(letters)
             height = max(height, int(number))
             if b't="e"' in attributes:
                 found[int(number) - 1, _index(letters)] = (value or b"#VALUE!").decode()
-            elif formula and (stale and value == b"0" if value else b't="str"' not in attributes):
+            elif formula and value == b"0":
+                zeros[int(number) - 1, _index(letters)] = UNCOMPUTED
+            elif formula and value:
+                stale = False
+            elif formula and b't="str"' not in attributes:
                 found[int(number) - 1, _index(letters)] = UNCOMPUTED
         width = max(map(_index, columns), default=0) + 1
         check_shape(height - 1, width)
         check_size(height * width, "cells of a sheet")
-        return found
+        return found | zeros if stale else found
 
 
 def _index(letters: bytes) -> int:
