@@ -174,4 +174,4 @@ def _as_number(label: str) -> float | str:
     with contextlib.suppress(ValueError):
         if abs(number := float(label)) < 2**53:
             return number
-    return label.upper() if label.upper() in ("TRUE", "FALSE") else label
+    return {"TRUE": 1.0, "FALSE": 0.0}.get(label.upper(), label)

@@ -9,9 +9,10 @@ import numpy as np
 
 from jvarcomp.analyze.formula.aliasing import Aliasing, aliasing
 from jvarcomp.analyze.formula.coding import Block, Categories, Numbers, Values, blocks
+from jvarcomp.analyze.formula.expressions import Memory
 from jvarcomp.analyze.formula.syntax import Node
 from jvarcomp.analyze.formula.terms import Bar, Formula, Product, label
-from jvarcomp.analyze.formula.variables import Memory, Variables
+from jvarcomp.analyze.formula.variables import Variables
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import counted, listing, quote
 from jvarcomp.mixed.pedigree import Pedigree
@@ -135,7 +136,10 @@ def build(formula: Formula, table: Table, usable: np.ndarray | None = None) -> M
     for node in set(formula.responses) & {*values, *factors}:
         raise InputError(f"{quote(node)} is on both sides of the formula. Keep it on one.")
     typical = set(variables.memory.labels)
-    groups = {node: variables.categories(node) for node in factors}
+    groups = {node: variables.categories(node, groups=True) for node in factors}
+    for node, value in values.items():
+        if node.kind == "name" and isinstance(value, Numbers):
+            table.offer_factor(node.value, value.values)
     offset = _offset(formula, variables)
 
     gaps = {str(node): x.missing for node, x in (*values.items(), *groups.items())}

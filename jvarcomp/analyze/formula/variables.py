@@ -1,15 +1,16 @@
-"""A formula's variables, such as `log(dose)` or `factor(week)`, computed from a table.
+"""A formula's variables, such as `log(dose)` or `ns(week, 3)`, computed from a table.
 
 Only the functions listed here exist. What they learn from the fitted table (a mean, a
-polynomial's recurrence, a factor's levels) is remembered, and used again on new data.
+spline's knots, a factor's levels) is remembered, and used again on new data.
 """
 
+import copy
 import difflib
 import functools
 import inspect
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -20,132 +21,19 @@ from jvarcomp.analyze.formula.coding import (
     evaluate_polynomials,
     fit_polynomials,
 )
+from jvarcomp.analyze.formula.expressions import TRUTHS, Expressions, is_truth
+from jvarcomp.analyze.formula.splines import Knots, b_splines, natural_splines
 from jvarcomp.analyze.formula.syntax import Node
-from jvarcomp.analyze.reading import InputError, Table
-from jvarcomp.analyze.reading.errors import listing, quote
+from jvarcomp.analyze.reading import InputError
+from jvarcomp.analyze.reading.errors import counted, listing, quote
 
-MOST_DEGREE = 25
+MOST_DEGREE, MOST_PIECES = 24, 200
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power},
-    **{"%%": np.mod, "%/%": np.floor_divide},
-}
-_LOGICAL: dict[str, Callable[..., Any]] = {
-    **{"==": operator.eq, "!=": operator.ne, "<": operator.lt, ">": operator.gt},
-    **{"<=": operator.le, ">=": operator.ge},
-    **{"&": np.logical_and, "|": np.logical_or, "!": np.logical_not},
-}
 _ELEMENTARY = ("sqrt", "exp", "log2", "log10", "log1p", "abs", "sin", "cos", "floor")
-_CONSTANTS = {"pi": np.pi, "TRUE": 1.0, "T": 1.0, "True": 1.0, "FALSE": 0.0, "F": 0.0, "False": 0.0}
-_TRUTHS = ("FALSE", "TRUE")
 
 
-class Memory(NamedTuple):
-    """Whether each column was `numeric`, which were read as `labels`, and what calls `learnt`."""
-
-    numeric: dict[str, bool]
-    labels: set[str]
-    learnt: dict[Node, Any]
-
-
-class Variables:
-    """Evaluates nodes on every row of a table. A missing value stays missing."""
-
-    def __init__(
-        self, table: Table, memory: Memory | None = None, responses: Sequence[Node] = ()
-    ) -> None:
-        self.table, self.memory = table, memory or Memory({}, set(), {})
-        measured = {x.value for node in responses for x in node.walk()}
-        self._numbers = functools.cache(lambda name: table.numbers(name, name not in measured))
-        self._labels = functools.cache(functools.partial(table.labels, missing=True))
-
-    def __call__(self, node: Node) -> Numbers | Categories:
-        """A variable of the model."""
-        value = self._value(node)
-        if isinstance(value, Numbers | Categories):
-            return value
-        if np.ndim(value) == 0:
-            raise node.error("this is a constant. Use a column.")
-        return Numbers(value[:, None], ("",))
-
-    def numbers(self, node: Node) -> np.ndarray:
-        """One number a row, or one for all. True and false are 1 and 0."""
-        if node.kind == "name" and not self._is_constant(node):
-            if node in self.memory.learnt and not self.table.is_numeric(node.value):
-                return self._times(node)
-            self.memory.numeric.setdefault(node.value, True)
-            return self._numbers(node.value)
-        value = self._value(node)
-        if isinstance(value, Categories) and value.levels == _TRUTHS:
-            return np.where(value.codes < 0, np.nan, value.codes)
-        if isinstance(value, Numbers | Categories):
-            raise node.error("a single column of numbers is needed here.")
-        return value
-
-    def categories(self, node: Node) -> Categories:
-        """A label for each row."""
-        if node.kind == "name":
-            self.memory.labels.add(node.value)
-            return Categories(*self._labels(node.value)[1:])
-        value = self(node)
-        if isinstance(value, Categories):
-            return value
-        values = self.numbers(node)
-        distinct = np.unique(values[~np.isnan(values)])
-        codes = np.where(np.isnan(values), -1, np.searchsorted(distinct, values))
-        labels, merged = np.unique([f"{x + 0:.15g}" for x in distinct], return_inverse=True)
-        found = Categories(np.append(merged, -1)[codes], tuple(map(str, labels)))
-        return found.with_levels(sorted(found.levels, key=float))
-
-    def _is_constant(self, node: Node) -> bool:
-        return node.value in _CONSTANTS and not self.table.has(node.value)
-
-    def _value(self, node: Node) -> Any:
-        if node.kind == "number":
-            return np.float64(node.value)
-        if node.kind == "name":
-            if self._is_constant(node):
-                return np.float64(_CONSTANTS[node.value])
-            if node.value not in self.memory.numeric:
-                self.memory.numeric[node.value] = self.table.is_numeric(node.value)
-            return (self.numbers if self.memory.numeric[node.value] else self.categories)(node)
-        if node.kind == "call":
-            return self._call(node)
-        if node.kind == "operator":
-            return self._operator(node)
-        if node.kind == "keyword":
-            raise node.error(f"this cannot be named. Remove {node.value} =.")
-        raise node.error("text cannot stand here. Put a column's name between backticks.")
-
-    def _operator(self, node: Node) -> Any:
-        sign, operands = node.value, node.operands
-        if sign == "(":
-            return self._value(operands[0])
-        if sign == ":":
-            return self._interaction(node, *operands)
-        if sign == "%in%" or (sign in ("==", "!=") and "text" in (x.kind for x in operands)):
-            column, wanted = sorted(operands, key=lambda x: x.kind == "text")
-            found = self.categories(column)
-            chosen = np.isin(found.codes, found.places(self._literals(wanted)))
-            return Categories(np.where(found.codes < 0, -1, chosen != (sign == "!=")), _TRUTHS)
-        values = [self.numbers(operand) for operand in operands]
-        if sign in _ARITHMETIC:
-            return self._compute(node, _ARITHMETIC[sign], *[0.0] * (len(values) == 1), *values)
-        if sign not in _LOGICAL or np.ndim(sum(values)) == 0:
-            raise node.error("this cannot be computed from the columns. Remove it.")
-        return Categories(np.where(np.isnan(sum(values)), -1, _LOGICAL[sign](*values)), _TRUTHS)
-
-    def _compute(self, node: Node, function: Callable[..., Any], *values: Any) -> Any:
-        """R would drop a row whose logarithm does not exist, as if it were missing."""
-        with np.errstate(all="ignore"):
-            result, missing = function(*values), functools.reduce(np.add, map(np.isnan, values))
-        if np.any(bad := ~np.isfinite(result) & ~missing):
-            place = f" on {self.table.place(int(np.argmax(bad)))}" * np.ndim(bad)
-            raise InputError(
-                f"{quote(node)} is not a finite number{place}. Correct the value, leave its cell "
-                "empty, or change the formula."
-            )
-        return np.where(missing, np.nan, result)
+class Variables(Expressions):
+    """Expressions that may call functions. Each method's arguments are those of R's function."""
 
     def _call(self, node: Node) -> Any:
         if node.value not in _FUNCTIONS:
@@ -159,39 +47,22 @@ class Variables:
             )
         function = _FUNCTIONS[node.value]
         plain = [x for x in node.operands if x.kind != "keyword"]
-        named = {x.value: x.operands[0] for x in node.operands if x.kind == "keyword"}
+        keywords = (x for x in node.operands if x.kind == "keyword")
+        named = {x.value.lower().replace(".", "_"): x.operands[0] for x in keywords}
         try:
             inspect.signature(function).bind(self, node, *plain, **named)
         except TypeError:
-            taken = ", ".join(list(inspect.signature(function).parameters)[2:])
+            taken = ", ".join(list(inspect.signature(function).parameters)[2:]).replace("_", ".")
             raise node.error(f"the arguments of {node.value} are ({taken}).") from None
         return function(self, node, *plain, **named)
-
-    def _learn(self, node: Node, x: Node, lesson: Callable[[np.ndarray], Any]) -> Any:
-        """What `lesson` made of the values of `x` in the fitted table."""
-        if node not in self.memory.learnt:
-            values = np.atleast_1d(self.numbers(x))
-            if len(np.unique(values := values[~np.isnan(values)])) < 2:
-                raise node.error(f"{quote(x)} does not vary. Leave it out.")
-            self.memory.learnt[node] = lesson(values)
-        return self.memory.learnt[node]
-
-    def _constant(self, node: Node) -> float:
-        if _is_truth(node):  # even if there is a column called T
-            return _CONSTANTS[node.value]
-        if np.ndim(value := self.numbers(node)):
-            raise node.error("a single number is needed here.")
-        return float(value)
-
-    def _literals(self, node: Node) -> list[str]:
-        if node.is_call("c"):
-            return [text for operand in node.operands for text in self._literals(operand)]
-        return [node.value if node.kind == "text" else f"{self._constant(node):.15g}"]
 
     def _identity(self, node: Node, x: Node) -> Any:
         return self._value(x)
 
     def _as_numeric(self, node: Node, x: Node) -> Any:
+        if x.is_call("factor", "as.factor", "ordered", "as.ordered", "cut"):  # R's codes
+            codes = self._fitted_levels(node, x).codes
+            return np.where(codes < 0, np.nan, codes + 1)
         is_column = x.kind == "name" and not self._is_constant(x)
         if is_column and x not in self.memory.learnt and not self.table.is_numeric(x.value):
             try:
@@ -202,16 +73,6 @@ class Variables:
                 times = self.table.times_of(labels)
                 self.memory.learnt[x] = dict(zip(labels.levels, times, strict=True))
         return self.numbers(x)
-
-    def _times(self, node: Node) -> np.ndarray:
-        """Dates or durations as the fitted table counted them: new data has another origin."""
-        labels, times = self._labels(node.value), self.memory.learnt[node]
-        if new := [level for level in labels.levels if level not in times]:
-            raise node.error(
-                f"the fitted table has no time {listing(new)}. Give new times as numbers, counted "
-                "as the report's notes say."
-            )
-        return np.array([*map(times.get, labels.levels), np.nan])[labels.codes]
 
     def _elementary(self, node: Node, x: Node) -> Any:
         return self._compute(node, getattr(np, node.value), self.numbers(x))
@@ -233,7 +94,7 @@ class Variables:
             if argument is None:
                 return usual
             value = self._constant(argument)
-            return (usual if value else neutral) if _is_truth(argument) else value
+            return (usual if value else neutral) if is_truth(argument) else value
 
         def lesson(values: np.ndarray) -> tuple[float, float]:
             middle = choose(center, values.mean(), 0)
@@ -246,21 +107,171 @@ class Variables:
     def _poly(
         self, node: Node, x: Node, degree: Node | None = None, raw: Node | None = None
     ) -> Numbers:
-        if (top := 1 if degree is None else self._constant(degree)) not in range(1, MOST_DEGREE):
-            raise node.error(f"the degree must be a whole number from 1 to {MOST_DEGREE - 1}.")
-        powers, values = range(1, int(top) + 1), self.numbers(x)
+        top = 1 if degree is None else self._count(degree, "the degree", 1, MOST_DEGREE)
+        powers, values = range(1, top + 1), self.numbers(x)
 
         def lesson(values: np.ndarray) -> Any:
             if (count := len(np.unique(values))) <= top:
                 raise node.error(f"{quote(x)} has {count} different values. Lower the degree.")
-            return fit_polynomials(values, int(top))
+            return fit_polynomials(values, top)
 
         recurrence = self._learn(node, x, lesson)
-        if raw is not None and self._constant(raw):
+        if self._flag(raw):
             columns = np.column_stack([self._compute(node, np.power, values, k) for k in powers])
         else:
             columns = evaluate_polynomials(values, recurrence)
-        return Numbers(columns, tuple(map(str, powers)) if top > 1 else ("",))
+        return _numbered(columns)
+
+    def _ns(
+        self,
+        node: Node,
+        x: Node,
+        df: Node | None = None,
+        knots: Node | None = None,
+        intercept: Node | None = None,
+        boundary_knots: Node | None = None,
+    ) -> Numbers:
+        found = self._knots(node, x, df, knots, boundary_knots, 1 + self._flag(intercept))
+        return _numbered(natural_splines(self.numbers(x), found, self._flag(intercept)))
+
+    def _bs(
+        self,
+        node: Node,
+        x: Node,
+        df: Node | None = None,
+        knots: Node | None = None,
+        degree: Node | None = None,
+        intercept: Node | None = None,
+        boundary_knots: Node | None = None,
+    ) -> Numbers:
+        top = 3 if degree is None else self._count(degree, "the degree", 1, MOST_DEGREE)
+        found = self._knots(node, x, df, knots, boundary_knots, top + self._flag(intercept))
+        return _numbered(b_splines(self.numbers(x), found, top, self._flag(intercept)))
+
+    def _knots(
+        self,
+        node: Node,
+        x: Node,
+        df: Node | None,
+        knots: Node | None,
+        ends: Node | None,
+        least: int,
+    ) -> Knots:
+        """Those given, or quantiles that add up to `df` columns. With none there are `least`."""
+
+        def lesson(values: np.ndarray) -> Knots:
+            limits = np.sort(
+                [values.min(), values.max()] if ends is None else self._constants(ends)
+            )
+            if len(limits) != 2 or not 0 < np.ptp(limits) < np.inf:
+                raise node.error("Boundary.knots are two different numbers, as in c(0, 10).")
+            low, high = limits
+            if knots is not None:
+                inner = np.sort(self._constants(knots))
+            else:
+                count = 0 if df is None else self._count(df, "df", least, MOST_PIECES) - least
+                if not len(within := values[(low <= values) & (values <= high)]):
+                    raise node.error(f"{quote(x)} has no value between the Boundary.knots.")
+                inner = np.quantile(within, np.linspace(0, 1, count + 2)[1:-1])
+            if ((inner <= low) | (inner >= high)).any():
+                places = ", ".join(f"{knot:g}" for knot in inner[:12])
+                raise node.error(
+                    f"the knots are at {places}, and must lie strictly between {low:g} and "
+                    f"{high:g}. Lower df, or give other knots."
+                )
+            return Knots(inner, low, high)
+
+        return self._learn(node, x, lesson)
+
+    def _cut(
+        self,
+        node: Node,
+        x: Node,
+        breaks: Node,
+        labels: Node | None = None,
+        include_lowest: Node | None = None,
+        right: Node | None = None,
+    ) -> Categories:
+        def lesson(values: np.ndarray) -> np.ndarray:
+            if len(given := np.sort(self._constants(breaks))) != 1:
+                return given
+            count = self._count(breaks, "the number of intervals", 2, MOST_PIECES)
+            edges = np.linspace(values.min(), values.max(), count + 1)
+            return edges + np.ptp(values) / 1000 * np.r_[-1, np.zeros(count - 1), 1]
+
+        edges, values = self._learn(node, x, lesson), self.numbers(x)
+        if len(edges) < 2 or (edges[1:] == edges[:-1]).any():
+            raise breaks.error("the breaks must all differ. Give each once.")
+        closed_right, closed_ends = self._flag(right, True), self._flag(include_lowest)
+        count = len(edges) - 1
+        levels = self._literals(labels) if labels else _intervals(edges, closed_right, closed_ends)
+        if len(set(levels)) != len(levels) or len(levels) != count:
+            raise node.error(f"give {count} different labels, one for each interval.")
+        codes = np.searchsorted(edges, values, "left" if closed_right else "right") - 1
+        if closed_ends:
+            codes[values == edges[0]], codes[values == edges[-1]] = 0, count - 1
+        codes = np.where(codes < count, codes, -1)
+        if (outside := (codes < 0) & ~np.isnan(values)).any():
+            self.table.note(
+                f"As in R, {quote(node)} is missing on {counted(outside.sum(), 'row')} outside its "
+                f"breaks (the first is {self.table.place(int(outside.argmax()))}). To keep them, "
+                "widen the breaks or write include.lowest = TRUE."
+            )
+        return Categories(codes, tuple(levels))
+
+    def _extreme(self, node: Node, x: Node, *others: Node, na_rm: Node | None = None) -> Any:
+        usual, skipping = (np.minimum, np.fmin) if node.value == "pmin" else (np.maximum, np.fmax)
+        values = map(self.numbers, (x, *others))
+        return functools.reduce(skipping if self._flag(na_rm) else usual, values)
+
+    def _ifelse(self, node: Node, test: Node, yes: Node, no: Node) -> Any:
+        truth = self.numbers(test) + np.zeros(len(self.table))
+        sides = [np.abs(truth) > 0, truth == 0]
+        one, other = map(self._choice, (yes, no), sides)
+        if isinstance(one, Categories) != isinstance(other, Categories):
+            raise node.error("one choice is a label and the other a number. Make them alike.")
+        if not isinstance(one, Categories):
+            return np.select(sides, [one, other], np.nan)
+        levels = sorted({*one.levels, *other.levels}, key=lambda x: (x.lower(), x))
+        codes = [x.with_levels(levels).codes for x in (one, other)]
+        return Categories(np.select(sides, codes, -1), tuple(levels))
+
+    def _choice(self, node: Node, rows: np.ndarray) -> Any:
+        """Labels or numbers that need exist only on these rows, as in ifelse(x > 0, log(x), 0)."""
+        if node.kind == "text":
+            return Categories(np.zeros(len(rows), int), (node.value,))
+        narrowed = copy.copy(self)
+        narrowed._needed = self._needed & rows
+        value = narrowed._value(node)
+        if isinstance(value, Categories) and value.levels != TRUTHS:
+            return value
+        return value if isinstance(value, np.ndarray) else narrowed.numbers(node)
+
+    def _dummy(self, node: Node, f: Node, levelstokeep: Node | None = None) -> Numbers:
+        found = self._fitted_levels(node, f)
+        kept = list(range(1, len(found.levels)))
+        if levelstokeep is not None:
+            kept = found.places(self._literals(levelstokeep))
+        if not kept or min(kept) < 0:
+            raise node.error(f"name some of the levels of {quote(f)}: {listing(found.levels)}.")
+        columns = np.where(found.missing[:, None], np.nan, found.codes[:, None] == kept)
+        return Numbers(columns, tuple(found.levels[i] for i in kept) if len(kept) > 1 else ("",))
+
+    def _fitted_levels(self, node: Node, x: Node) -> Categories:
+        """A factor, coded by the levels that it had in the fitted table."""
+        own = self.categories(x)
+        found = own.with_levels(self.memory.learnt.setdefault(node, own.levels))
+        if (new := found.missing & ~own.missing).any():
+            level = own.levels[own.codes[new.argmax()]]
+            raise node.error(
+                f"the level {quote(level)} was not fitted. Use {listing(found.levels)}."
+            )
+        return found
+
+    def _count(self, node: Node, what: str, least: int, most: int) -> int:
+        if (value := self._constant(node)) not in range(least, most + 1):
+            raise node.error(f"{what} must be a whole number from {least} to {most}.")
+        return int(value)
 
     def _factor(self, node: Node, x: Node, levels: Node | None = None) -> Categories:
         found = self.categories(x)
@@ -272,8 +283,10 @@ class Variables:
         return found._replace(coding="poly") if node.value.endswith("ordered") else found
 
     def _contrasts(self, node: Node, x: Node, contr: Node | None = None) -> Categories:
-        coding = "treatment" if contr is None else contr.value.removeprefix("contr.").lower()
-        if contr is not None and (coding not in CODINGS or contr.operands):
+        if contr is None:
+            return self.categories(x)
+        coding = contr.value.removeprefix("contr.").lower()
+        if coding not in CODINGS or contr.operands:
             raise contr.error(
                 f"the contrasts are {', '.join(CODINGS)}. For another reference level, write "
                 f"relevel({x}, 'name')."
@@ -284,7 +297,17 @@ class Variables:
         found = self.categories(x)
         if node in self.memory.learnt:  # New data need not have that level.
             return found
-        if len(places := found.places(self._literals(ref))) != 1 or places[0] < 0:
+        places = found.places(self._literals(ref))
+        if ref.kind == "number" and float(ref.value) in range(1, len(found.levels) + 1):
+            position = int(float(ref.value)) - 1  # R counts the levels.
+            if places[0] < 0:
+                places = [position]
+            elif places[0] != position:
+                self.table.note(
+                    f"In {quote(node)} the reference is the level called {ref}, where R would "
+                    f"count to {quote(found.levels[position])}. Put the label in quotation marks."
+                )
+        if len(places) != 1 or places[0] < 0:
             raise ref.error(f"name one of the levels of {quote(x)}: {listing(found.levels)}.")
         first = self.memory.learnt[node] = found.levels[places[0]]
         return found.with_levels(sorted(found.levels, key=lambda level: level != first))
@@ -293,8 +316,22 @@ class Variables:
         return functools.reduce(Categories.crossed, map(self.categories, (first, *others)))
 
 
-def _is_truth(node: Node) -> bool:
-    return node.kind == "name" and node.value in _CONSTANTS and node.value != "pi"
+def _numbered(columns: np.ndarray) -> Numbers:
+    count = columns.shape[1]
+    return Numbers(columns, tuple(str(i + 1) for i in range(count)) if count > 1 else ("",))
+
+
+def _intervals(edges: np.ndarray, closed_right: bool, closed_ends: bool) -> list[str]:
+    """Labels such as (0,5], with the fewest digits from 3 up that tell the edges apart."""
+    for digits in range(3, 18):
+        texts = [f"{edge + 0:.{digits}g}".replace("inf", "Inf") for edge in edges]
+        if len(set(texts)) == len(texts):
+            break
+    labels = [f"({a},{b}]" if closed_right else f"[{a},{b})" for a, b in itertools.pairwise(texts)]
+    if closed_ends:
+        labels[0] = f"[{labels[0][1:]}"
+        labels[-1] = f"{labels[-1][:-1]}]"
+    return labels
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -305,6 +342,12 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sd": Variables._sd,
     "scale": Variables._scale,
     "poly": Variables._poly,
+    "ns": Variables._ns,
+    "bs": Variables._bs,
+    "cut": Variables._cut,
+    "ifelse": Variables._ifelse,
+    **dict.fromkeys(("pmin", "pmax"), Variables._extreme),
+    "dummy": Variables._dummy,
     **dict.fromkeys(("factor", "as.factor", "ordered", "as.ordered"), Variables._factor),
     "C": Variables._contrasts,
     "relevel": Variables._relevel,
