@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,8 @@ class Recipe(NamedTuple):
 class Matrices(NamedTuple):
     """The `rows` of the table that can be fitted. `fixed` has no aliased column.
 
-    `values` are the variables behind the columns.
+    `values` are the variables behind the columns. `residual` is None for independent errors of
+    one variance, and otherwise the front end's `ErrorStructure` of the same rows.
     """
 
     rows: np.ndarray
@@ -120,6 +121,7 @@ class Matrices(NamedTuple):
     random: list[RandomTerm]
     values: Values
     recipe: Recipe
+    residual: Any = None
 
 
 def build(formula: Formula, table: Table, usable: np.ndarray | None = None) -> Matrices:
