@@ -312,7 +312,9 @@ def test_a_compiled_fit_is_verified_and_differentiable():
     assert jv.verify(model, stats, fit).ok
     with on_numpy():
         information = model.expand(fit.params, stats).expected
-    assert_allclose(jv.information(model, fit.params).matrix.trace(), information.trace(), 1e-7)
+    found = jv.information(model, fit.params)
+    order = [found.names.index(f"components.{x}") for x in ("subject[0,0]", "residual.variance", "residual.correlation")]
+    assert_allclose(found.matrix[np.ix_(order, order)], information, 1e-7)
 
     def covariance_of(values):
         return model.fit(model.reduce(values)).params.components["residual"][0, 1]
