@@ -43,6 +43,17 @@ def check_residual(residual: Any, rows: int, responses: int) -> None:
         )
 
 
+def check_counts(design: MixedDesign) -> None:
+    """Refuse a term's `count` beside what needs to know the levels."""
+    counted = [term.name for term in design.terms if term.count is not None]
+    is_related = any(term.relationship is not None for term in design.terms)
+    if counted and (is_related or design.error_times is not None):
+        raise Refusal(
+            f"{counted[0]} has a count, which a model with a relationship or with errors in "
+            "continuous time cannot take: leave out count"
+        )
+
+
 def read_fixed(fixed: Any, responses: int) -> Any:
     if np.ndim(fixed) != 3:
         return read_columns("fixed", fixed)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jvarcomp.backend.arrays import suited_to
+from jvarcomp.backend.arrays import is_traced, suited_to
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.mixed.columns import Columns
 from jvarcomp.mixed.levels import number
@@ -57,6 +57,15 @@ class MixedDesign(Pytree):
     def coefficients(self) -> int:
         """Their number."""
         return math.prod(self.coefficient_shape)
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether some term has a `count`, and so may have absent or traced levels."""
+        return any(term.count is not None for term in self.terms)
+
+    @property
+    def has_traced_levels(self) -> bool:
+        return is_traced([term.levels for term in self.terms])
 
     @functools.cached_property
     def with_visit_term(self) -> "MixedDesign":

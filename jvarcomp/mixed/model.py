@@ -101,6 +101,7 @@ class Mixed(Model):
             observed=arguments.read_mask(self.observed, len(fixed), size),
         )
         self._set(_is_checked=True)
+        arguments.check_counts(self.design)
         arguments.check_columns(self.design)
         self._estimators.cheapest()  # A design past the limits is refused now.
 
@@ -177,7 +178,7 @@ class Mixed(Model):
     def loglik(self, params: MixedParams, stats: MixedStats) -> Array:
         """The log-likelihood of the observed values. Under REML it is free of the coefficients."""
         centre, covs, data = self._both(params, stats)
-        estimator, statistics = self._estimators.prepare(data)
+        estimator, statistics = self._estimators.prepare(data, small=True)
         return self._with_method(estimator).loglik(centre, covs, statistics)
 
     @direct
@@ -218,12 +219,32 @@ class Mixed(Model):
     def predict(self, params: MixedParams, data: Array) -> dict[str, Array]:
         """Each term's best linear predictions, (levels in sorted order, slopes * responses).
 
-        A term with a `relationship` has a row for each of its individuals, with records or not.
+        A term with a `relationship` has a row for each of its individuals, with records or not,
+        and one with a `count` has that many.
         """
-        centre, covs, data = self._both(params, self.reduce(data))
-        estimator, statistics = self._estimators.prepare(data, predicts=True)
-        effects = estimator.effects(centre, covs, statistics)
+        effects = self._estimators.predict(*self._both(params, self.reduce(data)))
         return dict(zip(self.names, effects, strict=False))
+
+    @direct
+    def sample_effects(self, key: Array, params: MixedParams, data: Array) -> dict[str, Array]:
+        """One joint draw of all the effects, given the data and the parameters.
+
+        Its mean is `predict`, whose shapes it has. The coefficients are taken as known.
+        """
+        effects = self._estimators.draw_effects(key, *self._both(params, self.reduce(data)))
+        return dict(zip(self.names, effects, strict=False))
+
+    @direct
+    def coefficient_covariance(self, params: MixedParams) -> Array:
+        """That of the estimated coefficients, flattened, when the components are known.
+
+        It holds on the boundary, and is differentiable in the designs, weights and components.
+        """
+        _, covs = self.unpack(params)
+        zeros = np.zeros((len(self.fixed), self.responses), covs[-1].dtype)
+        estimator, statistics = self._estimators.prepare((zeros, None), small=True)
+        count = self.design.coefficients
+        return estimator.coefficient_covariance(covs, statistics)[:count, :count]
 
     @direct
     def prediction_covariances(self, params: MixedParams, data: Array) -> dict[str, Array]:

@@ -9,6 +9,7 @@ from jvarcomp.backend.arrays import is_traced
 from jvarcomp.core import checks
 from jvarcomp.core.checks import Refusal
 from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.mixed.levels import number
 from jvarcomp.mixed.pedigree import Pedigree
 from jvarcomp.mixed.relatives import Relatives
 
@@ -22,7 +23,7 @@ class Term(Pytree):
 
     Args:
         name: the key of its covariance in `MixedParams.components`.
-        levels: (rows,), each row's level: integers or labels, which must not be traced.
+        levels: (rows,), each row's level: integers or labels. Only with `count` may it be traced.
         design: (rows, slopes), what multiplies the effects. None is an intercept alone.
         rank: a bound on the rank of its covariance. Zero leaves the term out.
         relationship: a `Pedigree`, or a known semidefinite matrix, which may be singular. The
@@ -31,14 +32,17 @@ class Term(Pytree):
         structure: "us" for any covariance; "diag" or "homdiag" for none between its effects; "cs"
             or "csh" for one correlation; "ar1" or "ar1h" for one that is raised to the power of
             the lag between effects. "homdiag", "cs" and "ar1" have equal variances.
+        count: the number of levels there could be. `levels` are then integers below it, which are
+            data: other levels compile nothing more, and any may be absent.
     """
 
     name: str
-    levels: Any
+    levels: Any = leaf(when="count")
     design: Any = leaf(default=None)
     rank: int | None = None
     relationship: Any = leaf(default=None)
     structure: str = "us"
+    count: int | None = None
 
     _options = frozenset({"rank", "structure"})
 
@@ -54,7 +58,10 @@ class Term(Pytree):
             return
         if not isinstance(self.name, str) or self.name in ("", "residual"):
             raise Refusal(f'a term\'s name must be text other than "residual", not {self.name!r}')
-        self._set(levels=read_levels(self.name, self.levels))
+        if self.count is None:
+            self._set(levels=read_levels(self.name, self.levels))
+        else:
+            self._read_counted_levels()
         if self.design is not None:
             design = read_columns(f"the design of {self.name}", self.design, len(self.levels))
             if not design.shape[1]:
@@ -66,6 +73,33 @@ class Term(Pytree):
             relatives = Relatives.read(self.name, self.relationship)
             _check_individuals(self.name, self.levels, len(relatives.matrix))
             self._set(relationship=relatives.matrix, relatives=relatives)
+
+    def _read_counted_levels(self) -> None:
+        name, count = self.name, checks.count(f"the count of {self.name}", self.count, 1)
+        if self.relationship is not None:
+            raise Refusal(f"the relationship of {name} already counts its levels: leave out count")
+        levels = self.levels if is_traced(self.levels) else np.array(self.levels)
+        if levels.ndim != 1 or not len(levels) or levels.dtype.kind not in "iu":
+            raise Refusal(
+                f"with a count, the levels of {name} must be integers of shape (rows,), not "
+                f"{levels.dtype} of shape {levels.shape}"
+            )
+        if not is_traced(levels) and (outside := (levels < 0) | (levels >= count)).any():
+            raise Refusal(
+                f"row {outside.argmax()} has the level {levels[outside.argmax()]} of {name}, which "
+                f"must be from 0 to {count - 1}: number the levels from zero, or raise count"
+            )
+        self._set(levels=levels, count=count)
+
+    @functools.cached_property
+    def codes(self) -> Any:
+        """Each row's level, as a number below `level_count`."""
+        return number(self.levels) if self.count is None else self.levels
+
+    @property
+    def level_count(self) -> int:
+        """Its `count`, or else the number of levels that its rows have."""
+        return self.count or int(self.codes.max()) + 1
 
     @functools.cached_property
     def relatives(self) -> Any:
@@ -111,7 +145,10 @@ def _check_individuals(name: str, levels: np.ndarray, count: int) -> None:
 def read_levels(name: str, levels: Any) -> np.ndarray:
     """A label for each row."""
     if is_traced(levels):
-        raise TypeError(f"the levels of {name} fix the shape of the work: set them outside jit")
+        raise TypeError(
+            f"the levels of {name} fix the shape of the work: set them outside jit, or give a term "
+            "its count"
+        )
     levels = np.array(levels)
     if levels.ndim != 1 or not len(levels):
         raise Refusal(f"the levels of {name} must have shape (rows,), not {levels.shape}")

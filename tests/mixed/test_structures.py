@@ -313,7 +313,10 @@ def test_a_compiled_fit_is_verified_and_differentiable():
     with on_numpy():
         information = model.expand(fit.params, stats).expected
     found = jv.information(model, fit.params)
-    order = [found.names.index(f"components.{x}") for x in ("subject[0,0]", "residual.variance", "residual.correlation")]
+    order = [
+        found.names.index(f"components.{x}")
+        for x in ("subject[0,0]", "residual.variance", "residual.correlation")
+    ]
     assert_allclose(found.matrix[np.ix_(order, order)], information, 1e-7)
 
     def covariance_of(values):

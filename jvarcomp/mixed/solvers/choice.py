@@ -13,6 +13,7 @@ from jvarcomp.mixed.solvers.elimination.solver import Elimination
 from jvarcomp.mixed.solvers.protocol import Solver
 from jvarcomp.mixed.solvers.sparse import Sparse
 from jvarcomp.mixed.solvers.visits import Visits
+from jvarcomp.mixed.solvers.woodbury import Woodbury
 
 # Seconds an evaluation, for the cube of a dense system's order: in the elimination for each
 # variance and covariance, and for an eigendecomposition that some twenty evaluations share.
@@ -33,6 +34,7 @@ def choose(
     predicts: bool = False,
     many: bool = False,
     traced: bool = False,
+    small: bool = False,
 ) -> Solver:
     """The cheapest solver of a design, under ML. It refuses a design that is past every limit.
 
@@ -41,6 +43,7 @@ def choose(
         predicts: it must give the terms' effects.
         many: it will fit a large batch of responses on NumPy.
         traced: it will run under a JAX transformation.
+        small: it will be compiled for single evaluations, so a small program saves the most.
     """
     rotates = is_one_related_term(design) and not holes
     has_equations, traced = Sparse.applies(design), traced or is_traced(design)
@@ -55,6 +58,10 @@ def choose(
         return Visits(
             inner or choose(design.with_visit_term, holes=holes, predicts=predicts, traced=traced)
         )
+    if design.has_traced_levels or (predicts and design.has_counts):
+        return Woodbury.of(design)
+    if small and Woodbury.is_cheap(design):
+        return Woodbury.of(design)
     found = None if holes or predicts else strata.find(design, many)
     if many and not predicts and not (found is not None and _has_few_strata(design, found)):
         solver = CrossProducts.of(design)
