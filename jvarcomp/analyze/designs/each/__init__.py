@@ -28,7 +28,7 @@ from jvarcomp.montecarlo.progress import progress
 
 # Chunks come in multiples of the first number, which most counts of cores divide, unless that
 # would leave them fewer responses than the second.
-_ROUND, _SHORTEST = 8, 500
+_ROUND, _SHORTEST = 4, 500
 
 
 @analysis(method="reml")

@@ -17,8 +17,7 @@ from jvarcomp.analyze.pipeline import general
 from jvarcomp.analyze.report.estimates import correlations
 from jvarcomp.backend import numpy_batch
 from jvarcomp.core.contract import Status
-from jvarcomp.inference.effective_strata import effective_strata
-from jvarcomp.inference.intervals import Intervals
+from jvarcomp.inference.wald_intervals import interval_source
 from jvarcomp.mixed import MixedStats
 from jvarcomp.mixed.inference import small_sample
 from jvarcomp.mixed.inference.absorption import Span, span
@@ -237,8 +236,8 @@ class Fits:
     def _infer_one(self, maximum: Maximum) -> Iterator[tuple[str, float]]:
         """One response's intervals and bootstrapped p-values, with their columns."""
         layout, options = self._layout, self._settings.options
-        if self._settings.intervals and (strata := effective_strata(maximum)) is not None:
-            intervals = Intervals(strata, options.confidence_level, options.seed)
+        if self._settings.intervals and (source := interval_source(maximum)) is not None:
+            intervals = source.intervals(options.confidence_level, options.seed)
             functions = share_functions(self._terms, self._weights)
             for share, name in zip(functions, (*layout.terms.values(), "residual"), strict=True):
                 lower, upper, _ = intervals(share)

@@ -16,7 +16,7 @@ from jvarcomp.analyze.reading import InputError
 
 # A chunk must be long enough to pay for each call of NumPy, and no longer. If responses take
 # milliseconds each, short chunks share them better among the cores.
-_LONGEST_CHUNK, _LONGEST_SLOW_CHUNK = 2500, 256
+_LONGEST_CHUNK, _LONGEST_SLOW_CHUNK = 5000, 256
 # So many responses with the same holes repay a model of their own, and so many models are kept.
 _COMMON, _KEPT_DESIGNS = 64, 8
 

@@ -26,6 +26,8 @@ from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled
 CACHED = 2**17
 """So many numbers stay in a processor's cache."""
 
+# With up to so many dense columns, a call of BLAS for each response costs more than it saves.
+_FEW_COLUMNS = 4
 # A term that keeps less than this share of its trace beside the fixed effects is absorbed.
 _ABSORBED = 1e-10
 # Past this `variance_ratio`, too few digits are left to search by.
@@ -94,6 +96,8 @@ class CrossProductLikelihood(Likelihood):
             return function(factorisation, *arguments)
 
         columns, levels = self.design.between.shape
+        if columns <= _FEW_COLUMNS:
+            return call(self.design, self.data, variances, *arguments)
         width = max(1, CACHED // ((columns + 1) * (columns + 1 + levels)))
         return on_blocks(call, width, self.design, self.data, variances, *arguments)
 
@@ -183,9 +187,10 @@ class Factorisation:
         left = gram[..., :random, :] - taken.mT @ taken
         residuals = np.eye(rows.shape[-1], random, dtype=rows.dtype) - rows.mT @ taken
         across = xp.einsum("...ij,...ij->...j", once @ residuals, residuals) @ members.T
-        once = rows @ once @ rows.mT
-        leading = xp.vecdot(leverages, leverages) - 2 * _inner(rows @ twice, rows)
-        first_row = _join([(leading + _inner(once, once))[..., None], across], -1, 1)
+        inverse = rows.mT @ rows
+        once = inverse @ once
+        leading = (leverages * leverages).sum(-1) - 2 * _inner(inverse, twice)
+        first_row = _join([(leading + _inner(once, once.mT))[..., None], across], -1, 1)
         others = _join([across[..., None], members @ (left * left) @ members.T], -1)
         products = _join([first_row[..., None, :], others], -2)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jvarcomp.backend.arrays import Array, segment_sum, uses_numpy, xp
 from jvarcomp.core.pytree import Pytree, leaf
+from jvarcomp.linalg import cholesky, diagonal, solve_lower
 
 # A fixed effect is not estimable if the observed rows leave it less than this share of its
 # sum of squares, given those before it.
@@ -122,6 +123,9 @@ class Columns(Pytree):
 
 def inverse_factor(matrices: Array) -> tuple[Array, Array]:
     """The inverses of the matrices' Cholesky factors, and the diagonals of those factors."""
+    if matrices.ndim == 2:
+        factor = cholesky(matrices)
+        return solve_lower(factor, np.eye(len(factor), dtype=factor.dtype)), diagonal(factor)
     factor = xp.linalg.cholesky(matrices)
     pivots = xp.diagonal(factor, 0, -2, -1)
     if not uses_numpy():
