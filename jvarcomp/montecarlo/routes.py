@@ -18,6 +18,7 @@ from jvarcomp.backend import programs
 from jvarcomp.backend.arrays import default_float, is_traced, on_numpy, uses_numpy
 from jvarcomp.core.contract import HypothesisTest, Model
 from jvarcomp.core.pytree import Carrying, twins
+from jvarcomp.mixed.inference.hypotheses import MixedTest
 from jvarcomp.montecarlo import forks
 
 # Rough costs on one core, over the closed forms and the searches. Only their ratios matter.
@@ -87,9 +88,12 @@ def kind_of(subject: Model | HypothesisTest, sample: Any = None) -> Hashable:
     """What is equal for the models or tests whose simulations share compiled code."""
     if not uses_numpy():
         return None  # There is no choice to make.
+    used: Any = subject
+    if isinstance(subject, MixedTest) and not sample:
+        used = subject.model.batch_estimator  # Its solver may have no use for the rows.
     # Raw data, from `sample`, has a shape for each size.
-    leaves, tree = jax.tree.flatten(subject if sample else twins(subject, Carrying.NUMBERS))
-    return tree, tuple(map(np.shape, leaves)), default_float()
+    leaves, tree = jax.tree.flatten(used if sample else twins(used, Carrying.NUMBERS))
+    return type(subject), tree, tuple(map(np.shape, leaves)), default_float()
 
 
 def work_of(purpose: Hashable, subject: Model | HypothesisTest, sample: Any = None) -> Work:

@@ -18,15 +18,15 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jvarcomp.backend import programs
-from jvarcomp.backend.arrays import either, xp
+from jvarcomp.backend.arrays import xp
 from jvarcomp.core.checks import Refusal, require_function
-from jvarcomp.core.compilation import as_arrays, compiled, shared_sampler
+from jvarcomp.core.compilation import as_arrays, compiled
 from jvarcomp.core.contract import Estimated, HypothesisTest, Model, Status
 from jvarcomp.inference import coordinates
 from jvarcomp.inference.information import information
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.checkpoint import Checkpoint
-from jvarcomp.montecarlo.coverage import wald_errors
+from jvarcomp.montecarlo.coverage import for_all_sizes, needs_autodiff, wald_errors
 from jvarcomp.montecarlo.progress import progress
 from jvarcomp.montecarlo.routes import Work, kind_of, preferring_numpy, require_threads
 from jvarcomp.montecarlo.runner import Replicates, positive
@@ -41,6 +41,7 @@ _PROBES = 1024
 _ENDINGS = (Status.BOUNDARY, Status.DEGENERATE, Status.NOT_CONVERGED)
 # In a checkpoint, the mark of a point whose coverage counts the boundary fits of a mean.
 _RULE = "counts_boundary"
+_free = for_all_sizes(coordinates.of_floats)
 
 
 def study(
@@ -190,12 +191,13 @@ class _Cell:
             params, weights, status = analysed
             reach = None
             if self.coverage:
-                reach = wald_errors(self.model, params, self.estimands, plan.counts_boundary)
-                reach *= NormalDist().inv_cdf(1 - self.level / 2)
+                estimands = self.function and self.estimands
+                reach = wald_errors(self.model, params, estimands, plan.counts_boundary)
+                reach = reach * NormalDist().inv_cdf(1 - self.level / 2)
             errors = _errors(self.estimands(params), self.estimands(self.params), reach, status)
             return errors, weights, status
 
-        needs_jax = self.coverage or self.function is not None
+        needs_jax = self.function is not None or (self.coverage and needs_autodiff(self.model))
         function = analyse if needs_jax else lambda key: score(analyse(key))
         then = score if needs_jax else None
         return Replicates(
@@ -232,21 +234,13 @@ def _flatten(quantities: Any) -> Array:
     return values.astype(jnp.result_type(float, values))
 
 
-def _free_on_numpy(model: Model, params: Any) -> Array:
-    pieces = jax.tree.map(lambda domain, x: domain.free(x), model.space(), params)
-    return xp.concatenate(jax.tree.leaves(pieces))
-
-
-_free = either(_free_on_numpy, shared_sampler(coordinates.free))
-
-
 @compiled
 def _errors(estimate: Array, truth: Array, reach: Array | None, status: Array) -> Array:
     errors = xp.where(status == Status.DEGENERATE.value, np.nan, estimate - truth)
     if reach is None:
         return errors
-    covers = jnp.where(jnp.isnan(reach + errors), jnp.nan, abs(errors) <= reach)
-    return jnp.concatenate([errors, covers], dtype=errors.dtype)
+    covers = xp.where(xp.isnan(reach + errors), np.nan, abs(errors) <= reach)
+    return xp.concatenate([errors, covers.astype(errors.dtype)])
 
 
 def _sums(critical: list[list[Any]], on: Any, replicates: Any) -> Any:
@@ -288,9 +282,11 @@ def _cell(
     # Whole numbers and floats would otherwise each have their own compilation.
     dtype = jnp.result_type(float, *jax.tree.leaves(params))
     params = jax.tree.map(lambda x: np.asarray(x, dtype), params)
-    if coverage and not coordinates.is_linear(model):
+    if not coordinates.is_linear(model):
         require_threads()
-        information(model, params)  # What it refuses here would be NaN in the replicates.
+        coordinates.as_floats(model, params)  # Our own models check their shapes as they draw.
+        if coverage:
+            information(model, params)  # What it refuses here would be NaN in the replicates.
     names = None if function is None else _names(programs.record(function, params)[1])
     with preferring_numpy(None, built[0]):
         names = coordinates.names(model) if names is None else names

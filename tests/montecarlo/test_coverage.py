@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import jvarcomp as jv
 from jvarcomp.montecarlo import checkpoint
-from tests.montecarlo.shared import GROUPS, KEY, MODEL, REPLICATES, params
+from tests.montecarlo.shared import DFS, GROUPS, KEY, MODEL, REPLICATES, compilations, params
 
 pytestmark = pytest.mark.xdist_group("montecarlo")
 
@@ -53,3 +53,21 @@ def test_a_checkpoint_that_left_them_out_finishes_in_the_same_way(tmp_path):
     assert resumed(first)["mean"] == 0
     as_released = {"done": first["done"], "sums": first["sums"]}
     assert set(resumed(as_released)) == {fresh.left_out[1, "variance"]}
+
+
+def test_a_mixed_models_coefficients_with_nothing_compiled():
+    """The same data, and so the same intervals, as the one-way model's."""
+    levels = np.repeat(np.arange(GROUPS), REPLICATES)
+    model = jv.Mixed(np.ones((len(levels), 1)), [jv.Term("group", levels)], method="reml")
+    truth = jv.MixedParams([[0.0]], {"group": [[0.02]], "residual": [[1.0]]})
+    with compilations() as seen:
+        table = jv.study(KEY, lambda: (model, truth), {}, draws=300)
+    assert not seen
+    fits = jv.simulate(jax.random.split(KEY)[0], model, truth, model.fit, 300).params
+    mean, effect, error = (np.ravel(x) for x in jax.tree.leaves(fits))
+    z, inside = norm.isf(0.025), effect > 0
+    table = pd.DataFrame(table).query("measure == 'coverage'")
+    covers = abs(mean) <= z * np.sqrt((effect + error / REPLICATES) / GROUPS)
+    error_covers = abs(error - 1) <= z * error * np.sqrt(2 / DFS[1])
+    assert_allclose(table.value.iloc[[0, 2]], [covers.mean(), error_covers[inside].mean()])
+    assert list(table.left_out) == [0, *[np.sum(~inside)] * 2]
