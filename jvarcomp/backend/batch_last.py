@@ -20,8 +20,9 @@ from jax.extend.core import Literal
 from jvarcomp.backend.arrays import while_loop
 from jvarcomp.backend.platforms import stage
 
-_ELEMENTWISE = """abs add and convert_element_type div eq ge gt integer_pow is_finite le lt max min
-    mul ne neg not or pow rsqrt select_n sqrt square stop_gradient sub""".split()  # noqa: SIM905
+_ELEMENTWISE = """abs add and convert_element_type div eq exp ge gt integer_pow is_finite le log lt
+    max min mul ne neg not or pow rem rsqrt select_n sqrt square stop_gradient
+    sub""".split()  # noqa: SIM905
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # A larger product is left to the library, a problem at a time.
 _MOST_PRODUCTS = 2**15

@@ -12,6 +12,7 @@ from jvarcomp.backend.arrays import (
     on_jax,
     on_numpy,
     stop_gradient,
+    suited_to,
     xp,
 )
 from jvarcomp.core.compilation import as_arrays, compiled
@@ -28,7 +29,8 @@ def expected_information(model: Mixed, params: MixedParams) -> Array:
     _, covs = model.unpack(params)
     zeros = np.zeros((len(model.fixed), model.responses), covs[-1].dtype)
     estimator = _with_expected_information(model)
-    statistics = estimator.reduce((zeros, None))
+    with suited_to(estimator):  # A traced program then has no rows, and serves every size.
+        statistics = estimator.reduce((zeros, None))
     domains = [model.space().components[name] for name in model.names]
     directions = list(map(_directions, domains, covs))
     of_means, of_components = _information(estimator, covs, directions, statistics)

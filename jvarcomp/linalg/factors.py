@@ -4,10 +4,10 @@ import functools
 from typing import Any
 
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from jvarcomp.backend.arrays import scan, stop_gradient, xp
+from jvarcomp.backend.arrays import Array, scan, stop_gradient, xp
 from jvarcomp.backend.lanes import MAX_SIZE, tuned
 from jvarcomp.backend.lapack import guarded
 from jvarcomp.backend.numpy_batch import Batch
