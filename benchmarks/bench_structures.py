@@ -95,7 +95,7 @@ def slopes(subjects: int) -> tuple[pd.DataFrame, Any]:
 
 
 def power() -> Row:
-    """The last visit's contrast, with dropout drawn afresh. mmrm's is its best of 20 fits, scaled."""
+    """The last visit's contrast, with fresh dropout. mmrm's time is its best of 20, scaled."""
     covariance, draws, rng = trials.truth("us"), 10_000, np.random.default_rng(2)
     seconds, _ = clock(
         lambda: jv.analyze.power(
