@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jvarcomp.analyze.options import Options
+from jvarcomp.analyze.reading.errors import counted
 from jvarcomp.analyze.report.description import (
     Component,
     Description,
@@ -87,7 +88,7 @@ def _heading(result: Findings, description: Description) -> Block:
     criterion = "Log-likelihood" if result.method == "ml" else "Restricted log-likelihood"
     lines.append(
         f"{criterion} {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f} "
-        f"({result.parameters} parameters)"
+        f"({counted(result.parameters, 'parameter')})"
     )
     if result.status == "boundary":
         lines.append(_boundary(description.components))
@@ -107,7 +108,7 @@ def _boundary(components: Sequence[Component]) -> str:
     is_last = components[-1].rank is not None and components[-1].rank < len(components[-1].labels)
     others = "other terms" if len(components) > 2 or is_last else "errors"
     return (
-        f"The estimate is on the boundary: {' and '.join(facts) or 'some variance is zero'}, as "
+        f"The estimate is on the boundary: {' and '.join(facts) or 'some parameter is at its limit'}, as "
         f"the {others} explain the rest of the variation."
     )
 
@@ -131,6 +132,8 @@ def _sections(sections: Sequence[Section]) -> Iterator[Block]:
             whole.drop(columns=list(unprinted)) if unprinted else whole,
             [note] * bool(note),
         )
+        if frame.columns.empty:
+            continue
         if {"quantity", "interval"} <= set(frame):
             yield Block(title, brief(proportions(plain(frame)), frame), remarks)
         elif list(frame) == ["response", "marginal", "conditional"]:
@@ -181,9 +184,11 @@ def _components(result: Findings, level: float | None, description: Description)
         table |= aligned(
             {"variance": variance, **{x: table[x] for x in errors + limits[:2]}}, sizes, 4
         )
-        # Beside slopes, a row is one of a term's effects.
-        is_alike = len({tuple(x) for x in result.components.values()}) == 1
-        table[label := "response" if is_alike else "effect"] = table["response"]
+        # A row may be that of a term's slope, or of the errors at one visit.
+        labels = {tuple(x) for x in result.components.values()}
+        is_alike = len(labels) == 1 and description.has_plain_errors
+        label = "response" if is_alike or len(set(table["response"])) == 1 else "of"
+        table[label] = table["response"]
         table["share"] = [Figure(f"{x:.1%}") for x in estimates["estimate"][quantity == "share"]]
         names = ["term", label, *["share"] * bool(table["share"]), "std. dev.", "variance"]
         remarks = _on_intervals(estimates)
@@ -195,7 +200,12 @@ def _components(result: Findings, level: float | None, description: Description)
     full = {term: x for term, x in result.components.items() if np.tril(x.to_numpy(), -1).any()}
     is_correlation = quantity == "correlation"
     is_open = is_correlation & (estimates["upper"] - estimates["lower"] > 2 - 1e-4)
+    # Where a few correlations determine the others, those are shown and the matrix is not.
+    rules = {x.name: x.pattern.remark for x in description.components if x.pattern}
+    rules = {term: rule for term, rule in rules.items() if rule}
     for term, frame in full.items():
+        if term in rules:
+            continue
         title = f"Covariance of {term}, with correlations above the diagonal"
         remarks = []
         if count := np.count_nonzero(is_open & (terms == term)):
@@ -205,11 +215,14 @@ def _components(result: Findings, level: float | None, description: Description)
         yield Block(title, with_correlations(frame), remarks)
     known = np.isfinite(np.asarray(estimates["estimate"] + estimates["lower"], float))
     chosen = is_correlation & known & ~is_open & np.isin(terms, list(full))
-    if 0 < chosen.sum() <= _MOST_CORRELATIONS:
+    chosen &= chosen.sum() <= _MOST_CORRELATIONS
+    chosen |= is_correlation & np.isin(terms, list(rules))
+    if chosen.any():
         table = proportions(rows(estimates, chosen))
         table |= {"between": table["response"], "and": table["other"]}
         names = ["term", "between", "and", "estimate"]
-        yield Block(f"Correlations{suffix}", brief(table, names + errors + limits))
+        remarks = [f"For {term}, {rule}." for term, rule in rules.items()]
+        yield Block(f"Correlations{suffix}", brief(table, names + errors + limits), remarks)
 
 
 def _on_intervals(estimates: Columns) -> list[str]:

@@ -10,10 +10,23 @@ import pandas as pd
 
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.core.contract import Fit
-from jvarcomp.inference.intervals import Strata
 
 Panel = Callable[[Any], None]
 """Draws on one matplotlib `Axes`."""
+
+
+class Pattern(NamedTuple):
+    """The entries of a structured covariance that determine all the others.
+
+    Attributes:
+        variances: for each label, a place on the diagonal.
+        correlations: pairs of a row and an earlier column.
+        remark: how the other correlations follow from those, if they do.
+    """
+
+    variances: Mapping[str, int]
+    correlations: Sequence[tuple[int, int]]
+    remark: str = ""
 
 
 class Component(NamedTuple):
@@ -23,6 +36,7 @@ class Component(NamedTuple):
         scale: what its variances are multiplied by in the shares, as with weights or a genomic
             matrix. The product is what the term adds to a value's variance, on average.
         slopes: the labels whose effects multiply a covariate, and so have units of their own.
+        pattern: the entries to report, if not all of them.
     """
 
     name: str
@@ -31,6 +45,7 @@ class Component(NamedTuple):
     rank: int | None = None
     scale: float = 1.0
     slopes: Sequence[str] = ()
+    pattern: Pattern | None = None
 
 
 class Derived(NamedTuple):
@@ -109,7 +124,8 @@ class Inference(NamedTuple):
     """How uncertain a fit is.
 
     Attributes:
-        strata: the source of the intervals for the components and for their functions.
+        strata: the source of the intervals for the components and for their functions: `Strata`,
+            or anything else that has its `intervals`.
         fixed: columns term, response, estimate and error, and any others.
         conclusion: what the tests lead to, shown below them.
         sections, extras: more tables, and more entries for the JSON.
@@ -119,7 +135,7 @@ class Inference(NamedTuple):
             give the estimates their standard errors.
     """
 
-    strata: Strata | None = None
+    strata: Any = None
     fixed: pd.DataFrame | None = None
     tests: Sequence[Outcome | Skipped] = ()
     conclusion: str = ""
@@ -149,6 +165,7 @@ class Description:
         on_fixed: what to say under the fixed effects.
         unprinted: derived quantities that are in the estimates, but would mislead in the text.
         prints_errors: whether the text shows the estimates' standard errors.
+        has_plain_errors: False if the residual's labels are visits or levels, not responses.
         predicted: for each random term, a frame with its levels as the index.
         panels: the plot, with the data first. The components and the `residuals` are added.
         extras: more entries for the JSON.
@@ -164,6 +181,7 @@ class Description:
     on_fixed: str = ""
     unprinted: Sequence[str] = ()
     prints_errors: bool = False
+    has_plain_errors: bool = True
     predicted: Mapping[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
     sections: Sequence[Section] = ()
     notes: Sequence[str] = ()

@@ -1,12 +1,13 @@
 """The components, their shares and correlations, and derived quantities, with intervals."""
 
+import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.report.description import Component, Derived, share, variances
+from jvarcomp.analyze.report.description import Component, Derived, Pattern, share, variances
 from jvarcomp.inference.intervals import Function, Intervals
 
 _COLUMNS = ["quantity", "term", "response", "other", "estimate", "lower", "upper", "interval"]
@@ -35,36 +36,48 @@ def distinct(components: Sequence[Component]) -> list[Component]:
     return list(named.values())[::-1]
 
 
-def correlations(covariance: np.ndarray) -> np.ndarray:
-    """Those below the diagonal. Where a variance is not positive, they are their limit, -1 or 1."""
-    rows, columns = np.tril_indices(covariance.shape[-1], -1)
+def correlations(covariance: np.ndarray, pairs: Any = None) -> np.ndarray:
+    """Those of the `pairs` (rows, columns), or of all below the diagonal.
+
+    Where a variance is not positive, they are their limit, -1 or 1.
+    """
+    rows, columns = np.tril_indices(covariance.shape[-1], -1) if pairs is None else pairs
     spread = np.sqrt(variances(covariance))
     return np.clip(covariance[..., rows, columns] / spread[..., rows] / spread[..., columns], -1, 1)
 
 
 def quantities(components: Sequence[Component], derived: Sequence[Derived]) -> Iterator[Quantity]:
-    """All that a report estimates. There are shares if the components have the same labels."""
-    shared = len(components) > 1 and all(c.labels == components[0].labels for c in components)
-    for index, (term, _, labels, *_) in enumerate(components):
+    """All that a report estimates. There are shares if the components have the same variances."""
+    patterns = [x.pattern or _whole(x.labels) for x in components]
+    shared = len(components) > 1 and all(
+        list(pattern.variances) == own.labels == components[0].labels
+        for own, pattern in zip(components, patterns, strict=True)
+    )
 
-        def variance(*x: np.ndarray, index: int = index) -> np.ndarray:
-            return variances(x[index])
+    def variance(index: int, *matrices: np.ndarray) -> np.ndarray:
+        return variances(matrices[index])[..., list(patterns[index].variances.values())]
 
-        def portion(*x: np.ndarray, index: int = index) -> np.ndarray:
-            parts = [own.scale * matrix for own, matrix in zip(components, x, strict=True)]
-            return share(parts[index], *parts)
+    def portion(index: int, *matrices: np.ndarray) -> np.ndarray:
+        parts = [own.scale * matrix for own, matrix in zip(components, matrices, strict=True)]
+        return share(parts[index], *parts)
 
-        def correlation(*x: np.ndarray, index: int = index) -> np.ndarray:
-            return correlations(x[index])
+    def correlation(index: int, *matrices: np.ndarray) -> np.ndarray:
+        return correlations(matrices[index], np.transpose(patterns[index].correlations))
 
-        single = [(label, "") for label in labels]
-        yield Quantity("variance", term, single, variance)
+    for index, (own, pattern) in enumerate(zip(components, patterns, strict=True)):
+        if single := [(label, "") for label in pattern.variances]:
+            yield Quantity("variance", own.name, single, functools.partial(variance, index))
         if shared:
-            yield Quantity("share", term, single, portion)
-        if pairs := [(other, one) for i, one in enumerate(labels) for other in labels[:i]]:
-            yield Quantity("correlation", term, pairs, correlation)
+            yield Quantity("share", own.name, single, functools.partial(portion, index))
+        if pairs := [(own.labels[j], own.labels[i]) for i, j in pattern.correlations]:
+            yield Quantity("correlation", own.name, pairs, functools.partial(correlation, index))
     for name, function, labels in derived:
         yield Quantity(name, "", [(label, "") for label in labels], function)
+
+
+def _whole(labels: Sequence[str]) -> Pattern:
+    pairs = [(i, j) for i in range(len(labels)) for j in range(i)]
+    return Pattern({label: i for i, label in enumerate(labels)}, pairs)
 
 
 def tabulate(

@@ -20,7 +20,6 @@ from jvarcomp.analyze.report.description import (
 )
 from jvarcomp.backend.arrays import on_jax
 from jvarcomp.core.contract import Status
-from jvarcomp.inference.intervals import Intervals
 
 _TEST_COLUMNS = ["name", "statistic", "pvalue", "law", "error", "draws", "degenerate"]
 
@@ -47,7 +46,7 @@ class Findings:
         self.bic = math.log(description.observations) * self.parameters - 2 * self.loglik
 
         components, strata = estimates.distinct(description.components), inference.strata
-        limits = strata and Intervals(strata, options.confidence_level, options.seed)
+        limits = strata and strata.intervals(options.confidence_level, options.seed)
         self.components = {
             x.name: labelled(x.covariance, x.labels, x.labels, "") for x in components
         }

@@ -103,7 +103,7 @@ class Result(Findings):
         It is also saved if a `path` is given, whose ending (.png, .pdf, .svg) sets the format.
         """
         panels = list(self._description.panels)
-        if self.components:
+        if (self.estimates.quantity == "variance").any():
             slopes = {label for x in self._description.components for label in x.slopes}
             level = self._options.confidence_level
             panels.insert(1, functools.partial(plots.components, self.estimates, slopes, level))

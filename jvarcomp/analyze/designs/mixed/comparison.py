@@ -32,7 +32,8 @@ class Candidate(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.matrices.recipe.formula.text
+        text, errors = self.matrices.recipe.formula.text, self.matrices.residual
+        return text if errors is None else f"{text}, with {errors.formula.text}"
 
     @property
     def parameters(self) -> int:

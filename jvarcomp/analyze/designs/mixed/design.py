@@ -7,31 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.designs.mixed import large, notes, panels
+from jvarcomp.analyze.designs.mixed import components, large, notes, panels
 from jvarcomp.analyze.designs.mixed.combinations import Combinations
 from jvarcomp.analyze.designs.mixed.deviations import deviations
+from jvarcomp.analyze.designs.mixed.diagnostics import error_notes
 from jvarcomp.analyze.designs.mixed.grid import Grid
+from jvarcomp.analyze.designs.mixed.heterogeneity import Heterogeneity
 from jvarcomp.analyze.designs.mixed.hypotheses import fixed_tests, variance_tests
 from jvarcomp.analyze.designs.mixed.model import (
-    error_scale,
     mixed_model,
     require_variation,
-    share_functions,
-    variance_parts,
 )
 from jvarcomp.analyze.designs.mixed.prediction import Predictor
-from jvarcomp.analyze.designs.mixed.related import accuracies, scale
+from jvarcomp.analyze.designs.mixed.related import accuracies
 from jvarcomp.analyze.designs.mixed.result import MixedResult
 from jvarcomp.analyze.designs.mixed.robust import RobustEffects, read_clusters
-from jvarcomp.analyze.formula import Matrices, RandomTerm
+from jvarcomp.analyze.formula import Matrices
 from jvarcomp.analyze.formula.coding import INTERCEPT
 from jvarcomp.analyze.options import Options
 from jvarcomp.analyze.pipeline import Design, general
 from jvarcomp.analyze.pipeline.degenerate import require_fit, require_values
 from jvarcomp.analyze.reading import Factor, InputError, Table
 from jvarcomp.analyze.report.description import (
-    Component,
-    Derived,
     Description,
     Fitted,
     FixedTests,
@@ -43,7 +40,8 @@ from jvarcomp.analyze.report.description import (
 )
 from jvarcomp.analyze.report.residuals import Residuals
 from jvarcomp.core.contract import Status
-from jvarcomp.inference.effective_strata import effective_strata
+from jvarcomp.inference.intervals import Strata
+from jvarcomp.inference.wald_intervals import interval_source
 from jvarcomp.mixed.inference.fixed_effects import FixedEffects
 from jvarcomp.mixed.inference.maximum import Maximum
 
@@ -91,11 +89,12 @@ class FormulaDesign(Design):
         )
         of_fixed = FixedTests(
             list(fixed_tests(self.matrices, effects)),
-            general.fixed_remarks(effects, singly) if self._clusters is None else "",
+            general.fixed_remarks(effects, singly, cure=True) if self._clusters is None else "",
             [section for factor in self.requests.means for section in self._means(factor)],
         )
-        strata = effective_strata(self._maximum)
-        if self._related and strata:
+        is_usual_meta = self._heterogeneity is not None and self._heterogeneity.has_a_level_a_row
+        strata = self._heterogeneity if is_usual_meta else interval_source(self._maximum)
+        if self._related and isinstance(strata, Strata):
             notes.on_heritabilities(strata, self.table)
         tests, remark = self._variance_tests()
         large.note_methods(fitted.model, self.table)
@@ -103,54 +102,40 @@ class FormulaDesign(Design):
         return Inference(strata, fixed, tests, remark, of_fixed=of_fixed, deviations=errors)
 
     def figures(self, fitted: Fitted, inference: Inference) -> list[Section]:
-        """Nakagawa and Schielzeth's R squared, with slopes averaged over the rows."""
-        model, _, fit = fitted
-        components = [fit.params.components[name] for name in model.names]
-        parts = variance_parts(self.matrices.random, model.weights)(*components)
-        *random, errors = (np.diagonal(x) for x in parts)
-        fixed = np.var(self.matrices.fixed @ fit.params.coefficients, 0, ddof=1)
-        total = fixed + sum(random) + errors
-        frame = pd.DataFrame(
-            {
-                "response": self.responses,
-                "marginal": fixed / total,
-                "conditional": 1 - errors / total,
-            }
-        )
-        note = "The share of the variance that the fixed effects explain, alone and with the terms."
-        return [Section("r_squared", "R squared", frame, note)]
+        if self._heterogeneity is not None:
+            return [self._heterogeneity.section(fitted)]
+        return [components.r_squared(self.matrices, fitted, self.responses)]
 
     def describe(self, fitted: Fitted) -> Description:
-        matrices, predictor = self.matrices, self._predictor
-        labels = {term.name: self._labels(term) for term in matrices.random}
-        roots = 1 if self.weights is None else np.sqrt(self.weights[matrices.rows, None])
-        places = {x.factor: Factor(x.factor, *x.groups[:2]) for x in matrices.random}
-        expected = predictor.fitted_values(random=True)
+        matrices, responses, predictor = self.matrices, self.responses, self._predictor
+        labels = {x.name: components.effect_labels(x, responses) for x in matrices.random}
         errors = predictor.effect_errors if self._related else {}
+        derived = list(components.derived(matrices, fitted, responses))
+        if self._heterogeneity is not None:
+            derived += self._heterogeneity.derived(responses)
+        residuals = self._residuals()
         notes.on_design(matrices, fitted, self.table)
+        if matrices.residual is None and len(responses) == 1 and self._clusters is None:
+            for note in error_notes(matrices, self._grid, residuals.values[:, 0]):
+                self.table.note(note)
         return Description(
             name="mixed",
             title="Linear mixed model" if self.weights is None else "Weighted linear mixed model",
             design=self._facts(),
             observations=int(np.isfinite(matrices.responses).sum()),
-            components=self._components(),
-            derived=self._shares(),
+            components=components.components(matrices, fitted, responses),
+            derived=derived,
             on_fixed=notes.on_fixed(matrices.recipe, self._clusters),
             sections=list(accuracies(fitted, matrices.random, labels, errors)),
             prints_errors=bool(self._related),
+            has_plain_errors=matrices.residual is None,
             predicted={
                 x.name: labelled(predictor.effects[x.name], x.groups.levels, labels[x.name], x.name)
                 for x in matrices.random
             },
             notes=self.table.notes,
             panels=panels.choose(predictor, labels),
-            residuals=Residuals(
-                (matrices.responses - expected) * roots,
-                expected,
-                self.responses,
-                [*places.values()],
-                roots,
-            ),
+            residuals=residuals,
         )
 
     def result(
@@ -183,10 +168,18 @@ class FormulaDesign(Design):
         return Maximum(*self._fitted)
 
     @functools.cached_property
+    def _heterogeneity(self) -> Heterogeneity | None:
+        errors = self.matrices.residual
+        is_known = errors is not None and errors.structure == "known"
+        return Heterogeneity.of(self.matrices, self._fitted) if is_known else None
+
+    @functools.cached_property
     def _combinations(self) -> Combinations:
         effects: Any
         if self._clusters is None:
-            effects = FixedEffects(self._maximum, self.requests.df)
+            effects = FixedEffects(
+                self._maximum, self.requests.df, draws=self.options.draws, seed=self.options.seed
+            )
         else:
             effects = RobustEffects(self.matrices, self._fitted, self._clusters)
         return Combinations(self._grid, effects, self.options.confidence_level)
@@ -212,21 +205,42 @@ class FormulaDesign(Design):
         ]
 
     def _variance_tests(self) -> tuple[list[Outcome | Skipped], str]:
-        """The tests, and a remark on them."""
-        terms = self.matrices.random
+        """Those of the terms and of the errors, and a remark on them."""
+        terms, maximum, options = self.matrices.random, self._maximum, self.options
+        found: list[Outcome | Skipped] = []
+        if self._heterogeneity is not None:
+            found.append(self._heterogeneity.test())
         if not self.requests.tests:
             reason = "Tests of variances were turned off."
-            return [Skipped(f"no {term.name} variance", reason) for term in terms], ""
+            return found + [Skipped(f"no {term.name} variance", reason) for term in terms], ""
         remark = (
             "A term's test is of all its effects together, and the variance of its intercept is "
             "that where its slopes' columns are 0."
         )
         has_slopes = any(len(term.effects) > 1 and INTERCEPT in term.effects for term in terms)
-        return variance_tests(terms, self._maximum, self.options), remark * has_slopes
+        return variance_tests(terms, maximum, options) + found, remark * has_slopes
+
+    def _residuals(self) -> Residuals:
+        """The residuals, each scaled as if its error had the average variance."""
+        matrices, expected = self.matrices, self._predictor.fitted_values(random=True)
+        roots: Any = 1
+        if self.weights is not None or matrices.residual is not None:
+            variances = self._predictor.error_variances[:, :1]
+            roots = np.sqrt(variances.mean() / variances) if variances.all() else 1
+        places = {x.factor: Factor(x.factor, *x.groups[:2]) for x in matrices.random}
+        if (errors := matrices.residual) is not None and errors.subjects is not None:
+            name = str(errors.formula.subject)
+            places[name] = Factor(name, *errors.subjects[:2])
+        values = (matrices.responses - expected) * roots
+        return Residuals(values, expected, self.responses, [*places.values()], roots)
 
     def _facts(self) -> dict[str, Any]:
         matrices = self.matrices
         facts = {"formula": matrices.recipe.formula.text, "rows": len(matrices.rows)}
+        if (errors := matrices.residual) is not None:
+            facts["residual"] = errors.formula.text
+            if errors.subjects is not None:
+                facts[f"levels of {errors.formula.subject}"] = len(errors.subjects.levels)
         if self.weights is not None:
             facts["weights"] = self.requests.weight_column or "given"
         facts |= {f"levels of {x.factor}": len(np.unique(x.groups.codes)) for x in matrices.random}
@@ -234,38 +248,3 @@ class FormulaDesign(Design):
         if self._clusters is not None:
             facts["robust errors by"] = self._clusters.name
         return facts
-
-    def _components(self) -> list[Component]:
-        model, _, fit = self._fitted
-        *ranks, error_rank = fit.rank.tolist()
-        found = []
-        for term, rank in zip(self.matrices.random, ranks, strict=True):
-            labels = self._labels(term)
-            # An indicator's effect is in the response's units, and a covariate's is not.
-            is_slope = ~np.isin(term.design, (-1, 0, 1)).all(0).repeat(len(self.responses))
-            slopes = [label for label, own in zip(labels, is_slope, strict=True) if own]
-            covariance = fit.params.components[term.name]
-            found.append(Component(term.name, covariance, labels, rank, scale(term), slopes))
-        errors, average = fit.params.components["residual"], error_scale(model.weights)
-        return [*found, Component("residual", errors, self.responses, error_rank, average)]
-
-    def _shares(self) -> list[Derived]:
-        """Heritabilities, and the shares of terms whose slopes leave the components none."""
-        terms, derived = self.matrices.random, []
-        is_plain = all(term.effects == (INTERCEPT,) and scale(term) == 1 for term in terms)
-        functions = share_functions(terms, self._fitted.model.weights)
-        for term, function in zip(terms, functions, strict=False):
-            if term.relationship is not None:
-                name = "heritability" + f" by {term.name}" * (len(self._related) > 1)
-                derived.append(Derived(name, function, self.responses))
-            elif not is_plain:
-                derived.append(Derived(f"share of {term.name}", function, self.responses))
-        return derived
-
-    def _labels(self, term: RandomTerm) -> list[str]:
-        """One for each row of a term's covariance."""
-        if term.effects == (INTERCEPT,):
-            return self.responses
-        if len(self.responses) == 1:
-            return list(term.effects)
-        return [f"{effect}: {response}" for effect in term.effects for response in self.responses]

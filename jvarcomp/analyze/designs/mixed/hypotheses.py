@@ -77,7 +77,10 @@ def fixed_tests(matrices: Matrices, effects: Any) -> Iterator[Outcome | Skipped]
 def variance_tests(
     terms: Sequence[RandomTerm], maximum: Maximum, options: Options
 ) -> list[Outcome | Skipped]:
-    """The test of each random term, of each of its slopes, and of its rank if that is in doubt."""
+    """The test of each random term, of each of its slopes, and of its rank if that is in doubt.
+
+    Then that of the errors' structure, if it has parameters beyond one variance.
+    """
     tests, found = TermTests(maximum.model, seed=options.seed), []
     for name, term, slopes in hypotheses(terms):
         test = general.variance_outcome(
@@ -87,6 +90,9 @@ def variance_tests(
     for own in maximum.model.terms:
         if own.relationship is not None or own.rank is not None:
             found += _rank_tests(tests, maximum, own, options)
+    if maximum.model.residual is not None and maximum.model.structures[-1].count > 1:
+        test = general.residual_outcome("independent errors of one variance", maximum, options)
+        found.append(_of_term(test, "residual"))
     return found
 
 

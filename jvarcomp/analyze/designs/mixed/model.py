@@ -1,6 +1,7 @@
 """A formula and a table to the engine's `Mixed`, or to a message on why there is none."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jvarcomp.analyze.formula.coding import INTERCEPT
 from jvarcomp.analyze.formula.terms import names
 from jvarcomp.analyze.options import sentence
 from jvarcomp.analyze.reading import InputError, Table
-from jvarcomp.analyze.reading.errors import counted, listing, quote
+from jvarcomp.analyze.reading.errors import counted, listing, option, quote
 from jvarcomp.analyze.report.description import share
 from jvarcomp.core.checks import Refusal
 from jvarcomp.mixed import Mixed, PatternError, Term
@@ -74,6 +75,26 @@ def read_weights(table: Table, weights: Any) -> np.ndarray | None:
     return np.where(values > 0, values, np.nan)
 
 
+def hold_unseen_covariances(matrices: Matrices, table: Table) -> Matrices:
+    """Make diagonal each term of which no level has two effects, such as `(0 + arm | id)`.
+
+    Its covariances are not in the likelihood, so they cannot be estimated and need not be.
+    """
+    terms = list(matrices.random)
+    for index, term in enumerate(terms):
+        is_free = term.structure == "us" and term.rank is None and term.relationship is None
+        if not is_free or len(term.effects) == 1 or matrices.responses.shape[1] > 1:
+            continue
+        if INTERCEPT not in term.effects and _effects_by_level(term).astype(bool).sum(1).max() == 1:
+            terms[index] = term._replace(structure="diag")
+            table.note(
+                f"No level of {quote(term.factor)} has more than one of {listing(term.effects)}, "
+                "so each has its variance, but their covariances cannot be estimated. They are "
+                "shown as 0, and do not affect the fit."
+            )
+    return matrices._replace(random=terms)
+
+
 def mixed_model(
     matrices: Matrices,
     weights: np.ndarray | None,
@@ -119,12 +140,15 @@ def mixed_model(
             None if weights is None else weights[matrices.rows],
             method,
             observed=None if seen.all() else seen,
+            residual=matrices.residual and matrices.residual.residual(),
         )
         # A term that the fixed effects absorb has a maximum under ML, but a meaningless one.
         if error := model.replace(method="reml").unidentified():
             raise error
     except PatternError as error:
-        raise InputError(_explain(error, matrices.random, responses)) from error
+        if error.kind == "residual":
+            raise InputError(matrices.residual.explain(error, seen.any(1))) from error
+        raise InputError(_explain(error, matrices, responses)) from error
     return model
 
 
@@ -170,22 +194,27 @@ def error_scale(weights: np.ndarray | None) -> float:
 
 
 def variance_parts(
-    terms: Sequence[RandomTerm], weights: np.ndarray | None = None
+    terms: Sequence[RandomTerm], weights: np.ndarray | None = None, residual: Any = None
 ) -> Callable[..., list[np.ndarray]]:
     """What maps the components to what each adds to a row's covariance, averaged over the rows.
 
     Components are (..., size, size), with the residual last. Parts are (..., responses, responses).
     `weights` are (rows,), or (..., rows) for fits with weights of their own. Rows of weight 0 are
-    left out of the average.
+    left out of the average. `residual` is that of the `Matrices`.
     """
-    weights = np.ones(len(terms[0].design) if terms else 1) if weights is None else weights
+    places, multiples = (np.zeros(1, int), np.ones(1)) if residual is None else residual.variances()
+    if weights is None:
+        weights = np.ones(len(terms[0].design) if terms else len(places))
     shares = (weights > 0) / np.count_nonzero(weights, -1, keepdims=True)
 
     def moments(design: np.ndarray) -> np.ndarray:
         """The columns' mean products, (..., slopes, slopes)."""
         return np.stack([shares @ (column[:, None] * design) for column in design.T], -1)
 
-    errors = np.sum(shares / np.where(weights > 0, weights, 1), -1)[..., None, None]
+    scales = shares * multiples / np.where(weights > 0, weights, 1)
+    size = 1 if residual is None else len(residual.labels())
+    errors = np.stack([np.sum(scales * (places == i), -1) for i in range(size)], -1)
+    errors = errors[..., None] * np.eye(size)
     products = [scale(term) * moments(term.design) for term in terms] + [errors]
 
     def added(product: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -197,10 +226,10 @@ def variance_parts(
 
 
 def share_functions(
-    terms: Sequence[RandomTerm], weights: np.ndarray | None = None
+    terms: Sequence[RandomTerm], weights: np.ndarray | None = None, residual: Any = None
 ) -> list[Callable[..., np.ndarray]]:
     """For each term and then the residual, what maps the components to its share."""
-    to_parts = variance_parts(terms, weights)
+    to_parts = variance_parts(terms, weights, residual)
 
     def portion(index: int, *components: np.ndarray) -> np.ndarray:
         parts = to_parts(*components)
@@ -209,7 +238,22 @@ def share_functions(
     return [functools.partial(portion, index) for index in range(len(terms) + 1)]
 
 
-def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequence[str]) -> str:
+def _effects_by_level(term: RandomTerm) -> np.ndarray:
+    """(levels, effects): how many rows each effect has in each level."""
+    return np.column_stack([np.bincount(term.groups.codes, x != 0) for x in term.design.T])
+
+
+def _visit(term: RandomTerm) -> str | None:
+    """The factor, if the term has an effect for each of its levels and one row for each effect."""
+    owners = set(term.owners) - {""}
+    if len(owners) != 1 or len(term.effects) == 1 or not np.isin(term.design, (0, 1)).all():
+        return None
+    if _effects_by_level(term)[:, int(INTERCEPT in term.effects) :].max() > 1:
+        return None
+    return re.sub(r"^factor\((.*)\)$", r"\1", owners.pop())
+
+
+def _explain(error: PatternError, matrices: Matrices, responses: Sequence[str]) -> str:
     named = listing([responses[i] for i in error.responses]) if len(responses) > 1 else ""
     if error.kind == "apart":
         return f"The responses {named} are never observed together. Leave out one of them."
@@ -218,7 +262,7 @@ def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequen
             f"The rows that have {named} cannot estimate every fixed effect. Use fewer terms, or "
             "fit the responses one by one."
         )
-    blamed = [term for term in terms if term.name in error.terms]
+    blamed = [term for term in matrices.random if term.name in error.terms]
     if error.kind != "component" or not blamed:
         return sentence(error)
     first, where = blamed[0], f" for {named}" * bool(named)
@@ -227,12 +271,27 @@ def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequen
             f"The random term {quote(first.name)} cannot be told from the residual{where}, as the "
             "individuals with records are unrelated or all related alike. Check their relatives."
         )
+    if "residual" in error.terms and matrices.residual is not None:
+        return (
+            f"The random term {quote(first.name)} cannot be told from the errors, as "
+            f"{matrices.residual.formula.text} already allows for it. Leave out the term."
+        )
+    if "residual" in error.terms and (visit := _visit(first)):
+        structure = {"homdiag": "us", "diag": "us"}.get(first.structure, first.structure)
+        cure = option("residual", f"{structure}({visit} | {first.factor})")
+        return (
+            f"The random term {quote(first.name)} cannot be told from the residual{where}: each "
+            f"level of {quote(first.factor)} has one row for each {quote(visit)}, so the term "
+            f"describes the errors. Take it out of the formula, and give {cure}."
+        )
     if "residual" in error.terms:
         most = np.bincount(first.groups.codes).max()
         return (
             f"The random term {quote(first.name)} cannot be told from the residual{where}: each "
             f"level of {quote(first.factor)} has at most {counted(most, 'row')}, for "
             f"{counted(len(first.effects), 'effect')}. Leave out the term or a slope."
+            + f" For a meta-analysis, give {option('residual', 'known(variance)')}."
+            * (most == 1)
         )
     if len(blamed) > 1:
         *others, last = blamed
@@ -249,7 +308,8 @@ def _explain(error: PatternError, terms: Sequence[RandomTerm], responses: Sequen
         return (
             f"The covariance of {listing(first.effects)} across {quote(first.factor)} cannot be "
             f"identified{where}: a slope does not vary within the groups, or the other effects "
-            "already account for it. Leave out that slope."
+            "already account for it. Leave out that slope, or for a variance in each level of a "
+            "factor f, write (0 + f | g)."
         )
     return (
         f"The variance of {quote(first.name)} cannot be identified{where}, as the fixed effects "

@@ -6,7 +6,7 @@ from jvarcomp.analyze.designs.mixed.model import error_scale
 from jvarcomp.analyze.designs.mixed.related import scale
 from jvarcomp.analyze.formula import Matrices, Recipe
 from jvarcomp.analyze.reading import Factor, Table
-from jvarcomp.analyze.reading.errors import listing, quote
+from jvarcomp.analyze.reading.errors import listing, option, quote
 from jvarcomp.analyze.report.description import Fitted
 from jvarcomp.inference.intervals import Strata
 
@@ -19,7 +19,7 @@ _FEW_ROWS = 10
 
 def on_design(matrices: Matrices, fitted: Fitted, table: Table) -> None:
     """Note on the table what is unusual in the model, or makes its intervals rough."""
-    if not matrices.random:
+    if not matrices.random and matrices.residual is None:
         table.note("With no random term, such as (1 | group), this is a linear model.")
     if (weights := fitted.model.weights) is not None:
         table.note(
@@ -36,6 +36,12 @@ def on_design(matrices: Matrices, fitted: Fitted, table: Table) -> None:
                 f"Only {ample} of the {len(counts):,} levels of {quote(term.factor)} have more "
                 f"than {size} rows, so the intervals for its slopes' variances are rough. In "
                 "designs like this, a 95% interval covers as little as 89% of the time."
+            )
+        if weights is not None and counts.max() == 1 and term.relationship is None:
+            table.note(
+                f"Each level of {quote(term.factor)} has one row, as in a meta-analysis, but "
+                "weights give the errors' variances only up to a factor, which this fit estimates. "
+                f"If they are known, give {option('residual', 'known(variance)')} and no weights."
             )
         if scale(term) != 1:
             table.note(

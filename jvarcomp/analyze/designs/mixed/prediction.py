@@ -36,14 +36,14 @@ class Rows(NamedTuple):
     Attributes:
         fixed: (rows, coefficients), with the aliased columns too.
         terms: the random terms, coded by the fitted levels, with -1 for a level that is new.
-        error_scales: (rows,), what multiplies the residual covariance.
+        error_variances: (rows, responses), those of new values.
         places: for each row of the user's table, its index here, or -1 if it has no prediction.
     """
 
     fixed: np.ndarray
     offset: np.ndarray
     terms: list[RandomTerm]
-    error_scales: np.ndarray
+    error_variances: np.ndarray
     places: np.ndarray
 
 
@@ -82,24 +82,35 @@ class Predictor:
         effects = self.combinations.effects
         return effects.covariance if isinstance(effects, RobustEffects) else self.model_covariance
 
+    @property
+    def error_variances(self) -> np.ndarray:
+        """Those of the fitted rows, (rows, responses)."""
+        model, _, fit = self.fitted
+        variances, errors = np.diagonal(fit.params.components["residual"]), self.matrices.residual
+        if errors is not None:
+            places, multiples = errors.variances()
+            variances = (variances[places] * multiples)[:, None]
+        weights = np.ones(len(model.fixed)) if model.weights is None else model.weights
+        return variances / weights[:, None]
+
     def fitted_values(self, random: bool) -> np.ndarray:
         """(fitted rows, responses), with or without the predicted effects."""
         matrices = self.matrices
         return self._expected(matrices.fixed, matrices.offset, matrices.random * random)
 
     def fitted_rows(self, random: bool) -> Rows:
-        matrices, weights = self.matrices, self.fitted.model.weights
+        matrices = self.matrices
         return Rows(
             matrices.fixed @ matrices.recipe.aliasing.relations,
             matrices.offset,
             matrices.random if random else list(map(_of_new_levels, matrices.random)),
-            np.ones(len(matrices.rows)) if weights is None else 1 / weights,
+            self.error_variances,
             self.places,
         )
 
     def new_rows(self, table: Table, random: bool, varies: bool) -> Rows:
         """A table's rows. Unless they are `random`, or a new value `varies`, terms are ignored."""
-        recipe, column = self.matrices.recipe, self.weight_column
+        recipe = self.matrices.recipe
         fixed, offset = recipe.fixed(table)
         is_usable = recipe.aliasing.is_estimable(fixed) & ~np.isnan(offset)
         terms = []
@@ -110,13 +121,11 @@ class Predictor:
                     groups=new.groups.with_levels(old.groups.levels), design=new.design
                 )
                 terms.append(term if random else _of_new_levels(term))
-        scales = np.full(len(table), error_scale(self.fitted.model.weights))
-        if varies and column is not None and table.has(column):
-            scales = 1 / np.asarray(read_weights(table, column))
+        variances = self._new_error_variances(table) if varies else np.zeros((len(table), 1))
         (kept,) = np.nonzero(is_usable)
         terms = [x._replace(groups=x.groups.take(kept), design=x.design[kept]) for x in terms]
         places = np.where(is_usable, np.cumsum(is_usable) - 1, -1)
-        return Rows(fixed[kept], offset[kept], terms, scales[kept], places)
+        return Rows(fixed[kept], offset[kept], terms, variances[kept], places)
 
     def expected(self, rows: Rows) -> np.ndarray:
         """(rows of the user's table, responses)."""
@@ -135,7 +144,7 @@ class Predictor:
             added = np.einsum("ns,nt,srtr->nr", term.design, term.design, blocks)
             variance += scale(term) * term.groups.missing[:, None] * added
         if kind == "prediction":
-            errors = rows.error_scales[:, None] * np.diagonal(components["residual"])
+            errors = rows.error_variances
             # Welch's df for a sum: the errors' variance is known better than the rest.
             inverse = variance**2 / df + errors**2 / np.maximum(df, self._error_df)
             variance += errors
@@ -151,6 +160,12 @@ class Predictor:
         note = _NOTES[kind]
         if kind == "prediction" and self.fitted.model.weights is not None:
             note += " A row that comes with no weights has the fitted rows' average error variance."
+        if (
+            kind == "prediction"
+            and self.matrices.residual
+            and self.fitted.model.residual.is_correlated
+        ):
+            note += " Its error is taken to be independent of the fitted rows' errors."
         return noted(table.assign(**columns), note)
 
     def _expected(
@@ -163,9 +178,22 @@ class Predictor:
             mean = mean + np.einsum("ns,nsr->nr", term.design, effects)
         return mean
 
+    def _new_error_variances(self, table: Table) -> np.ndarray:
+        """(rows, responses). Without a column of weights, the rows have the average variance."""
+        model, _, fit = self.fitted
+        component, errors = fit.params.components["residual"], self.matrices.residual
+        variances = np.tile(np.diagonal(component), (len(table), 1))
+        if errors is not None:
+            variances = errors.new_variances(table, self.matrices.recipe, component)[:, None]
+        if self.weight_column is not None and table.has(self.weight_column):
+            return variances / np.asarray(read_weights(table, self.weight_column))[:, None]
+        return variances * error_scale(model.weights)
+
     @property
     def _error_df(self) -> int:
         """The errors' df at the least: what would be left if every term were fixed."""
+        if self.matrices.residual is not None:  # A visit's variance is known no better than a mean.
+            return 0
         effects = sum(len(np.unique(x.groups.codes)) * len(x.effects) for x in self.matrices.random)
         return len(self.matrices.rows) - self.matrices.fixed.shape[1] - effects
 

@@ -22,6 +22,7 @@ from jvarcomp.analyze.reading import Factor, InputError, Table
 from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.analyze.report.description import Fitted
 from jvarcomp.mixed.inference.result import NullLaw, TestResult, f_test, t_test
+from jvarcomp.mixed.levels import is_nested
 
 # Each cluster's covariance is decomposed as a dense matrix.
 _LARGEST_CLUSTER, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 3000, 200_000_000, 2**22
@@ -42,12 +43,18 @@ def read_clusters(name: str, table: Table, matrices: Matrices) -> Factor:
     if len(clusters.levels) < 2:
         raise InputError(f"{quote(name)} has just one level, and robust errors need several.")
     for term in matrices.random:
-        is_nested = len(term.groups.crossed(clusters).levels) == len(term.groups.used().levels)
-        if term.relationship is not None or not is_nested:
+        if term.relationship is not None or not is_nested(term.groups.codes, clusters.codes):
             raise InputError(
                 f"The random term {quote(term.name)} joins different levels of {quote(name)}, but "
                 "robust errors need independent clusters. Name a factor within which every random "
                 "term lies, or leave out robust."
+            )
+    if matrices.residual is not None:
+        errors = matrices.residual.residual()
+        if errors.is_correlated and not is_nested(errors.subjects, clusters.codes):
+            raise InputError(
+                f"{matrices.residual.formula.text} joins different levels of {quote(name)}, but "
+                "robust errors need independent clusters. Name its subjects, or leave out robust."
             )
     sizes = np.bincount(clusters.codes) * matrices.responses.shape[1]
     if sizes.max() > _LARGEST_CLUSTER or np.sum(sizes**2) > _MOST_ENTRIES:
