@@ -87,16 +87,13 @@ def accuracies(
     fitted: Fitted,
     terms: list[RandomTerm],
     labels: Mapping[str, list[str]],
-    errors: Mapping[str, np.ndarray] | None = None,
+    errors: Mapping[str, np.ndarray],
 ) -> Iterator[Section]:
     """For each related term, its breeding values' errors and their correlations with the truth."""
-    model, stats, fit = fitted
+    fit = fitted.fit
     for term in terms:
         if term.relationship is None:
             continue
-        if errors is None:
-            spreads = model.prediction_covariances(fit.params, stats.values)
-            errors = {name: np.sqrt(variances(x)) for name, x in spreads.items()}
         whole = np.outer(term.relationship.diagonal(), variances(fit.params.components[term.name]))
         left, note = errors[term.name] ** 2, ""
         if isinstance(term.relationship, Pedigree) and (lacking := np.isnan(left).any(1).sum()):
