@@ -39,7 +39,7 @@ UNBALANCED = [
     Case("162 rows, random slopes", "sleepstudy[-((1:18)^2 %% 181), ]", CLASSICS[0].formula),
     Case("578 rows with dropout", "ChickWeight", "weight ~ factor(Diet) * Time + (Time | Chick)"),
 ]
-MOST_MEGABYTES = 700
+MOST_MEGABYTES = 400
 
 _LMERTEST = """
 suppressMessages(library(lmerTest))
@@ -160,7 +160,7 @@ def crossed(folder: str) -> Iterator[Row]:
         "InstEval, whole command",
         seconds,
         {"R with lmerTest": baseline},
-        {"R with lmerTest": 1},
+        {"R with lmerTest": 3},
         note=f"agrees; {memory / 1e6:.0f} MB (target {MOST_MEGABYTES}{missed})",
     )
 
