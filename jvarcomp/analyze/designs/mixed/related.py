@@ -17,6 +17,7 @@ from jvarcomp.analyze.reading.relatives import read_relationships
 from jvarcomp.analyze.report.description import Fitted, Section, variances
 from jvarcomp.core.checks import Refusal
 from jvarcomp.mixed import Pedigree
+from jvarcomp.mixed.relatives import MAX_RELATED
 
 
 def relate(matrices: Matrices, related: Any, table: Table) -> Matrices:
@@ -60,6 +61,19 @@ def relate(matrices: Matrices, related: Any, table: Table) -> Matrices:
                 groups=Categories(rows[groups.codes], names), relationship=matrix
             )
     return matrices._replace(random=terms)
+
+
+def with_matrix(matrices: Matrices) -> Matrices | None:
+    """A lone term's pedigree as its dense matrix, or None if there is none or it is too large.
+
+    Sparse equations need an error variance, but the matrix's rotation reaches a heritability of 1.
+    """
+    term, *others = matrices.random
+    if others or not isinstance(term.relationship, Pedigree):
+        return None
+    if len(term.relationship) > MAX_RELATED:
+        return None
+    return matrices._replace(random=[term._replace(relationship=np.asarray(term.relationship))])
 
 
 def by_name(error: Refusal, term: RandomTerm) -> InputError:
