@@ -285,7 +285,7 @@ def _explain(error: PatternError, matrices: Matrices, responses: Sequence[str]) 
             f"describes the errors. Take it out of the formula, and give {cure}."
         )
     if "residual" in error.terms:
-        most = np.bincount(first.groups.codes).max()
+        most = int(np.bincount(first.groups.codes).max())
         return (
             f"The random term {quote(first.name)} cannot be told from the residual{where}: each "
             f"level of {quote(first.factor)} has at most {counted(most, 'row')}, for "
