@@ -191,3 +191,29 @@ def exact_restricted(design, covs, values):
             left = left[1:, 1:] - left[1:, :1] * (left[:1, 1:] / left[0, 0])
     spare = len(values) - design.coefficients
     return -(float(logs - left[0, 0]) + spare * np.log(2 * np.pi)) / 2
+
+
+def random_design(seed):
+    """Terms on a grid of three factors, with slopes, weights and holes that repeat or do not."""
+    rng = np.random.default_rng(seed)
+    factors = grid(*rng.integers(2, 5, 3))
+    kept = rng.random(factors.shape[1]) > rng.choice([0, 0, 0.1, 0.3])
+    factors, responses = factors[:, kept], rng.choice([1, 1, 2])
+
+    def codes():
+        own = factors[rng.permutation(3)[: rng.integers(1, 3)]]
+        return own.sum(0) % 3 if rng.random() < 0.2 else 4 ** np.arange(len(own)) @ own
+
+    def covariate():
+        return rng.integers(0, 3, 16)[codes()] + rng.choice([0, 0, 0.5]) * rng.normal(
+            size=kept.sum()
+        )
+
+    def slopes():
+        return (None, None, covariate() - 1.0, line(covariate()))[rng.integers(4)]
+
+    terms = tuple(Term(f"t{i}", codes(), slopes()) for i in range(rng.integers(1, 4)))
+    weights = 1.0 + codes() % 2 if rng.random() < 0.3 else None
+    holes = np.stack([codes() == 1 for _ in range(responses)], 1)
+    observed = ~holes if rng.random() < 0.3 else None
+    return MixedDesign(line(covariate()), terms, responses, weights, observed)

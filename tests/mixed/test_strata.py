@@ -70,6 +70,24 @@ def test_the_likelihood_and_its_derivatives_are_the_dense_ones(name):
             assert_allclose(x, y, rtol=0, atol=1e-9 * abs(y).max(initial=1e-3))
 
 
+def test_random_designs_have_the_dense_likelihood_in_both_precisions():
+    checked = 0
+    for seed in range(80):
+        design = designs.random_design(seed)
+        own = estimator(design, Strata.of(design, by_kind=seed % 2 == 1))
+        if not all(x.independent for x in (own.solver.layout.columns, *own.solver.layout.slopes)):
+            continue
+        covs, values, checked = designs.components(design), data(design), checked + 1
+        right = designs.dense(design, covs, [x[None] for x in covs], values, True)[0]
+        for dtype, tolerance in ((np.float64, 1e-10), (np.float32, 1e-4)):
+            given = np.zeros(design.coefficients, dtype), [x.astype(dtype) for x in covs]
+            with on_numpy():
+                found = own.loglik(*given, own.reduce((values.astype(dtype), None)))
+            assert found.dtype == dtype
+            assert_allclose(found, right, tolerance)
+    assert checked > 60
+
+
 @pytest.mark.parametrize(
     ("design", "expected"),
     [

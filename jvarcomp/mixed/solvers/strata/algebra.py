@@ -23,7 +23,7 @@ def echelon(matrices: np.ndarray, floor: float | np.ndarray) -> np.ndarray:
     if rows == 1:
         lead = matrices[np.arange(count), 0, _leading(matrices[:, 0] ** 2)]
         return (np.sign(lead) * (abs(matrices).max((1, 2)) > floor))[:, None, None]
-    if rows > 4 * width > 16:
+    if rows > 4 * width > 16:  # LAPACK first makes a tall matrix square.
         tall, square = np.linalg.qr(matrices)
         return tall @ echelon(square, floor)
     basis, left = np.zeros((count, rows, min(rows, width))), matrices.copy()
@@ -60,10 +60,8 @@ def split(designs: Sequence[np.ndarray]) -> list[np.ndarray]:
     while waiting.any():
         strata.append(_linked(spaces, links, mixtures[1], waiting))
     # The third mixture had no part in this, and is block diagonal only if every `V_i` is.
-    for copies in strata:
-        applied = mixtures[2] @ copies
-        if abs(applied - copies @ (copies[0].T @ applied[0])).max() > NEGLIGIBLE:
-            return [np.eye(len(roots))[None]]
+    if any(_misfit(copies, mixtures[2]) > NEGLIGIBLE for copies in strata):
+        return [np.eye(len(roots))[None]]
     return strata
 
 
@@ -84,6 +82,12 @@ def _mixture(designs: Sequence[np.ndarray], random: np.random.RandomState) -> np
     return total
 
 
+def _misfit(copies: np.ndarray, mixture: np.ndarray) -> float:
+    """How far a mixture is from acting on each copy alone, with the first copy's block."""
+    applied = mixture @ copies
+    return abs(applied - copies @ (copies[0].T @ applied[0])).max()
+
+
 def _linked(
     spaces: list[np.ndarray], links: np.ndarray, mixture: np.ndarray, waiting: np.ndarray
 ) -> np.ndarray:
@@ -93,11 +97,8 @@ def _linked(
     """
     either = np.maximum(links, links.T)
     newest = int(np.argmax(waiting))
-    turned, strength, partner = (
-        {newest: spaces[newest]},
-        np.zeros(len(links)),
-        np.zeros(len(links), int),
-    )
+    turned = {newest: spaces[newest]}
+    strength, partner = np.zeros(len(links)), np.zeros(len(links), int)
     while True:
         waiting[newest] = False
         # Links that are equal but for rounding must not displace each other.
@@ -107,15 +108,14 @@ def _linked(
         if candidates.max() <= _DISTINCT:
             break
         newest = int(np.argmax(candidates > 0.999 * candidates.max()))
-        other = partner[newest]
+        space, other = spaces[newest], partner[newest]
+        # The mixture is not symmetric, and may link the two in one direction only.
         joining = mixture if links[newest, other] > 0.499 * either[newest, other] else mixture.T
-        left, _, right = np.linalg.svd(spaces[newest].T @ joining @ turned[other])
-        space = spaces[newest]
+        left, _, right = np.linalg.svd(space.T @ joining @ turned[other])
         turned[newest] = space @ left @ right if left.shape == right.shape else space
     members = list(turned.values())
     if len({x.shape for x in members}) == 1:
         copies = np.stack(members, 2).swapaxes(0, 1)
-        blocks = copies.mT @ mixture @ copies
-        if abs(mixture @ copies - copies @ blocks[0]).max() <= _DISTINCT:
+        if _misfit(copies, mixture) <= _DISTINCT:
             return copies
     return np.hstack(members)[None]

@@ -2,9 +2,7 @@
 component `G` and each of its levels `l`. The errors are a component with a level for each row.
 """
 
-import functools
 import itertools
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -69,11 +67,11 @@ class Blocks(Pytree):
         padding = xp.asarray(self.padding, covs[0].dtype)
         padding = padding[:, None] * np.eye(padding.shape[1], dtype=padding.dtype)[None]
         parts = (self._part(index, cov[None])[:, 0] for index, cov in enumerate(covs))
-        return functools.reduce(operator.add, parts, padding)
+        return sum(parts, padding)
 
     def along(self, directions: Sequence[Array]) -> Array:
         """(K, k, s, s), the blocks' derivatives along each component's directions."""
-        return xp.concatenate(list(itertools.starmap(self._part, enumerate(directions))), 1)
+        return xp.concatenate([self._part(index, x) for index, x in enumerate(directions)], 1)
 
     def _part(self, index: int, matrices: Array) -> Array:
         """(K, matrices, s, s), what each of a stack of values of a component adds to the blocks."""
@@ -129,19 +127,15 @@ class FactoredChanges(NamedTuple):
         flat = [x.reshape(len(x), -1) for x in self.directions]
         order, parts = range(len(flat)), {}
         for i, j in itertools.combinations_with_replacement(order, 2):
-            plain, heavy = (
+            left, right = (
                 join_rows(list(map(_between_levels, self.designs[i], x)), 2)
                 for x in (self.designs[j], weighted[j])
             )
             rows, columns = self.directions[i].shape[1], self.directions[j].shape[1]
-            sums = product(plain.T, heavy).reshape(rows, columns, rows, columns).swapaxes(1, 2)
+            sums = product(left.T, right).reshape(rows, columns, rows, columns).swapaxes(1, 2)
             parts[i, j] = product(product(flat[i], sums.reshape(rows**2, -1)), flat[j].T)
-        return xp.concatenate(
-            [
-                xp.concatenate([parts[i, j] if i <= j else parts[j, i].T for j in order], 1)
-                for i in order
-            ]
-        )
+            parts[j, i] = parts[i, j].T
+        return xp.concatenate([xp.concatenate([parts[i, j] for j in order], 1) for i in order])
 
     def forms(self, strata: Sequence[Array], columns: Sequence[Array]) -> Array:
         parts, width = [], columns[0].shape[2]
@@ -151,11 +145,6 @@ class FactoredChanges(NamedTuple):
                 [_between_levels(x, y[:, :, None]) for x, y in zip(own, columns, strict=True)], 2
             )
             count, effects, _ = directions.shape
-            if len(sums) * count < effects * width:  # Few copies: their squares would be larger.
-                sums = sums.reshape(-1, effects, width)
-                applied = product(directions[:, None], sums[None]).reshape(count, -1, width)
-                parts.append(product(sums.reshape(1, -1, width).mT, applied))
-                continue
             squares = product(sums.T, sums).reshape(effects, width, effects, width).swapaxes(1, 2)
             forms = product(directions.reshape(count, -1), squares.reshape(effects**2, -1))
             parts.append(forms.reshape(count, width, width))

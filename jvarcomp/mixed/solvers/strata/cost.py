@@ -4,7 +4,7 @@ import numpy as np
 
 from jvarcomp.backend.arrays import is_traced
 from jvarcomp.mixed.design import MixedDesign
-from jvarcomp.mixed.levels import is_nested
+from jvarcomp.mixed.levels import PatternError, is_nested
 from jvarcomp.mixed.solvers.elimination.plan import crossed_effects
 from jvarcomp.mixed.solvers.strata import repetition
 from jvarcomp.mixed.solvers.strata.solver import Strata
@@ -37,14 +37,17 @@ def find(design: MixedDesign, many: bool = False) -> Strata | None:
         if not ((crossed or is_large) and _repeats(design)):
             return None
 
-    # Both costs are in units of the cube of a block's size, and were fitted to timings.
+    # A rough cost of one evaluation, in units in which a block costs the cube of its size.
     elimination = entries * ((crossed * responses) ** 3 / 4 + 25 * len(design.fixed) * responses**2)
     pooling = repetition.pool_levels(design)
     rows, sizes = pooling.distinct_units
     affordable = max(elimination, _BATCH_WORK if many else 0)
     if (rows * sizes**2).sum() > _MOST_WORK or ((sizes * responses) ** 3).sum() > affordable:
         return None
-    solver = Strata.pooled(design, pooling, by_kind=False)
+    try:
+        solver = Strata.pooled(design, pooling, by_kind=False)
+    except PatternError:  # Its arrays are past the limit, and another solver's may not be.
+        return None
     sizes = np.concatenate([(1 - x.blocks.padding).sum(1) for x in solver.layout.groups])
     return solver if (sizes**3).sum() <= elimination else None
 

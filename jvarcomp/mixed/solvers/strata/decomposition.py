@@ -119,13 +119,12 @@ def _units(pooling: Pooling, backs: Sequence[np.ndarray]) -> Iterator[tuple[Any,
     own, sizes = np.arange(len(unit)), np.bincount(unit)[unit]
     order = np.lexsort((counterpart, unit, sizes))
     firsts = [repetition.least(own, x) for x in rows.levels]
+    terms = list(zip(rows.levels, firsts, rows.slopes, backs, strict=True))
     for part in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
         members = part.reshape(-1, sizes[part[0]])
         distinct = members[counterpart[members[:, 0]] == members[:, 0]]
         designs = []
-        for levels, first, slopes, back in zip(
-            rows.levels, firsts, rows.slopes, backs, strict=True
-        ):
+        for levels, first, slopes, back in terms:
             number = np.zeros(len(own), int)  # Of each level in its unit, at its first row.
             number[distinct] = np.cumsum((first == own)[distinct] & (levels[distinct] >= 0), 1) - 1
             level = np.where(levels[distinct] >= 0, number[first[distinct]], -1)

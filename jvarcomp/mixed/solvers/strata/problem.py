@@ -86,11 +86,9 @@ class StrataProblem(Problem):
                 values = values - product(fixed, (shift / lengths)[None, :, None])[..., 0]
             counts = self._cast(group.counts).sum(1)
             groups.append(Copies(counts, group.stratum, fixed, values, statistics.scatters[index]))
-        sample, blocks = (
-            Sample(tuple(groups), fitted, restricted),
-            [x.blocks for x in layout.groups],
-        )
-        self.likelihood = StrataLikelihood(sample, tuple(blocks), layout.slopes)
+        sample = Sample(tuple(groups), fitted, restricted)
+        blocks = tuple(x.blocks for x in layout.groups)
+        self.likelihood = StrataLikelihood(sample, blocks, layout.slopes)
         self.units = self._units(origin, lengths, restricted & ~xp.asarray(columns.latent))
 
     def starts(self) -> list[list[Array]]:
@@ -117,7 +115,9 @@ class StrataProblem(Problem):
         return [first, [*map(xp.zeros_like, terms), total * shrinking]]
 
     def is_valid(self, covs: Sequence[Array]) -> Array:
-        noise = self.likelihood.scales(covs)[-1][None]
+        if self.likelihood.errors_may_vanish:
+            covs = self.likelihood.scales(covs)
+        noise = covs[-1][None]
         own = stacked.diagonals(stacked.factorise(noise)[0])[0] ** 2
         cancelled = 64 * float(np.finfo(self._dtype).eps) * stacked.diagonals(noise)[0]
         valid = (own > self._statistics.rounding**2 + cancelled).all()

@@ -82,9 +82,8 @@ class Turning(Pytree):
 
     def listed(self, rotated: Array) -> Array:
         """(listed copies, s, columns), from the rotated rows."""
-        return self.listing.times(self._copies(rotated)).reshape(
-            -1, self.places.shape[1], rotated.shape[1]
-        )
+        listed = self.listing.times(self._copies(rotated))
+        return listed.reshape(len(listed), -1, rotated.shape[1])
 
     def reduce(self, rotated: Array) -> tuple[Array, Array]:
         """The `values` and `scatter` of `Copies`, from the rotated rows."""

@@ -86,7 +86,7 @@ def pool_levels(design: MixedDesign) -> Pooling:
     before, patterns = _observed_rows(design)
     rows, reflections, count = before.with_terms(), [], len(design.fixed)
     inner_first = sorted(range(len(rows.levels)), key=lambda i: -rows.levels[i].max(initial=0))
-    waiting: list[int | None] = [None, *inner_first]
+    waiting: list[int | None] = [None, *inner_first]  # None stands for the errors.
     while waiting and len(rows.places):
         term = waiting.pop(0)
         own = np.arange(len(rows.places))
@@ -98,19 +98,8 @@ def pool_levels(design: MixedDesign) -> Pooling:
         first = np.where(tied, _counterparts(rows, cluster, shared), own)
         if (first == own).all():
             continue
-        is_first, sizes = first == own, np.bincount(first)[first]
-        # This reflection takes the mean of equal rows to the first of them.
-        share, pooled = sizes**-0.5, sizes > 1
-        normal = (share - is_first)[pooled] / (2 - 2 * share[pooled]) ** 0.5
-        number = np.cumsum(is_first & pooled) - 1
-        entries = number[first[pooled]], rows.places[pooled], normal
-        reflections.append(SparseMatrix.of((int(number[-1]) + 1, count), [entries]))
-        levels = [np.where(x & ~is_first, -1, y) for x, y in zip(shared, rows.levels, strict=True)]
-        slopes = [
-            y * np.where(x, is_first / share, 1)[:, None]
-            for x, y in zip(shared, rows.slopes, strict=True)
-        ]
-        rows = rows._replace(levels=levels, slopes=slopes).with_terms()
+        reflections.append(_reflection(first, rows.places, count))
+        rows = _pooled(rows, first, shared)
         waiting += [i for i in inner_first if i != term and i not in waiting]
     unit = units(rows)
     return Pooling(before, rows, patterns, tuple(reflections), unit, equal_units(rows, unit))
@@ -123,6 +112,8 @@ def units(rows: Rows) -> np.ndarray:
         before = unit
         for levels in rows.levels:
             unit = np.where(levels >= 0, least(unit, levels), unit)
+        # What a row has learnt is passed to its unit's first row, and from there to the others.
+        unit = least(unit, before)
         unit = unit[unit]
         if (unit == before).all():
             return unit
@@ -171,6 +162,24 @@ def _observed_rows(design: MixedDesign) -> tuple[Rows, np.ndarray]:
         levels.append(np.where(own.any(1), codes[places].astype(int), -1))
         slopes.append(own)
     return Rows(places, pattern, levels, slopes), observed[places[examples]]
+
+
+def _reflection(first: np.ndarray, places: np.ndarray, count: int) -> SparseMatrix:
+    """The normals of the reflections that take the mean of matching rows to the `first` of them."""
+    sizes = np.bincount(first)[first]
+    pooled = np.flatnonzero(sizes > 1)
+    share, number = sizes[pooled] ** -0.5, classify(first[pooled])[0]
+    normal = (share - (first[pooled] == pooled)) / (2 - 2 * share) ** 0.5
+    return SparseMatrix.of((int(number.max()) + 1, count), [(number, places[pooled], normal)])
+
+
+def _pooled(rows: Rows, first: np.ndarray, shared: list[np.ndarray]) -> Rows:
+    """The design after those reflections: the `shared` levels are left in the means alone."""
+    is_mean = first == np.arange(len(first))
+    factor = is_mean * np.bincount(first)[first] ** 0.5
+    levels = [np.where(x & ~is_mean, -1, y) for x, y in zip(shared, rows.levels, strict=True)]
+    slopes = [np.where(x, factor, 1)[:, None] * y for x, y in zip(shared, rows.slopes, strict=True)]
+    return rows._replace(levels=levels, slopes=slopes).with_terms()
 
 
 def _counterparts(rows: Rows, cluster: np.ndarray, shared: list[np.ndarray]) -> np.ndarray:
