@@ -125,36 +125,27 @@ def random(design: Design, variance: float, replicates: int) -> dict[str, Any]:
 
 
 def bootstrap(replicates: int) -> Iterator[dict[str, str]]:
-    """The term with the fewest df in each design, and an interval for its first contrast.
+    """Sizes for the term with the fewest df, in the designs where the default falls short.
 
     Each bootstrap has 19 draws, the fewest with which a 5% test can reject.
     """
 
-    def cells(maximum: Maximum, contrasts: np.ndarray) -> dict[str, float]:
-        found = {}
+    def row(title: str, fits: list[Maximum], contrasts: np.ndarray) -> dict[str, str]:
+        cells = {"design": title}
         for df in (None, "bootstrap"):
-            effects, name = FixedEffects(maximum, df, draws=19), df or "default"
-            tests = effects.t_tests(contrasts[:1])
-            found[f"coverage, {name}"] = np.mean((tests.lower < 0) & (tests.upper > 0))
-            joint = tests if len(contrasts) == 1 else effects.f_test(contrasts)
-            found[f"size, {name}"] = np.mean(rejected(joint.pvalue))
-        return dict(sorted(found.items()))
+            tests = (FixedEffects(x, df, draws=19).f_test(contrasts) for x in fits)
+            cells[df or "default"] = ", ".join(f"{100 * rejected(x.pvalue):.1f}" for x in tests)
+        return cells
 
-    def row(title: str, found: list[dict[str, float]]) -> dict[str, str]:
-        return {"design": title} | {x: extremes(np.array([y[x] for y in found])) for x in found[0]}
-
-    for design in designs():
-        matrices = design.matrices()
-        terms = type_three(matrices)
-        contrasts = next(terms[x] for x in ("arm:t", "whole", "arm", "t") if x in terms)
-        fits = (simulate(matrices, design.truth(x), replicates) for x in VARIANCES)
-        yield row(design.title, [cells(x, contrasts) for x in fits])
     # The general model of `twoway`, and its test of no interaction.
-    table = visits([3] * 8 + [2] * 4 + [1] * 4)
-    times = np.c_[np.ones(3), np.arange(3)]
+    table, times = visits([3] * 8 + [2] * 4 + [1] * 4), np.c_[np.ones(3), np.arange(3)]
     maximum = over_visits(table, "us", times @ np.diag([2, 0.5]) @ times.T + np.eye(3), replicates)
-    contrasts = np.eye(6)[:3:-1] - np.eye(6)[3]
-    yield row("`twoway`, 16 subjects, half drop out", [cells(maximum, contrasts)])
+    yield row("`twoway`, 16 subjects, half drop out", [maximum], np.eye(6)[4:] - np.eye(6)[3])
+    terms = {"6 groups of 1 to 30": "arm", "30 subjects, 4 stay": "t", "30 subjects, 6 stay": "t"}
+    for design in (x for x in designs() if x.title in terms):
+        matrices = design.matrices()
+        fits = [simulate(matrices, design.truth(x), replicates) for x in VARIANCES]
+        yield row(design.title, fits, type_three(matrices)[terms[design.title]])
 
 
 def over_visits(table: pd.DataFrame, structure: str, cov: np.ndarray, replicates: int) -> Maximum:
@@ -173,8 +164,7 @@ def structures(replicates: int) -> Iterator[dict[str, str]]:
     """Four visits, of which two subjects in five miss the last one or two."""
     lags, deviations = abs(np.subtract.outer(range(4), range(4))), np.array([1, 1.2, 1.5, 2])
     decaying, even, unequal = 0.6**lags, 0.5 + 0.5 * np.eye(4), np.outer(deviations, deviations)
-    truths = {"cs": even, "csh": even * unequal, "ar1": decaying, "ar1h": decaying * unequal}
-    truths |= {"toep": decaying, "toeph": decaying * unequal, "us": decaying * unequal}
+    truths = {"ar1": decaying, "csh": even * unequal, "us": decaying * unequal}
 
     def last_variance(cov: np.ndarray) -> np.ndarray:
         return cov[..., 3, 3:]

@@ -101,7 +101,9 @@ class FixedTest(MixedTest):
 
     @functools.cached_property
     def null(self) -> Any:  # type: ignore[override]
-        return null_models.constrained(self.model, np.asarray(self.contrasts))
+        # A report's bootstrap draws from the restricted fit, whatever the model's method.
+        model = self.model.replace(method="reml") if self.df == BOOTSTRAP else self.model
+        return null_models.constrained(model, np.asarray(self.contrasts))
 
     def at(self, maximum: Maximum) -> TestResult:
         is_complete, exact = self._is_complete(maximum.stats), None

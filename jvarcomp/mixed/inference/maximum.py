@@ -22,8 +22,8 @@ _MOST_FOR_INFLATION = 4000
 class Reduced(NamedTuple):
     """One data set as a solver's `statistics`, with no rows.
 
-    The `estimator` that takes them is the model's own, unless one is given: for a data set that
-    lacks some of the design's rows, and so has none of its exact tests.
+    The `estimator` that takes them is the model's `batch_estimator`, unless one is given: for a
+    data set that lacks some of the design's rows, and so has none of its exact tests.
     """
 
     statistics: Any
@@ -69,6 +69,8 @@ class Maximum:
         if self._balance is None:
             observed = getattr(self.stats, "observed", None)
             if self.is_batch and observed is not None:
+                if (observed != observed[0]).any():
+                    raise ValueError("these fits have different rows, and so share no exact tests")
                 observed = observed[0]
             self._balance = Balance(self.model, observed)
         return self._balance

@@ -1,4 +1,4 @@
-"""Tests that a random term, or some of its slopes, has no variance.
+"""Tests of the components: mainly that a term, or some of its slopes, has no variance.
 
 That hypothesis is on the boundary, where a likelihood ratio is not chi-square. The first of
 these that the design allows is used:
@@ -150,27 +150,6 @@ class TermTests:
         size = self._terms[term].slopes * self._model.responses
         return LikelihoodRatio(self._bounds(term, rank), Mixture.of_matrix(size - rank))(maximum)
 
-    def _once(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        """A method's cached value. A cache of the bound method would keep `self` in a cycle."""
-        if (key := (method.__name__, *arguments)) not in self._known:
-            with on_numpy():
-                self._known[key] = method(*arguments)
-        return self._known[key]
-
-    def _bounds(self, term: str, rank: int) -> np.ndarray:
-        """The components' rank bounds, with this one for the term."""
-        bounds = np.array(self._model.estimator.bounds)
-        bounds[self._model.names.index(term)] = rank
-        return bounds
-
-    def _exact(
-        self, balance: Balance, term: str, slopes: tuple[int, ...]
-    ) -> MeanSquareRatio | WaldTest | None:
-        if self._terms[term].relationship is not None:  # Wald's test would ignore who is related.
-            return None
-        balanced = _mean_square_ratio(balance, self._model.names.index(term))
-        return balanced or self._once(self._regression.wald_test, term, slopes)
-
     def likelihood_ratio(
         self, term: str, slopes: tuple[int, ...], keep: bool = False
     ) -> LikelihoodRatio:
@@ -202,6 +181,27 @@ class TermTests:
         roots = spectrum(own, basis, related)
         residual_df = _AS_IF_KNOWN if errors else len(basis) - basis.shape[1] - len(roots)
         return SpectralLaw(roots, residual_df, self._draws, self._seed)
+
+    def _once(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """A method's cached value. A cache of the bound method would keep `self` in a cycle."""
+        if (key := (method.__name__, *arguments)) not in self._known:
+            with on_numpy():
+                self._known[key] = method(*arguments)
+        return self._known[key]
+
+    def _bounds(self, term: str, rank: int) -> np.ndarray:
+        """The components' rank bounds, with this one for the term."""
+        bounds = np.array(self._model.estimator.bounds)
+        bounds[self._model.names.index(term)] = rank
+        return bounds
+
+    def _exact(
+        self, balance: Balance, term: str, slopes: tuple[int, ...]
+    ) -> MeanSquareRatio | WaldTest | None:
+        if self._terms[term].relationship is not None:  # Wald's test would ignore who is related.
+            return None
+        balanced = _mean_square_ratio(balance, self._model.names.index(term))
+        return balanced or self._once(self._regression.wald_test, term, slopes)
 
 
 def residual_test(maximum: Maximum) -> TestResult:
