@@ -36,7 +36,8 @@ GROUP = option("--group", "G", "the column of groups")
 PRECISION = option("--precision", None, "give a precision study's deviations and their CVs")
 RELATIVES = option("--relatives", "KIND", "for the heritability: half-sibs, full-sibs or clones")
 WEIGHTS = option("--weights", "W", "the column that divides each row's residual variance")
-DF = option("--df", "METHOD", "satterthwaite or kenward-roger; by default, the best for each test")
+DF = option("--df", "METHOD", "satterthwaite, kenward-roger or bootstrap; by default, the best")
+RESIDUAL = option("--residual", "R", "a structure for the errors, such as 'us(visit | id)'")
 RELATED = option(
     "--related",
     "FACTOR=FILE",
@@ -55,6 +56,7 @@ COMMANDS = {
         "dental --formula 'distance ~ age * sex + (age | child)'",
         [
             option("--formula", "F", "such as 'y ~ x * a + (x | g) + (1 | h)'", required=True),
+            RESIDUAL,
             WEIGHTS,
             DF,
             option("--means", "A...", "show the marginal means of each factor, or of a:b"),
@@ -133,6 +135,7 @@ COMMANDS = {
                 "the share remaining at each time, as in week=1,0.9,0.8",
                 action=Numbers,
             ),
+            RESIDUAL,
             DF,
             option("--level", "A", "the tests' nominal size (default 0.05)", type=float),
             option("--keep", None, "put each replicate's estimates and p-value in the JSON"),

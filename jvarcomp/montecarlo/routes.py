@@ -93,7 +93,7 @@ def kind_of(subject: Model | HypothesisTest, sample: Any = None) -> Hashable:
         used = subject.model.batch_estimator  # Its solver may have no use for the rows.
     # Raw data, from `sample`, has a shape for each size.
     leaves, tree = jax.tree.flatten(used if sample else twins(used, Carrying.NUMBERS))
-    return type(subject), tree, tuple(map(np.shape, leaves)), default_float()
+    return type(subject).__name__, tree, tuple(map(np.shape, leaves)), default_float()
 
 
 def work_of(purpose: Hashable, subject: Model | HypothesisTest, sample: Any = None) -> Work:

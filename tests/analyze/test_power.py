@@ -130,6 +130,23 @@ def test_dropout_by_counts_has_the_law_of_dropout_by_rows(monkeypatch):
         assert exact.ks_2samp(*pair).pvalue > 1e-3, name
 
 
+def test_a_last_visit_contrast_under_correlated_errors():
+    formula, term = "~ arm * factor(week)", {"armb": 1, "armb:factor(week)4": 1}
+    errors = 2 * 0.6 ** abs(np.subtract.outer(range(4), range(4)))
+    options = {"coefficients": {"armb:factor(week)4": 0.5}, "components": {"residual": errors}}
+    options |= {"residual": "us(week | id)", "sizes": {"id": 200}}
+    complete = trial(term, formula, **options).table.approximate[0]
+    assert_allclose(complete, f_power(0.25 / (2 * 2 / 100), 198), rtol=1e-6)
+    # With monotone dropout each visit's innovation is estimated from those who remain.
+    variance = np.sum(np.linalg.cholesky(errors)[-1] ** 2 / REMAINING) * 2 / 100
+    table = trial(term, formula, dropout=REMAINING, draws=400, **options).table
+    assert_allclose(table.approximate, f_power(0.25 / variance, 100), atol=0.015)
+    assert abs(table.power[0] - table.approximate[0]) < 3.5 * table.error[0]
+    others = {"analyses": {"ar1": (formula, "ar1(week | id)"), "plain": (formula, None)}}
+    table = trial(term, formula, **options | others | {"sizes": {"id": 8}, "draws": 5}).table
+    assert table.analysis.tolist()[1:] == ["ar1", "plain"] and table.power.notna().all()
+
+
 # From `python -m benchmarks.planned_studies NAME SIZE DRAWS`, with lmerTest 3.1.
 LMERTEST = []
 

@@ -9,14 +9,13 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jvarcomp.analyze.designs.mixed.model import columns, mixed_model, require_variation
+from jvarcomp.analyze.designs.mixed.model import mixed_model, require_variation
 from jvarcomp.analyze.designs.power.dropout import Dropout, read_dropout
 from jvarcomp.analyze.designs.power.parameters import read_coefficients, read_components
-from jvarcomp.analyze.designs.power.planned import Template, contrasts
+from jvarcomp.analyze.designs.power.planned import Analysis, Template, contrasts, known_components
 from jvarcomp.analyze.designs.power.planner import SEARCHED_SIZES, Planner
 from jvarcomp.analyze.designs.power.resizing import is_nested, read_sizes
 from jvarcomp.analyze.designs.power.result import COLUMNS, PowerResult, Settings
-from jvarcomp.analyze.formula import Formula, read_formula
 from jvarcomp.analyze.formula.terms import names
 from jvarcomp.analyze.options import Common, Options
 from jvarcomp.analyze.pipeline import analysis
@@ -42,8 +41,9 @@ def power(
     components: Mapping[str, Any] | None = None,
     sizes: Mapping[str, Any] | str | None = None,
     target: float | None = None,
-    analyses: Mapping[str, str] | Sequence[str] = (),
+    analyses: Mapping[str, Any] | Sequence[Any] = (),
     dropout: Any = None,
+    residual: str | None = None,
     df: str | None = None,
     level: float = 0.05,
     keep: bool = False,
@@ -67,9 +67,10 @@ def power(
         target: a power, for which to find the smallest size. The factor searched is the first in
             `sizes` that has no number, or else the first with several, of which the greatest is
             the limit, or else the first.
-        analyses: other formulas to fit to the same replicates, in a list or by name.
+        analyses: other formulas to fit to the same replicates, in a list or by name. A pair of a
+            formula and a `residual` has errors of its own.
         dropout: the share of subjects remaining at each time, as in {"week": [1, 0.9, 0.8]}.
-        df: as in `mixed`.
+        residual, df: as in `mixed`.
         level: the tests' nominal size.
         keep: keep each replicate's estimates and p-value, as the result's `replicates`.
 
@@ -80,13 +81,13 @@ def power(
     >>> result.smallest.child.tolist()
     [78]
     """
-    options, parsed, grid = Options(**common), read_formula(formula), read_sizes(sizes)
+    options, true, grid = Options(**common), Analysis.read(formula, residual), read_sizes(sizes)
     draws = DRAWS if options.draws is None else options.draws
     if df is not None:
         checks.choice("df", df := str(df).lower(), ALL_METHODS)
     _check_options(options, level, target, grid, keep and not draws)
-    formulas, terms = _read_analyses(parsed, analyses), _read_terms(term)
-    wanted = [name for x in formulas.values() for name in columns(x, None)]
+    formulas, terms = _read_analyses(true, residual, analyses), _read_terms(term)
+    wanted = [name for x in formulas.values() for name in x.columns]
     table = options.read(data, [], hints=[*dict.fromkeys(wanted), *grid])
     templates = _templates(table, formulas, options.method, components)
     template = next(iter(templates.values()))
@@ -111,7 +112,7 @@ def power(
             curves = [planner.search(factor, point, target, largest) for point in points]
 
     settings = Settings(
-        parsed.text,
+        true.text,
         {name: x.text for name, x in formulas.items()},
         options.method,
         df,
@@ -147,22 +148,23 @@ def _check_options(
         raise InputError(f"The result has its own column {listing(taken)}. Rename that factor.")
 
 
-def _read_analyses(own: Formula, analyses: Any) -> dict[str, Formula]:
-    """The formulas by name. The first is the true one, which may be among the `analyses`."""
+def _read_analyses(own: Analysis, residual: str | None, analyses: Any) -> dict[str, Analysis]:
+    """The analyses by name. The first is the true model, which may be among the `analyses`."""
     analyses = [analyses] if isinstance(analyses, str) else analyses or ()
     if not isinstance(analyses, Mapping | Sequence):
         raise InputError("analyses must be a list of formulas, or a dict of them by name.")
-    pairs = (
-        analyses.items() if isinstance(analyses, Mapping) else zip(analyses, analyses, strict=True)
-    )
-    others = {str(name): read_formula(text)._replace(responses=()) for name, text in pairs}
+    others = {}
+    for name, given in analyses.items() if isinstance(analyses, Mapping) else enumerate(analyses):
+        is_pair = isinstance(given, tuple | list) and len(given) == 2
+        other = Analysis.read(*given if is_pair else (given, residual)).without_response()
+        others[str(name) if isinstance(analyses, Mapping) else other.text] = other
     same = [name for name, x in others.items() if _right_side(x) == _right_side(own)]
-    name = same[0] if same else own.text
-    return {name: own} | {other: x for other, x in others.items() if other != name}
+    first = same[0] if same else own.text
+    return {first: own} | {name: x for name, x in others.items() if name != first}
 
 
-def _right_side(formula: Formula) -> str:
-    return "".join(formula.text.partition("~")[2].split())
+def _right_side(analysis: Analysis) -> str:
+    return "".join(analysis.text.partition("~")[2].split())
 
 
 def _read_terms(term: Any) -> dict[str, Any]:
@@ -182,16 +184,16 @@ def _spelt(weights: Mapping[str, Any]) -> str:
 
 
 def _templates(
-    table: Table, formulas: Mapping[str, Formula], method: str, components: Any
+    table: Table, formulas: Mapping[str, Analysis], method: str, components: Any
 ) -> dict[str, Template]:
     """Each formula on the rows of the first."""
     (name, own), *others = formulas.items()
-    if len(own.responses) > 1:
+    if len(own.formula.responses) > 1:
         raise InputError("Power is found for one response at a time. Name just one.")
-    absent = [x for x in names(own.responses) if not table.has(x)]
+    absent = [x for x in names(own.formula.responses) if not table.has(x)]
     if absent and components:
         table.note(f"There is no column {listing(absent)}, so the table is taken as a template.")
-        own = own._replace(responses=())
+        own = own.without_response()
     templates = {name: Template.of(table, own, method)}
     rows = templates[name].matrices.rows
     for other, formula in others:
@@ -207,7 +209,7 @@ def _templates(
 def _truth(template: Template, coefficients: Any, components: Any) -> MixedParams:
     """The stated parameters, and for the others the pilot's estimates if there is a pilot."""
     matrices, labels = template.matrices, template.matrices.recipe.coefficients
-    means, covariances = np.zeros((len(labels), 1)), {}
+    means, covariances = np.zeros((len(labels), 1)), known_components(matrices)
     if matrices.responses.size:
         response = [str(matrices.recipe.formula.responses[0])]
         values = matrices.responses - matrices.offset[:, None]
@@ -224,7 +226,10 @@ def _truth(template: Template, coefficients: Any, components: Any) -> MixedParam
     means = read_coefficients(coefficients, labels, means[:, 0])[:, None]
     covariances = read_components(components, template.effects, covariances)
     if np.linalg.eigvalsh(covariances["residual"])[0] <= 0:
-        raise InputError("The errors' variance must be above zero. Raise the component 'residual'.")
+        raise InputError(
+            "Every variance of the errors must be above zero, and every correlation short of 1. "
+            "Change the component 'residual'."
+        )
     return MixedParams(means, covariances)
 
 

@@ -14,7 +14,9 @@ from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.backend.arrays import Array, xp
 from jvarcomp.mixed import MixedParams, MixedStats
 from jvarcomp.mixed.inference.maximum import Reduced
+from jvarcomp.mixed.residual import OVER_VISITS
 from jvarcomp.mixed.solvers.strata import Strata
+from jvarcomp.mixed.solvers.visits import Visits
 from jvarcomp.montecarlo.sources import source
 from jvarcomp.sampling import keys
 
@@ -117,14 +119,17 @@ class Experiment:
         enrolled = np.bincount(originals[np.unique(subjects, return_index=True)[1]])
         first = subjects[np.unique(originals, return_index=True)[1]]
         rows, times = np.flatnonzero(np.isin(subjects, first)), len(dropout.shares)
-        if not (are_independent and are_copies and len(rows) <= _MOST_EXAMPLE_ROWS):
+        errors = template.matrices.residual
+        has_strata = errors is None or (errors.subjects and errors.structure in OVER_VISITS)
+        if not (are_independent and are_copies and has_strata) or len(rows) > _MOST_EXAMPLE_ROWS:
             return None
         # Two examples of each subject for each last time, so that they identify the model.
         copy, place = np.nonzero(
             dropout.times[repetition.source[rows]] <= np.arange(2 * times)[:, None] % times
         )
         examples = template.planned(repetition.copied(rows[place], dropout.subject, own, copy))
-        strata = Strata.of(examples.model.design, by_kind=True)
+        design = examples.model.design
+        strata = Strata.of(design.with_visit_term if errors else design, by_kind=True)
         strata = strata.restricting() if template.method == "reml" else strata
         membership = np.zeros((len(enrolled), times, len(strata.units)))
         membership[originals[rows[place]], copy % times, strata.kinds] = 1
@@ -135,7 +140,8 @@ class Experiment:
             data_key, dropout_key = keys.split(key)
             leaving = dropout.leaving_counts(dropout_key, enrolled)
             counted = strata.with_counts(xp.einsum("st,stk->k", leaving, membership))
-            statistics = counted.draw_statistics(data_key, coefficients, components)
-            return Reduced(statistics, examples.model.estimator.replace(solver=counted))
+            solver = Visits(counted) if errors else counted
+            statistics = solver.draw_statistics(data_key, coefficients, components)
+            return Reduced(statistics, examples.model.estimator.replace(solver=solver))
 
         return examples, draw

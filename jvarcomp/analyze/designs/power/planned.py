@@ -2,14 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from jvarcomp.analyze.designs.mixed.model import columns, mixed_model
+from jvarcomp.analyze.designs.mixed.model import columns, hold_unseen_covariances, mixed_model
+from jvarcomp.analyze.designs.mixed.residual import (
+    ResidualFormula,
+    build_with_residual,
+    read_residual,
+)
 from jvarcomp.analyze.designs.power.parameters import read_coefficients, read_components, unknown
 from jvarcomp.analyze.designs.power.resizing import Repetition, is_nested, read_sizes
-from jvarcomp.analyze.formula import Formula, Matrices, build, read_formula, type_three
+from jvarcomp.analyze.formula import Formula, Matrices, read_formula, type_three
 from jvarcomp.analyze.formula.terms import names
 from jvarcomp.analyze.options import Common, Options, sentence
 from jvarcomp.analyze.pipeline import analysis
@@ -26,6 +31,7 @@ def design(
     formula: str,
     *,
     sizes: Mapping[str, int] | None = None,
+    residual: str | None = None,
     **common: Unpack[Common],
 ) -> "PlannedDesign":
     """The engine's model of a formula, for simulations of a study that has no data yet.
@@ -35,6 +41,7 @@ def design(
         formula: such as "~ arm * week + (week | id)". A response is ignored.
         sizes: a number of levels for some factors. Their levels are repeated in turn, each with
             its rows, until there are so many.
+        residual: as in `mixed`.
 
     Returns the `model`, the names of its `coefficients`, and the methods `params` and `test`.
 
@@ -42,13 +49,35 @@ def design(
     >>> planned.model.fixed.shape, planned.coefficients[:2]
     ((216, 4), ['(Intercept)', 'age'])
     """
-    options, parsed, numbers = Options(**common), read_formula(formula), read_sizes(sizes)
+    options, own, numbers = Options(**common), Analysis.read(formula, residual), read_sizes(sizes)
     if any(len(x) != 1 for x in numbers.values()):
         raise InputError("A design has one size for each factor, as in sizes={'id': 80}.")
-    parsed = parsed._replace(responses=())
-    table = options.read(data, [], hints=[*columns(parsed, None), *numbers])
-    template = Template.of(table, parsed, options.method)
+    table = options.read(data, [], hints=[*own.columns, *numbers])
+    template = Template.of(table, own.without_response(), options.method)
     return template.planned(template.repetition({name: x[0] for name, x in numbers.items()}))
+
+
+class Analysis(NamedTuple):
+    """A formula, and the structure of its errors if they have one."""
+
+    formula: Formula
+    residual: ResidualFormula | None
+
+    @classmethod
+    def read(cls, formula: Any, residual: Any) -> "Analysis":
+        return cls(read_formula(formula), read_residual(residual))
+
+    @property
+    def text(self) -> str:
+        return self.formula.text + (f" with errors {self.residual.text}" if self.residual else "")
+
+    @property
+    def columns(self) -> list[str]:
+        """The names that the table may be asked for."""
+        return [*columns(self.formula, None), *(self.residual.columns if self.residual else ())]
+
+    def without_response(self) -> "Analysis":
+        return self._replace(formula=self.formula._replace(responses=()))
 
 
 @dataclasses.dataclass
@@ -60,26 +89,37 @@ class Template:
     method: str
 
     @classmethod
-    def of(cls, table: Table, formula: Formula, method: str, usable: Any = None) -> "Template":
-        return cls(table, build(formula, table, usable), method)
+    def of(cls, table: Table, analysis: Analysis, method: str, usable: Any = None) -> "Template":
+        matrices = build_with_residual(analysis.formula, table, usable, analysis.residual)
+        return cls(table, hold_unseen_covariances(matrices, table), method)
 
     @property
     def effects(self) -> dict[str, Sequence[str]]:
         """The names of the rows of each component's covariance matrix."""
-        return {term.name: term.effects for term in self.matrices.random} | {"residual": ("",)}
+        terms, errors = self.matrices.random, self.matrices.residual
+        return {x.name: x.effects for x in terms} | {
+            "residual": errors.labels() if errors else [""]
+        }
 
     @property
     def predictors(self) -> list[str]:
-        """The columns in the fixed effects and the slopes, as the table spells them."""
-        formula = self.matrices.recipe.formula
-        slopes = names(x for bar in formula.random for x in bar.effects.variables)
-        used = filter(self.table.has, [*formula.predictors(random=False), *slopes])
+        """The columns of the fixed effects, the slopes and the visits, as they are spelt."""
+        formula, errors = self.matrices.recipe.formula, self.matrices.residual
+        others = [x for bar in formula.random for x in bar.effects.variables]
+        others += [errors.formula.position] if errors else []
+        used = filter(self.table.has, [*formula.predictors(random=False), *names(others)])
         return list(dict.fromkeys(map(self.table.name, used)))
 
     @property
     def groupings(self) -> dict[str, np.ndarray]:
         """Each row's level of each factor whose rows are correlated."""
-        return {term.factor: term.groups.codes for term in self.matrices.random}
+        found, errors = (
+            {x.factor: x.groups.codes for x in self.matrices.random},
+            self.matrices.residual,
+        )
+        if errors and errors.subjects:
+            found[str(errors.formula.subject)] = errors.subjects.codes
+        return found
 
     def codes(self, column: str) -> np.ndarray:
         """Each row's level of a column, numbered from zero in the labels' order."""
@@ -145,7 +185,8 @@ class PlannedDesign:
         values = read_coefficients(
             coefficients, self.coefficients, np.zeros(len(self.coefficients))
         )
-        return MixedParams(values[:, None], read_components(components, self.effects, {}))
+        covariances = read_components(components, self.effects, known_components(self._matrices))
+        return MixedParams(values[:, None], covariances)
 
     def test(self, term: Any, df: str | None = None) -> Any:
         """The test that `mixed` would report, for `jvarcomp.power`, `study` and the like.
@@ -170,10 +211,16 @@ class PlannedDesign:
             f"Formula: {self._matrices.recipe.formula.text}",
             ", ".join([f"{len(self.model.fixed):,} rows", *levels.values()]),
             f"Coefficients: {', '.join(self.coefficients)}",
-            *(f"Effects of {x.name}: {', '.join(x.effects)}" for x in terms),
+            *(f"Effects of {name}: {', '.join(x)}" for name, x in self.effects.items() if any(x)),
             *(f"- {note}" for note in self.notes),
         ]
         return render.as_text([render.Block("Planned design", None, lines)])
+
+
+def known_components(matrices: Matrices) -> dict[str, np.ndarray]:
+    """Those that need not be stated: the multiple of errors whose variances are given."""
+    is_known = matrices.residual and matrices.residual.structure == "known"
+    return {"residual": np.ones((1, 1))} if is_known else {}
 
 
 def contrasts(matrices: Matrices, term: Any) -> np.ndarray | None:

@@ -71,9 +71,12 @@ class Repetition(NamedTuple):
         """The template's matrices on these rows. Functions such as `scale` keep their meaning."""
         source, recipe, terms = self.source, template.recipe, []
         for term in template.random:
-            codes = self.levels(term.factor, term.groups.codes)
-            groups = Categories(codes, tuple(map(str, range(1, codes.max() + 2))))
+            groups = self._groups(term.factor, term.groups)
             terms.append(term._replace(groups=groups, design=term.design[source]))
+        errors = template.residual and template.residual.take(source)
+        if errors and errors.subjects:
+            subjects = self._groups(str(errors.formula.subject), template.residual.subjects)
+            errors = errors._replace(subjects=subjects)
         fixed = template.fixed[source]
         found = aliasing(fixed)
         if lost := [x for i, x in enumerate(recipe.coefficients) if i not in found.kept]:
@@ -87,9 +90,14 @@ class Repetition(NamedTuple):
             offset=template.offset[source],
             fixed=fixed,
             random=terms,
+            residual=errors,
             values={node: x.take(source) for node, x in template.values.items()},
             recipe=recipe._replace(aliasing=recipe.aliasing._replace(triangle=found.triangle)),
         )
+
+    def _groups(self, grouping: str, groups: Categories) -> Categories:
+        codes = self.levels(grouping, groups.codes)
+        return Categories(codes, tuple(map(str, range(1, codes.max() + 2))))
 
     def _resized(self, name: str, codes: np.ndarray, size: int) -> "Repetition":
         levels = self.levels(name, codes)
