@@ -99,7 +99,7 @@ def test_slopes_keep_their_exact_tests_in_any_units():
 
 def test_several_responses_have_a_row_each():
     both = fit("cbind(y, log(z + 2)) ~ a + factor(k) + (1 | g)")
-    table = both.contrasts("k", versus=2)
+    table = both.contrasts("factor(k)", versus=2)
     assert table.level.tolist() == ["5", "5", "10", "10", "20", "20"]
     assert_allclose(table.estimate, both.fixed.estimate[6:])
     assert table.ratio.isna().tolist() == [True, False] * 3

@@ -226,3 +226,11 @@ def test_a_comparison_respects_the_boundary(smaller, larger, weights):
 def test_a_comparison_that_is_not_of_nested_fits_is_refused(other, message):
     with pytest.raises(InputError, match=message):
         compare(fit("y ~ t + (1 | g)"), other())
+
+
+def test_a_heritability_of_one_predicts_each_record_as_it_is():
+    (path,) = DATA.rglob("h2_one.csv")
+    result = fit("y ~ (1 | id)", path, related={"id": path.with_name("h2_one_matrix.csv")})
+    table = result.predict(interval="confidence")
+    assert_allclose(table[["lower", "upper"]].T, [pd.read_csv(path).y] * 2, atol=1e-3)
+    assert max(map(len, str(result).splitlines())) <= 100

@@ -50,11 +50,12 @@ def blocks(
     result: Findings, inference: Inference, description: Description, options: Options
 ) -> Iterator[Block]:
     level, first = options.confidence_level, inference.of_fixed
-    fixed = [_fixed(result, level, description.on_fixed)] if len(result.fixed) else []
+    remarks = [description.on_fixed, *(first.conclusion.splitlines() if first else ())]
+    fixed = [_fixed(result, level, list(filter(None, remarks)))] if len(result.fixed) else []
     yield _heading(result, description)
     if first is not None:
         yield from fixed
-        yield from _tests("Tests of fixed terms", first.tests, first.conclusion)
+        yield from _tests("Tests of fixed terms", first.tests, "")
         yield from _sections(first.sections)
     yield from _components(result, inference.strata and level, description)
     if first is None:
@@ -108,16 +109,15 @@ def _boundary(components: Sequence[Component]) -> str:
     is_last = components[-1].rank is not None and components[-1].rank < len(components[-1].labels)
     others = "other terms" if len(components) > 2 or is_last else "errors"
     return (
-        f"The estimate is on the boundary: {' and '.join(facts) or 'some parameter is at its limit'}, as "
-        f"the {others} explain the rest of the variation."
+        f"The estimate is on the boundary: {' and '.join(facts) or 'some parameter is at its limit'}, "
+        f"as the {others} explain the rest of the variation."
     )
 
 
-def _fixed(result: Findings, level: float, said: str) -> Block:
+def _fixed(result: Findings, level: float, remarks: list[str]) -> Block:
     table = plain(result.fixed)
     quantile = special.stdtrit(np.nan_to_num(table["df"], nan=np.inf), (1 + level) / 2)
     scale = (table["upper"] - table["lower"]) / 2 / quantile
-    remarks = [said] * bool(said)
     if (differs := abs(scale - table["error"]) > 1e-3 * scale).any():
         table["method"] = [
             x + " *" * bool(y) for x, y in zip(table["method"], differs, strict=True)
@@ -174,7 +174,8 @@ def _components(result: Findings, level: float | None, description: Description)
     estimates = rows(estimates, np.array([x not in unprinted for x in estimates["quantity"]], bool))
     quantity, terms = estimates["quantity"], estimates["term"]
     limits = [] if level is None else ["lower", "upper", "interval"]
-    errors = ["error"] if description.prints_errors and "error" in estimates else []
+    wants_errors = description.prints_errors or level is None
+    errors = ["error"] if wants_errors and "error" in estimates else []
     suffix = "" if level is None else f", with {100 * level:g}% intervals"
     if (chosen := quantity == "variance").any():
         table = rows(estimates, chosen)

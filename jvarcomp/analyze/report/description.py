@@ -113,7 +113,10 @@ class Fitted(NamedTuple):
 
 
 class FixedTests(NamedTuple):
-    """The tests and tables of the fixed terms, in a report that puts them first."""
+    """The tests and tables of the fixed terms, in a report that puts them first.
+
+    The `conclusion` is shown below the coefficients.
+    """
 
     tests: Sequence[Outcome | Skipped] = ()
     conclusion: str = ""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jvarcomp.analyze.report.render import WIDTH, Columns, Figure, number, printable
 
-_MOST_DECIMALS = 8
+_MOST_DECIMALS, _MOST_DIGITS = 8, 16
 _HEADINGS = {
     "interval": "method",
     "error": "std. error",
@@ -71,7 +71,7 @@ def aligned(columns: Columns, sizes: np.ndarray, digits: int = 3) -> dict[str, l
         decimals[:] = decimals[is_sized].max()
 
     def figure(value: float, places: int) -> Figure:
-        if not np.isfinite(value):
+        if not np.isfinite(value) or abs(value) > 10.0 ** (_MOST_DIGITS - places):
             return Figure(number(value))
         if -6 < places <= _MOST_DECIMALS:
             return Figure(f"{value:z.{max(places, 0)}f}")

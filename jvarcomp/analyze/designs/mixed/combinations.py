@@ -1,5 +1,6 @@
 """Linear combinations of the coefficients: means, their differences, slopes and hypotheses."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -146,8 +147,14 @@ class Combinations(NamedTuple):
         return noted(table, " ".join(f"{note} {remark}".split()))
 
     def _names(self, given: Any) -> list[str]:
-        """Columns, from a name, from "a:b" or from a list."""
-        return [y for x in names(given) for y in ([x] if x in self.grid.columns else x.split(":"))]
+        """Columns, from a name, from "a:b", from "factor(a)" or from a list of those."""
+        found = []
+        for name in names(given):
+            if name in self.grid.columns:
+                found.append(name)
+            else:
+                found += [re.sub(r"^factor\((.*)\)$", r"\1", x.strip()) for x in name.split(":")]
+        return found
 
     def _named(self, factor: Any) -> list[str]:
         if not (found := self._names(factor)):

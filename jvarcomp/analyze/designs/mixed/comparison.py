@@ -1,15 +1,12 @@
 """The likelihood ratio of two nested fits."""
 
-import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from jvarcomp import laws
 from jvarcomp.analyze.designs.mixed.containment import Covariances, boundary_of, is_bounded
 from jvarcomp.analyze.designs.mixed.covariance import observed
 from jvarcomp.analyze.formula import Matrices
@@ -19,6 +16,7 @@ from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.analyze.report.description import Fitted
 from jvarcomp.analyze.report.tables import noted
 from jvarcomp.core.contract import Status
+from jvarcomp.mixed.inference.ratio_laws import Mixture
 
 # A log-likelihood is maximised to within this.
 _CONVERGENCE = 1e-6
@@ -81,8 +79,7 @@ def likelihood_ratio(first: Candidate, second: Candidate) -> pd.DataFrame:
             "the smaller one, or its fit missed the maximum. Compare their AIC instead."
         )
     statistic = 2 * gain if gain > _CONVERGENCE / 100 else 0.0
-    weights = _mixture(boundary, df)
-    tails = np.r_[0, special.chdtrc(np.arange(1, df + 1), statistic)]
+    test = _limiting_law(boundary, df)(np.asarray(statistic))
 
     counts, values = np.array([x.parameters for x in pair]), len(observed(larger.matrices))
     table = pd.DataFrame({"model": [x.name for x in pair], "method": method, "parameters": counts})
@@ -92,8 +89,8 @@ def likelihood_ratio(first: Candidate, second: Candidate) -> pd.DataFrame:
         bic=np.log(values) * counts - 2 * logliks,
         statistic=[np.nan, statistic],
         df=[np.nan, df],
-        pvalue=[np.nan, weights @ tails if statistic else 1.0],
-        law=["", "mixture" if boundary else "chi-square"],
+        pvalue=[np.nan, float(test.pvalue)],
+        law=["", test.law],
     )
     return noted(table, " ".join(_remarks(methods != {method}, same_mean, bool(boundary))))
 
@@ -105,7 +102,7 @@ def _remarks(is_refitted: bool, same_mean: bool, on_boundary: bool) -> Iterator[
     if on_boundary:
         yield "A variance of zero is on the boundary, so the law is a mixture of chi-squares."
     if not same_mean:
-        yield "With few groups this p-value is too small: the larger result's F tests are not."
+        yield "With few groups this p-value is too small. The larger result's test is more accurate."
 
 
 def _require_same_data(first: Candidate, second: Candidate) -> None:
@@ -146,18 +143,11 @@ def _contains_mean(larger: Matrices, smaller: Matrices) -> bool:
     return len(joint.kept) == larger.fixed.shape[1]
 
 
-def _mixture(boundary: list[int], df: int) -> np.ndarray:
-    """The weights of chi-squares on 0 to `df` degrees of freedom.
-
-    Each covariance on the boundary is taken to be estimated apart from the others.
-    """
-
-    def cone(size: int) -> Any:
-        if size <= laws.MAX_CONE_DIMENSION:
-            return laws.cone_weights(size)
-        return np.r_[np.zeros(size * (size + 1) // 2 - 1), 0.5, 0.5]  # an upper bound
-
-    weights = functools.reduce(np.convolve, map(cone, boundary), np.ones(1))
+def _limiting_law(boundary: list[int], df: int) -> Mixture:
+    """That of `df` parameters, among them zero covariances of these orders, each taken apart."""
+    weights = np.ones(1)
+    for cone in map(Mixture.of_matrix, boundary):
+        weights = np.convolve(weights, np.pad(cone.weights, (cone.dfs[0], 0)))
     if len(weights) > df + 1:  # The larger model has too few parameters to fill that boundary.
-        weights = np.array([0.5, 0.5])
-    return np.pad(weights, (df + 1 - len(weights), 0))
+        return Mixture.at_most(df)
+    return Mixture(tuple(range(df + 1 - len(weights), df + 1)), tuple(weights))

@@ -14,12 +14,9 @@ from jvarcomp.analyze.designs.mixed.diagnostics import error_notes
 from jvarcomp.analyze.designs.mixed.grid import Grid
 from jvarcomp.analyze.designs.mixed.heterogeneity import Heterogeneity
 from jvarcomp.analyze.designs.mixed.hypotheses import fixed_tests, variance_tests
-from jvarcomp.analyze.designs.mixed.model import (
-    mixed_model,
-    require_variation,
-)
+from jvarcomp.analyze.designs.mixed.model import mixed_model, require_variation
 from jvarcomp.analyze.designs.mixed.prediction import Predictor
-from jvarcomp.analyze.designs.mixed.related import accuracies
+from jvarcomp.analyze.designs.mixed.related import accuracies, with_matrix
 from jvarcomp.analyze.designs.mixed.result import MixedResult
 from jvarcomp.analyze.designs.mixed.robust import RobustEffects, read_clusters
 from jvarcomp.analyze.formula import Matrices
@@ -141,11 +138,14 @@ class FormulaDesign(Design):
     def result(
         self, fitted: Fitted, inference: Inference, description: Description, options: Options
     ) -> MixedResult:
-        return MixedResult(inference, description, options, self._predictor)
+        return MixedResult(inference, description, options, self._combinations, self._predictor)
 
     @functools.cached_property
     def _fitted(self) -> Fitted:
-        matrices, responses = self.matrices, self.responses
+        return self._fit(self.matrices)
+
+    def _fit(self, matrices: Matrices) -> Fitted:
+        responses = self.responses
         values = matrices.responses - matrices.offset[:, None]
         require_values(values, responses)
         model = mixed_model(
@@ -155,6 +155,8 @@ class FormulaDesign(Design):
         stats = model.reduce(values)
         fit = model.fit(stats)
         if self._related and fit.status == Status.DEGENERATE:
+            if model.estimator.solver.needs_host and (dense := with_matrix(matrices)):
+                return self._fit(dense)
             raise InputError(
                 "The likelihood is highest where the residual variance is zero, for a response or "
                 "a combination of them: a heritability of 1. Relatives alone cannot explain so "
@@ -189,8 +191,10 @@ class FormulaDesign(Design):
         places = np.full(len(self.table), np.nan)
         places[self.matrices.rows] = np.arange(len(self.matrices.rows))
         places = np.nan_to_num(self.table.with_skipped_rows(places), nan=-1).astype(int)
-        column = self.requests.weight_column
-        return Predictor(self.matrices, self._fitted, self._combinations, places, column)
+        combinations, column = self._combinations, self.requests.weight_column
+        if self.requests.df == "bootstrap":  # One for each row of a table or a curve is too slow.
+            combinations = combinations._replace(effects=FixedEffects(self._maximum))
+        return Predictor(self.matrices, self._fitted, combinations, places, column)
 
     def _means(self, factor: str) -> list[Section]:
         means, gaps = self._combinations.means(factor), self._combinations.contrasts(factor)

@@ -27,7 +27,6 @@ def note_methods(model: Any, table: Table) -> None:
     """Note where the next best method stands in for one that is too dear."""
     if model.estimator.solver.is_averaged:
         table.note(
-            "At this size the average information stands in for the expected and the observed, in "
-            "the intervals and the degrees of freedom, and Satterthwaite's method for Kenward and "
-            "Roger's. The estimates are exact."
+            "At this size the average information stands in for the expected and the observed in "
+            "the intervals. The estimates are exact."
         )

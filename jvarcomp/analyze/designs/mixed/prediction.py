@@ -24,6 +24,8 @@ from jvarcomp.mixed.pedigree import Pedigree
 INTERVALS = "confidence", "prediction"
 
 _ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 1000, 2**23
+# The share of a response's variance that stands in for errors with none.
+_VANISHING = 1e-9
 _NOTES = {
     "confidence": "The limits are for the expected response.",
     "prediction": "The limits are for one new value.",
@@ -143,6 +145,9 @@ class Predictor:
             blocks = components[term.name].reshape((len(term.effects), variance.shape[1]) * 2)
             added = np.einsum("ns,nt,srtr->nr", term.design, term.design, blocks)
             variance += scale(term) * term.groups.missing[:, None] * added
+        if kind == "prediction" or (random and rows.terms):
+            # The fixed part has next to no df if it rests on a variance that is estimated at zero.
+            df = np.maximum(df, 1)
         if kind == "prediction":
             errors = rows.error_variances
             # Welch's df for a sum: the errors' variance is known better than the rest.
@@ -223,6 +228,11 @@ class Predictor:
         model, _, fit = self.fitted
         terms, errors = covariance.data_covariance(self.matrices, model, fit.params.components)
         design = sparse.hstack([term.design for term in terms], "csr")
+        if fit.rank[-1] < len(fit.params.components["residual"]):
+            # With a heritability of 1 the equations do not exist, but their limit does.
+            least = _VANISHING * np.nanvar(self.matrices.responses, 0)
+            places = covariance.observed(self.matrices) % model.responses
+            errors = errors + sparse.diags_array(least[places])
         weighted = design.T @ covariance.block_inverse(errors)
         # With G = P^-1 N, C = (P + N Z' R^-1 Z)^-1 N. So G may be singular, and a pedigree sparse.
         left, right = (sparse.block_diag(x, "csr") for x in zip(*map(_factors, terms), strict=True))

@@ -7,6 +7,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from jvarcomp.analyze.designs.mixed.combinations import Combinations
 from jvarcomp.analyze.designs.mixed.comparison import Candidate, likelihood_ratio
 from jvarcomp.analyze.designs.mixed.prediction import INTERVALS, Predictor, placed
 from jvarcomp.analyze.options import Options
@@ -36,10 +37,15 @@ class MixedResult(Result):
     """
 
     def __init__(
-        self, inference: Inference, description: Description, options: Options, predictor: Predictor
+        self,
+        inference: Inference,
+        description: Description,
+        options: Options,
+        combinations: Combinations,
+        predictor: Predictor,
     ) -> None:
         super().__init__(predictor.fitted, inference, description, options)
-        self._predictor, self._combinations = predictor, predictor.combinations
+        self._predictor, self._combinations = predictor, combinations
 
     @front_end()
     def means(
