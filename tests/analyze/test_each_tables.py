@@ -26,7 +26,7 @@ def assert_equal(frame, formula, **options):
             expected |= {f"{y}: {x.term}": getattr(x, y) for y in ("estimate", "error", "df")}
         for test in one.to_dict()["tests"]:
             if test.get("term") and not test["term"].startswith("rank"):
-                column = "pvalue" if test["name"].endswith("variance") else "F pvalue"
+                column = "pvalue" if "variance" in test["name"] else "F pvalue"
                 expected[f"{column}: {test['term']}"] = test["pvalue"]
         expected |= {f"variance: {name}": x.iloc[0, 0] for name, x in one.components.items()}
         assert row["status"] == one.status
@@ -62,3 +62,41 @@ def test_a_term_that_adds_nothing_is_named():
     formula = "~ treatment + period + sequence + (0 + treatment | subject) + (0 + isT | obs)"
     with pytest.raises(InputError, match="adds nothing"):
         each(read("partial_replicate"), formula, "PK")
+
+
+def visits():
+    """30 subjects in two arms, at four visits whose errors are correlated and spread apart."""
+    rng, (id, week) = np.random.default_rng(1), np.divmod(np.arange(120), 4)
+    frame = pd.DataFrame({"id": id, "week": week, "arm": np.where(id % 2, "a", "b")})
+    frame["visit"], frame["v"] = [f"v{x}" for x in week], rng.uniform(0.5, 2, 120)
+    frame["site"] = id // 3
+    noise = rng.normal(size=(30, 4)).cumsum(1).ravel()
+    return frame.assign(y=noise + 2 * rng.normal(size=(10, 4))[frame.site, week])
+
+
+@pytest.mark.parametrize(
+    ("terms", "residual", "column", "place"),
+    [
+        ("", "us(visit | id)", "correlation: v1, v3 | residual", ("residual", 1, 3)),
+        ("", "ar1(visit | arm / id)", "variance: b | residual", ("residual", 4, 4)),
+        ("+ (1 | site)", "diag(visit)", "variance: v2 | residual", ("residual", 2, 2)),
+        ("+ (1 | site)", "known(v)", "variance: site", ("site", 0, 0)),
+        ("", "exp(week | id)", "variance: residual", ("residual", 1, 1)),
+        ("+ cs(0 + visit | site)", None, "correlation: visitv0, visitv1 | site", ("site", 2, 3)),
+    ],
+)
+def test_structures(terms, residual, column, place):
+    frame, formula = visits(), f"~ arm + week {terms}"
+    found = assert_equal(frame, formula, residual=residual)[column][0]
+    name, i, j = place
+    matrix = mixed(frame, f"y {formula}", residual=residual).components[name].to_numpy()
+    scale = 1 if i == j else np.sqrt(matrix[i, i] * matrix[j, j])
+    assert found == pytest.approx(matrix[i, j] / scale, rel=1e-5)
+
+
+def test_a_response_that_lacks_a_visit_is_not_fitted_on_closer_ones():
+    frame = visits()
+    values = np.c_[frame.y, frame.y.mask(frame.week == 1)]
+    result = each(frame, "~ arm", values, residual="ar1(visit | id)", intervals=True)
+    assert result.table["status"].tolist() == ["interior", "unidentified"]
+    assert "residual: ar1(visit | id)" in str(result)

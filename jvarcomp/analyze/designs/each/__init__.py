@@ -10,13 +10,16 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from jvarcomp.analyze.designs.each import output as files
-from jvarcomp.analyze.designs.each.fits import Settings
+from jvarcomp.analyze.designs.each.findings import Settings
 from jvarcomp.analyze.designs.each.layout import STATUSES, Layout
 from jvarcomp.analyze.designs.each.responses import Responses, read_responses
 from jvarcomp.analyze.designs.each.result import EachResult
 from jvarcomp.analyze.designs.each.rows import Rows
+from jvarcomp.analyze.designs.mixed.large import note_methods
+from jvarcomp.analyze.designs.mixed.model import columns, hold_unseen_covariances
 from jvarcomp.analyze.designs.mixed.related import relate
-from jvarcomp.analyze.formula import build, read_formula
+from jvarcomp.analyze.designs.mixed.residual import build_with_residual, read_residual
+from jvarcomp.analyze.formula import read_formula
 from jvarcomp.analyze.options import Common, Options
 from jvarcomp.analyze.pipeline import analysis, front_end
 from jvarcomp.analyze.reading import InputError
@@ -41,6 +44,7 @@ def each(
     weights: Any = None,
     df: str | None = None,
     related: Mapping[str, Any] | None = None,
+    residual: str | None = None,
     contrasts: Mapping[str, Any] | None = None,
     intervals: bool = False,
     output: str | os.PathLike | None = None,
@@ -57,7 +61,7 @@ def each(
             Without it a frame is matched by its index, and an array has a row for each row.
         weights: as in `mixed`. Or one for each value, as voom gives: a frame, a file or an array
             that is laid out as the responses are.
-        df, related: as in `mixed`.
+        df, related, residual: as in `mixed`, but `df` cannot be a bootstrap.
         contrasts: named weights on the coefficients, as {"late": {"armb": 1, "armb:week": 4}}.
             A list of those is one F test.
         intervals: add the limits of each share, which take milliseconds a response.
@@ -82,13 +86,16 @@ def each(
     inputs = files.paths([data, responses, weights, *_sources(related)])
     if output is not None:
         files.check_target(output, inputs)
-    found = read_responses(data, parsed, responses, id, weights, options)
-    matrices = relate(build(parsed, found.table, found.usable), related, found.table)
+    errors = read_residual(residual)
+    roles = [*columns(parsed, weights), *(errors.columns if errors else ())]
+    found = read_responses(data, roles, responses, id, weights, options)
+    matrices = build_with_residual(parsed, found.table, found.usable, errors)
+    matrices = hold_unseen_covariances(relate(matrices, related, found.table), found.table)
     settings = Settings(Layout(matrices, contrasts, intervals), df, intervals, options)
     shared_weights = None if found.row_weights is None else found.row_weights[matrices.rows]
     rows = Rows(matrices, shared_weights, settings)
-    table = _tabulate(rows, found)
-    result = EachResult(table, rows, found, inputs)
+    note_methods(rows.model, found.table)
+    result = EachResult(_tabulate(rows, found), rows, found, inputs)
     if output is not None:
         result.save(output)
     return result
@@ -104,8 +111,8 @@ def _sources(related: Any) -> list[Any]:
 
 def _tabulate(rows: Rows, responses: Responses) -> pd.DataFrame:
     count, width = len(responses.matrix.names), rows.width
-    columns = rows.settings.layout.columns
-    numbers = np.empty((count, len(columns)), order="F")
+    headings = rows.settings.layout.columns
+    numbers = np.empty((count, len(headings)), order="F")
     # Equal chunks in whole rounds. Lest the rounding errors vary, the cores do not decide them.
     chunks = -(-count // width)
     chunks = max(chunks, min(-(-chunks // _ROUND) * _ROUND, count // _SHORTEST))
@@ -118,11 +125,11 @@ def _tabulate(rows: Rows, responses: Responses) -> pd.DataFrame:
 
     with progress(count, unit="responses") as advance:
         _on_all_cores(work, range(0, count, width), advance)
-    for index, name in enumerate(columns):
+    for index, name in enumerate(headings):
         if name.startswith(("qvalue: ", "F qvalue: ")):
             numbers[:, index] = _q_values(numbers[:, index - 1])
     names = responses.matrix.names.rename("response")
-    frame = pd.DataFrame(numbers[:, 1:-1], names, columns[1:-1], copy=False)
+    frame = pd.DataFrame(numbers[:, 1:-1], names, headings[1:-1], copy=False)
     frame.insert(0, "status", pd.Index(STATUSES).take(numbers[:, 0].astype(int)).array)
     frame["rows"] = numbers[:, -1].astype(int)
     return frame

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from jvarcomp.analyze.designs.mixed.combinations import read_hypothesis
+from jvarcomp.analyze.designs.mixed.components import pattern
 from jvarcomp.analyze.designs.mixed.hypotheses import fixed_hypotheses
 from jvarcomp.analyze.designs.mixed.model import hypotheses
+from jvarcomp.analyze.designs.mixed.residual import ErrorStructure
 from jvarcomp.analyze.formula import Matrices, RandomTerm
 from jvarcomp.analyze.formula.hypotheses import column_owners
 from jvarcomp.analyze.formula.terms import label
@@ -21,8 +23,9 @@ STATUSES = (
 )
 """The first column holds a response's place in these, until the table is made."""
 
-OF_T_TESTS = "estimate", "error", "df", "pvalue", "qvalue"
-OF_F_TESTS = "F", "F df", "F pvalue", "F qvalue"
+_OF_T_TESTS = "estimate", "error", "df", "pvalue", "qvalue"
+_OF_F_TESTS = "F", "F df", "F pvalue", "F qvalue"
+_EXAMPLE = "as in {'late': {'armb': 1, 'armb:week': 4}}"
 
 
 class Layout:
@@ -30,6 +33,10 @@ class Layout:
 
     Attributes:
         terms: what the table calls each random term, by its name in the model.
+        components: those names, and then "residual".
+        entries: for each component, the one or two rows of its matrix behind each of its columns.
+        ranges: the columns for errors that decay in continuous time, one for each arm.
+        tests_residual: whether the errors have a structure that can be tested.
         variance_tests: by its column, the term and the slopes of each test of a variance.
         t_tests: by name, the weights (coefficients,) of each coefficient and named contrast.
         f_tests: likewise the rows (df, coefficients) of each fixed term and joint contrast.
@@ -44,6 +51,12 @@ class Layout:
         self.terms = {
             x.name: f"1 | {x.name}" if x.name in names else x.name for x in matrices.random
         }
+        self.components = [*self.terms.values(), "residual"]
+        self.entries = [
+            _entries(self.terms[x.name], x.factor, x.structure, list(x.effects), [""])
+            for x in matrices.random
+        ]
+        self._add_errors(matrices.residual)
         self.variance_tests = {
             f"pvalue: {name if slopes else self.terms[term]}": (term, slopes)
             for name, term, slopes in hypotheses(matrices.random)
@@ -58,7 +71,7 @@ class Layout:
             for index, block in enumerate(recipe.blocks)
             if block.product
         }
-        others = [f"total share: {name}" for name in (*self.terms.values(), "residual")]
+        others = [f"total share: {name}" for name in self.components]
         others = [f"{x} (random)" if x in self.fixed_terms else x for x in others]
         self.total_shares = [*self.fixed_terms, *others] if self.fixed_terms else []
 
@@ -66,8 +79,8 @@ class Layout:
             "status",
             "loglik",
             *self._variance_columns(matrices.random),
-            *(f"{x}: {name}" for name in self.t_tests for x in OF_T_TESTS),
-            *(f"{x}: {name}" for name in self.f_tests for x in OF_F_TESTS),
+            *(f"{x}: {name}" for name in self.t_tests for x in _OF_T_TESTS),
+            *(f"{x}: {name}" for name in self.f_tests for x in _OF_F_TESTS),
             *self.total_shares,
             "rows",
         ]
@@ -83,25 +96,28 @@ class Layout:
         rows[:, [self.places[name] for name in found]] = np.column_stack(list(found.values()))
         return rows
 
-    def entry_names(self, term: RandomTerm) -> list[str]:
-        """The columns of a term's variances, and then of its correlations."""
-        name, effects = self.terms[term.name], term.effects
-        pairs = (f"{x}, {y}" for i, y in enumerate(effects) for x in effects[:i])
-        return [
-            f"variance: {name}",
-            *(f"variance: {x} | {term.factor}" for x in effects[1:]),
-            *(f"correlation: {x} | {term.factor}" for x in pairs),
-        ]
-
     def _variance_columns(self, terms: list[RandomTerm]) -> Iterator[str]:
+        """For each component: its first variance, share and test, and then its other columns."""
         shares = ["share", "share lower", "share upper"] if self._intervals else ["share"]
-        for term in terms:
-            first, *others = self.entry_names(term)
-            whole, *slopes = (x for x, (own, _) in self.variance_tests.items() if own == term.name)
-            yield first
-            yield from (f"{x}: {self.terms[term.name]}" for x in shares)
-            yield from (whole, *others, *slopes)
-        yield from (f"{x}: residual" for x in ("variance", *shares))
+        tests = [[x for x, y in self.variance_tests.items() if y[0] == term.name] for term in terms]
+        tests.append(["pvalue: residual"] if self.tests_residual else [])
+        for name, (first, *others), own in zip(self.components, self.entries, tests, strict=True):
+            yield from (first, *(f"{x}: {name}" for x in shares), *own[:1], *others, *own[1:])
+        yield from self.ranges
+
+    def _add_errors(self, errors: ErrorStructure | None) -> None:
+        self.ranges, self.tests_residual = [], False
+        if errors is None:
+            self.entries.append({"variance: residual": (0,)})
+            return
+        arms = [""] if errors.arms is None else list(errors.arms.levels)
+        labels, structure = errors.labels(), errors.structure
+        entries = _entries("residual", "residual", structure, labels, arms)
+        if structure == "exp":  # Its correlation is at a lag that depends on the rows.
+            entries = {name: places for name, places in entries.items() if len(places) == 1}
+            self.ranges = [f"range: {x} | residual" if x else "range: residual" for x in arms]
+        self.entries.append(entries)
+        self.tests_residual = errors.residual().covariance.count > 1
 
     def _add_contrasts(self, matrices: Matrices, contrasts: Any) -> None:
         contrasts = {} if contrasts is None else contrasts
@@ -124,4 +140,17 @@ class Layout:
                 self.f_tests[name] = rows
 
 
-_EXAMPLE = "as in {'late': {'armb': 1, 'armb:week': 4}}"
+def _entries(
+    name: str, factor: str, structure: str, labels: list[str], groups: list[str]
+) -> dict[str, tuple[int, ...]]:
+    """The columns of a structure's own parameters, each with its one or two rows in the matrix."""
+    places = range(len(labels))
+    variances = list(zip(labels, places, strict=True))
+    pairs = [(i, j) for i in places for j in range(i)]
+    if own := pattern(structure, np.ones((len(labels), len(labels))), labels, groups):
+        variances, pairs = list(own.variances.items()), own.pairs
+    return {
+        f"variance: {name}": (0,),
+        **{f"variance: {label} | {factor}": (i,) for label, i in variances[1:]},
+        **{f"correlation: {labels[j]}, {labels[i]} | {factor}": (j, i) for i, j in pairs},
+    }

@@ -17,8 +17,7 @@ from jvarcomp.analyze.designs.each.matrices import (
     is_table,
     with_labels,
 )
-from jvarcomp.analyze.designs.mixed.model import aligned, columns, read_weights
-from jvarcomp.analyze.formula import Formula
+from jvarcomp.analyze.designs.mixed.model import aligned, read_weights
 from jvarcomp.analyze.options import Options, names
 from jvarcomp.analyze.reading import InputError, Table
 from jvarcomp.analyze.reading.errors import listing, quote
@@ -78,14 +77,13 @@ class Responses(NamedTuple):
 
 
 def read_responses(
-    data: Any, formula: Formula, responses: Any, id: str | None, weights: Any, options: Options
+    data: Any, roles: Sequence[str], responses: Any, id: str | None, weights: Any, options: Options
 ) -> Responses:
-    """Read the arguments of `each` that have these names."""
+    """Read the arguments of `each` that have these names. `roles` are the columns in other use."""
     if not _is_series_of_names(responses, data):
         responses = with_labels(responses)
     is_apart = is_file(responses) or is_table(responses) or (id and isinstance(responses, str))
     listed = None if is_apart else _listed(responses)
-    roles = columns(formula, weights)
     table = options.read(data, [], hints=[*roles, *names(id), *(listed or ())[:_HINTS]])
     reader = MatrixReader(table, data, id, options, "responses")
     if listed is None:

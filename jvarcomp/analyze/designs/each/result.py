@@ -62,6 +62,8 @@ class EachResult:
             "rows": len(matrices.rows),
             **{f"levels of {x.factor}": len(np.unique(x.groups.codes)) for x in matrices.random},
         }
+        if matrices.residual is not None:
+            self.design["residual"] = matrices.residual.formula.text
         if responses.row_weights is not None or responses.value_weights is not None:
             each = "row" if responses.value_weights is None else "value"
             self.design["weights"] = f"one for each {each}"

@@ -8,7 +8,8 @@ import functools
 
 import numpy as np
 
-from jvarcomp.analyze.designs.each.fits import Advance, Fits, Settings
+from jvarcomp.analyze.designs.each.findings import Advance, Settings
+from jvarcomp.analyze.designs.each.fits import Fits
 from jvarcomp.analyze.designs.each.layout import STATUSES
 from jvarcomp.analyze.formula import Matrices
 from jvarcomp.analyze.pipeline.degenerate import RANGE
@@ -28,13 +29,15 @@ class Rows:
         weights: for each of those rows the weight that all responses share, or None.
 
     Attributes:
-        is_approximate: whether a test of a variance has had no exact law.
+        model: that of a response which has every row.
+        is_approximate: whether a test of a random term has had no exact law.
     """
 
     def __init__(self, matrices: Matrices, weights: np.ndarray | None, settings: Settings) -> None:
         self.matrices, self.settings, self.is_approximate = matrices, settings, False
         self._weights = np.ones(len(matrices.rows)) if weights is None else weights
         self._whole = Fits(matrices, self._weights, settings)
+        self.model = self._whole.model
         self._fits_of = functools.lru_cache(_KEPT_DESIGNS)(
             functools.partial(_fits_of, matrices, self._weights, settings)
         )
@@ -72,8 +75,8 @@ class Rows:
                 advance(len(left))
             else:
                 found[left] = fits.rows(values[np.ix_(left, seen[left[0]])], advance)
-                self.is_approximate |= fits.is_approximate
-        self.is_approximate |= whole.is_approximate
+                self.is_approximate |= fits.findings.is_approximate
+        self.is_approximate |= whole.findings.is_approximate
         found[:, 0], found[:, -1] = np.where(status, status, found[:, 0]), counts
         return found
 
