@@ -25,9 +25,10 @@ def assert_equal(frame, formula, **options):
         for x in one.fixed.itertuples():
             expected |= {f"{y}: {x.term}": getattr(x, y) for y in ("estimate", "error", "df")}
         for test in one.to_dict()["tests"]:
-            if test.get("term") and not test["term"].startswith("rank"):
-                column = "pvalue" if "variance" in test["name"] else "F pvalue"
-                expected[f"{column}: {test['term']}"] = test["pvalue"]
+            if test["name"].endswith(("effect", "are zero")):
+                expected[f"F pvalue: {test['term']}"] = test["pvalue"]
+            elif test["name"].endswith("variance"):
+                expected[f"pvalue: {test['term']}"] = test["pvalue"]
         expected |= {f"variance: {name}": x.iloc[0, 0] for name, x in one.components.items()}
         assert row["status"] == one.status
         assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5, abs=1e-12)
@@ -74,6 +75,7 @@ def visits():
     return frame.assign(y=noise + 2 * rng.normal(size=(10, 4))[frame.site, week])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "residual", "column", "place"),
     [

@@ -129,7 +129,7 @@ class Findings:
         return found
 
     def _fixed_tests(self, maximum: Maximum, exact: bool) -> Columns:
-        effects, found = FixedEffects(maximum, self._settings.df, exact=exact), {}
+        effects, found = FixedEffects(maximum, self._settings.df, exact=exact), Columns()
         # An F test on one df is a t test, and often that of a coefficient, which is made once.
         singles = {name: rows[0] for name, rows in self._f_tests.items() if len(rows) == 1}
         if contrasts := [*self._t_tests.values(), *singles.values()]:

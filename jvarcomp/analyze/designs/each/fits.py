@@ -101,7 +101,8 @@ class Fits:
         """
         maximum = Maximum.of(self.model, stats, self._balance, many)
         faults = [Status.DEGENERATE, Status.NOT_CONVERGED] if many else [Status.DEGENERATE]
-        is_sound = ~np.isin([maximum.fit.status, maximum.restricted.fit.status], faults).any(0)
+        own, restricted = (np.isin(x.fit.status, faults) for x in (maximum, maximum.restricted))
+        is_sound = ~(own | restricted)
         return (maximum if is_sound.all() else maximum.take(is_sound)), is_sound
 
     def _is_fitted_exactly(self, values: np.ndarray) -> np.ndarray:

@@ -148,7 +148,7 @@ def _entries(
     variances = list(zip(labels, places, strict=True))
     pairs = [(i, j) for i in places for j in range(i)]
     if own := pattern(structure, np.ones((len(labels), len(labels))), labels, groups):
-        variances, pairs = list(own.variances.items()), own.pairs
+        variances, pairs = list(own.variances.items()), list(own.correlations)
     return {
         f"variance: {name}": (0,),
         **{f"variance: {label} | {factor}": (i,) for label, i in variances[1:]},
