@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .arrays import TEXT, first, strings, to_numpy, trim, whole
+from .arrays import TEXT, first, matches, normalize, strings, to_numpy, trim, whole
 from .errors import InputError, quote
 from .grid import name_key
 from .labels import as_text
+from .spelling import spell
 
 
 def heading_key(name: str) -> str:
@@ -19,12 +20,15 @@ def heading_key(name: str) -> str:
 
 
 def as_ids(column: pa.Array | Sequence[str]) -> pa.Array:
-    """Cells as text. A column of numbers with gaps is often written as 1.0, 2.0."""
+    """Cells as text. Programs write the numbers 1 and 100000 as 1.0 and 1e+05."""
     values = whole(column) if isinstance(column, pa.Array | pa.ChunkedArray) else strings(column)
     if pa.types.is_floating(values.type):
         with contextlib.suppress(pa.ArrowInvalid):  # Whole numbers are spelt much faster.
             values = pa.array(to_numpy(values), from_pandas=True).cast(pa.int64())
-    text = trim(as_text(values)).fill_null("")
+    text = normalize(trim(as_text(values)).fill_null(""), "NFKC")
+    if (powers := matches(text, r"-?\d(\.\d+)?[eE]\+\d\d?")).any():
+        spelt = [spell(float(x)) for x in text.filter(powers).to_pylist()]
+        text = pc.replace_with_mask(text, pa.array(powers), strings(spelt))
     return pc.replace_substring_regex(text, r"^(-?\d+)\.0+$", r"\1")
 
 

@@ -21,7 +21,7 @@ def read_lines(data: bytes, encoding: str | None) -> Grid:
     data, notes = to_utf8(data, encoding, ())
     check_size(data.count(b"\n"), "rows")
     lines = pc.split_pattern(pa.array([data], pa.large_binary()), "\n").flatten().cast(TEXT)
-    is_empty = matches(lines, r'[\s,;|]*|"?sep=."?[\s,;]*')
+    is_empty = matches(lines, r'[\s,;|]*|"?sep=."?[\s,;]*|```\w*')
     is_comment = matches(lines, r"\s*(#|//).*")
     if 2 * is_comment.sum() > (~is_empty).sum():  # Then a # may be part of an id.
         is_comment = matches(lines, r"\s*(#+|//)(\s.*)?")

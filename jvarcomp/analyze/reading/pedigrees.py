@@ -69,6 +69,7 @@ def read_pedigree(
     if added := names[len(parents) :]:
         if not as_is:
             _refuse_undeclared_code(names, parents, wanted)
+            _refuse_lost_zeros(ids, len(parents))
         grid.note(
             f"Took {counted(len(added), 'parent')} with no row in the pedigree as unrelated "
             f"founders: {listing(added, 5)}."
@@ -210,6 +211,18 @@ def _one_row_each(
             f"{grid.place(starts[rows[row]])} and {grid.place(row)}. Keep one of the rows."
         )
     return parents[starts]
+
+
+def _refuse_lost_zeros(ids: pa.Array, listed: int) -> None:
+    """Stop at a parent 7 with no row where 007 has one, as when a spreadsheet dropped zeros."""
+    bare = pc.utf8_ltrim(ids, "0")
+    places = pc.index_in(bare[listed:], bare[:listed])
+    if (found := to_numpy(places.is_valid())).any():
+        parent, own = ids[listed + first(found)].as_py(), ids[places[first(found)].as_py()].as_py()
+        raise InputError(
+            f"The parent {quote(parent)} has no row, but {quote(own)} has. Spell them alike if "
+            "they are one individual, and otherwise add a row for the parent."
+        )
 
 
 def _refuse_undeclared_code(

@@ -107,6 +107,10 @@ def test_parents_that_are_called_as_headings_are():
     check(file("".join(names.get(x, x) for x in ROWS)), list(names.values()))
 
 
+def test_an_id_in_powers_of_ten_is_the_same_id():
+    check(file(ROWS.replace("a", "100000", 1).replace("a", "1e+05")), ["100000", *IDS[1:]])
+
+
 def test_workbooks_and_parquet():
     pedigree = pd.read_csv(file(ROWS), sep=" ", header=None, na_values="0")
     for frame, options in (pedigree, {"header": False, "index": False}), (FRAME, {}):
@@ -127,6 +131,7 @@ def test_workbooks_and_parquet():
         (columns("isd", "id,sire,dam", ",") + ",1|a,0,0", "more cells"),
         (FRAME.to_csv(header=False, index=False), "6 rows but no ids"),
         (triangle(), "6 rows but no ids"),
+        ("id sire dam|007 0 0|008 7 0", "'7' has no row, but '007' has"),
         ("a b 0.5|a c 0.25|b c 0.5", "pairs 'a' with itself"),
         ("a a 1|b b 1|a b 0.5|b a 0.25", "line 3 has another value"),
         ("row column Ainverse|1 1 1.5|2 1 -1|2 2 2", "inverse"),
