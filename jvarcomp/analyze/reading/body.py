@@ -1,4 +1,4 @@
-"""Which rows under the header are data: not empty ones, units, summaries or remarks."""
+"""Guesses about which rows under the header are not data: units, summaries and remarks."""
 
 import math
 import re
@@ -7,17 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from .arrays import is_blank, matches, strings
+from .arrays import matches, strings
 from .errors import InputError, counted, quote
 from .evidence import AS_IS, HINT, ODD, Sheet, beyond_chance
 from .grid import Grid, name_key
 from .numbers import MISSING, SAMPLE, SPREADSHEET_ERROR, UNCOMPUTED
+from .rows import COMMENT, MARKED, filled, kept
 from .summaries import closing_rows, end_rows, named_rows, names_a_statistic, summaries
 
 _FOOT_ROWS = 30
 _MOST_ROWS = 200_000  # nobody writes by hand under a longer table
-_MARKED = r"(?i)([*#\x{2020}\x{2021}\x{a9}]|(sources?|notes?|quelle|fuente)\b[:.]).*"
-_PROSE = rf"{_MARKED}|.*\pL: .*|.*https?://.*|\S+(\s+\S+){{2,}}"
+_PROSE = rf"{MARKED}|.*\pL: .*|.*https?://.*|\S+(\s+\S+){{2,}}"
 _YEAR = r"(1[89]|20)\d\d\.?"
 # What a failed measurement looks like, unlike a unit.
 _READING = rf"[<>\u2264\u2265~]?\s*[-+]?[.,]?\d[\d.,]*(?![\d.,/^]).*|{SPREADSHEET_ERROR}|[-+]?inf"
@@ -25,7 +25,7 @@ _READING = rf"[<>\u2264\u2265~]?\s*[-+]?[.,]?\d[\d.,]*(?![\d.,/^]).*|{SPREADSHEE
 
 def data_rows(grid: Grid, used: Sequence[int], mark: str, missing: Sequence[str]) -> Grid:
     """The grid less its other rows, each kind with a note. The columns `used` are the evidence."""
-    data = _filled(grid, r"(#+|//)\s.*")
+    data = filled(grid, COMMENT)
 
     def skip(rows: dict[int, str], noun: str) -> None:
         if rows:
@@ -51,49 +51,7 @@ def data_rows(grid: Grid, used: Sequence[int], mark: str, missing: Sequence[str]
         for top in False, True:
             skip(summaries(sheet, data, end_rows(sheet, data, top)), "summary row")
         skip(_footnotes(sheet, data, must_decide=True), "footnote")
-    return _kept(grid, data)
-
-
-def filled_rows(grid: Grid) -> Grid:
-    """The grid less the lines that cannot be data: empty ones, and remarks of the wrong length."""
-    return _kept(grid, _filled(grid, rf"{_MARKED}|```|//.*"))
-
-
-def _filled(grid: Grid, comment: str) -> np.ndarray:
-    """Which rows have a cell, and are not lines of the wrong length that begin as a `comment`."""
-    data = _some(~_empty(grid))
-    if not data.all():
-        place = grid.place(int(np.argmin(data)))
-        grid.note(f"Skipped {counted(int((~data).sum()), 'empty row')} (the first is {place}).")
-    if rows := [row for row in grid.uneven if _is(grid.column(0)[row].as_py() or "", comment)]:
-        data[rows] = False
-        grid.note(f"Skipped {counted(len(rows), 'comment')} (the first is {grid.place(rows[0])}).")
-    return data
-
-
-def _kept(grid: Grid, data: np.ndarray) -> Grid:
-    for row, error in grid.uneven.items():
-        if data[row]:
-            raise error
-    return grid if _some(data).all() else grid.take(np.flatnonzero(data))
-
-
-def _some(data: np.ndarray) -> np.ndarray:
-    if not data.any():
-        raise InputError("The table has no rows of data. Put them below a row of names.")
-    return data
-
-
-def _empty(grid: Grid) -> np.ndarray:
-    if not grid.header or not grid.rows:
-        return np.ones(grid.rows, bool)
-    empty = np.array(is_blank(grid.column(0)))
-    for index in range(1, len(grid.header)):
-        if not len(rows := np.flatnonzero(empty)):
-            break
-        empty[rows] = is_blank(grid.column(index).take(rows))
-    empty[list(grid.uneven)] = False
-    return empty
+    return kept(grid, data)
 
 
 def _repeated_headers(sheet: Sheet) -> dict[int, str]:
@@ -134,11 +92,7 @@ def _units(sheet: Sheet, data: np.ndarray) -> dict[int, str]:
 
 
 def _footnotes(sheet: Sheet, data: np.ndarray, must_decide: bool) -> dict[int, str]:
-    """The last rows, as far up as each is a citation or a remark.
-
-    Raises:
-        InputError: if it `must_decide`, and the row above them may be either.
-    """
+    """The last rows, as far up as each is a citation or a remark. Doubt may stop the run."""
     rows, found = np.flatnonzero(data), {}
     for position in range(len(rows) - 1, max(len(rows) - _FOOT_ROWS, 2) - 1, -1):
         if not sheet.stands_alone(row := int(rows[position])):
@@ -149,7 +103,7 @@ def _footnotes(sheet: Sheet, data: np.ndarray, must_decide: bool) -> dict[int, s
             found[row] = caption
             continue
         cited = chance < HINT and sheet.is_outlying(row, rows[:position])
-        if must_decide and (cited or (_is(caption, _MARKED) and caption[0].isalpha())):
+        if must_decide and (cited or (_is(caption, MARKED) and caption[0].isalpha())):
             raise InputError(
                 f"{quote(caption)} on {sheet.grid.place(row)} may be data, or a remark under the "
                 f"table. If it is data, give {AS_IS}. If it is a remark, delete it."
@@ -170,7 +124,7 @@ def _chance_of_data(sheet: Sheet, row: int, above: np.ndarray) -> float:
         own = _is(sheet.cell(row, index), pattern)
         return own and not matches(sheet.text(index).take(body), pattern).any()
 
-    signs = [(is_unusual(column, _PROSE), ODD), (is_unusual(column, _MARKED), HINT)]
+    signs = [(is_unusual(column, _PROSE), ODD), (is_unusual(column, MARKED), HINT)]
     if given:  # A citation's commas spill its year or its page into the columns of numbers.
         signs.append((all(is_unusual(index, _YEAR) for index in given), HINT))
         if any(shown for shown, _ in signs):

@@ -82,11 +82,7 @@ class Sheet:
         return float(self._page(index, row - row % _PAGE)[row % _PAGE])
 
     def places(self, row: int, index: int) -> int:
-        return self._decimals(self.cell(row, index))
-
-    def _decimals(self, number: str) -> int:
-        """How many a number was written with. Programs write 3 as 3.0, so that has none."""
-        return decimals(number.removesuffix(f"{self._mark}0"), self._mark)
+        return decimals(self.cell(row, index), self._mark)
 
     def given(self, row: int) -> list[int]:
         """The columns of numbers in which a row has one."""
@@ -116,7 +112,7 @@ class Sheet:
             return Scale(0, -np.inf, np.inf, 0, 1.0)
         last = rows[-_PAGE:]
         cells = pc.unique(self.grid.column(index).take(last)).to_pylist()
-        places = max(self._decimals(spell(cell, self._mark).strip()) for cell in cells)
+        places = max(decimals(spell(cell, self._mark).strip(), self._mark) for cell in cells)
         units = np.round(values[last] * 10.0**places).clip(-(2**62), 2**62).astype(np.int64)
         step = max(np.gcd.reduce(units), 1) * 10.0**-places
         return Scale(len(last), values[rows].min(), values[rows].max(), places, step)

@@ -107,8 +107,8 @@ def numbers_or_nan(column: pa.Array, mark: str) -> np.ndarray:
 
 
 def decimals(number: str, mark: str) -> int:
-    """How many decimals a number was written with. 1.5e3 has -2."""
-    digits, _, exponent = number.lower().partition("e")
+    """How many decimals a number was written with. 1.5e3 has -2, and 3.0 is a program's 3."""
+    digits, _, exponent = number.lower().removesuffix(f"{mark}0").partition("e")
     power = int(exponent) if re.fullmatch(r"[-+]?\d{1,2}", exponent) else 0
     return min(sum(map(str.isdigit, digits.partition(mark)[2])), 30) - power
 

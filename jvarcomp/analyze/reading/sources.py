@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from . import stacking
 from .blocks import with_blocks
-from .body import data_rows, filled_rows
+from .body import data_rows
 from .conversion import decimal_marks
 from .dataframes import read_frame, read_parquet
 from .delimited import read_delimited
@@ -26,6 +26,7 @@ from .errors import InputError, check_size, listing, option, quote
 from .grid import Grid
 from .lines import read_lines
 from .packages import package_format, read_package
+from .rows import filled_rows
 from .spelling import spell
 from .table import Table
 

@@ -4,6 +4,7 @@ A word such as Total, or a place at the end of a block, only makes rows candidat
 """
 
 import functools
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -11,47 +12,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import TEXT, distinct, is_blank, is_text, matches, to_numpy, trim, whole
+from .arrays import TEXT, distinct, is_blank, is_text, matches, trim, whole
 from .errors import InputError, quote
 from .evidence import AS_IS, ODD, Sheet, beyond_chance
 from .labels import as_text
 from .numbers import SAMPLE
 
-_STATISTICS: dict[str, Callable[[np.ndarray], float]] = {
-    "sum": np.sum,
-    "mean": np.mean,
-    "count": len,
-    "standard deviation": lambda x: np.std(x, ddof=1),
-    "root mean square deviation": np.std,
-    "variance": lambda x: np.var(x, ddof=1),
-    "standard error": lambda x: np.std(x, ddof=1) / np.sqrt(len(x)),
-    "coefficient of variation": lambda x: np.std(x, ddof=1) / np.mean(x),
-    "percent variation": lambda x: 100 * np.std(x, ddof=1) / np.mean(x),
-    "median": np.median,
-    "minimum": np.min,
-    "maximum": np.max,
-    "range": np.ptp,
-    "label": lambda x: x[0] if np.ptp(x) == 0 else np.nan,  # such as the group's number
-}
-_FEWEST_VALUES = {"sum": 0, "count": 0, "mean": 1, "label": 1}  # and two for any other statistic
 _TOTAL = "(sub|grand)?[- ]?totale?s?|sum|summe|somme|suma|gesamt|totaal|итого|合計|小計|合计|总计"
 _MEAN = "(grand |overall )?(means?|averages?|avg)|mittelwert|moyenne|m[eé]dia|promedio|平均"
 _SD = r"s\.?d|st(d|andard)?\.? ?dev(iation)?|std"
-# What each word may stand for. A table of means calls its overall mean a total too.
-_WORDS = {
-    f"{_TOTAL}|all|overall": ("sum", "mean", "count"),
-    _MEAN: ("mean",),
-    _SD: ("standard deviation", "root mean square deviation"),
-    "n|count": ("count",),
-    "var|variance": ("variance",),
-    r"s\.?e\.?m?|st(d|andard)?\.? ?err(or)?": ("standard error",),
-    "%? ?(cv|rsd) ?%?": ("coefficient of variation", "percent variation"),
-    "median": ("median",),
-    "min|minimum": ("minimum",),
-    "max|maximum": ("maximum",),
-    "range": ("range",),
+_SE = r"s\.?e\.?m?|st(d|andard)?\.? ?err(or)?"
+_WHOLE, _CV = f"{_TOTAL}|all|overall", "%? ?(cv|rsd) ?%?"
+# The words for each statistic, the fewest values that it needs, and its formula.
+_STATISTICS: dict[str, tuple[str, int, Callable[[np.ndarray], float]]] = {
+    "sum": (_WHOLE, 0, np.sum),
+    "mean": (f"{_MEAN}|{_WHOLE}", 1, np.mean),  # A table of means calls their mean a total too.
+    "count": (f"n|count|{_WHOLE}", 0, len),
+    "standard deviation": (_SD, 2, lambda x: x.std(ddof=1)),
+    "root mean square deviation": (_SD, 2, np.std),
+    "variance": ("var|variance", 2, lambda x: x.var(ddof=1)),
+    "standard error": (_SE, 2, lambda x: x.std(ddof=1) / np.sqrt(len(x))),
+    "coefficient of variation": (_CV, 2, lambda x: x.std(ddof=1) / x.mean()),
+    "percent variation": (_CV, 2, lambda x: 100 * x.std(ddof=1) / x.mean()),
+    "median": ("median", 2, np.median),
+    "minimum": ("min|minimum", 2, np.min),
+    "maximum": ("max|maximum", 2, np.max),
+    "range": ("range", 2, np.ptp),
 }
-_ALONE = rf"(?i:{'|'.join(_WORDS)})[.:]?( ?\(.*\))?"
+_ALONE = rf"(?i:{'|'.join(dict.fromkeys(x[0] for x in _STATISTICS.values()))})[.:]?( ?\(.*\))?"
 _LEADING = f"(?i:{_TOTAL}|{_MEAN}|{_SD})"
 _CAPTION = rf"{_ALONE}|{_LEADING}[ :_-].*|.*[ _-]{_LEADING}"
 _UNNAMED = "sum", "mean", "standard deviation"
@@ -88,11 +76,7 @@ def names_a_statistic(text: str) -> bool:
 def summaries(sheet: Sheet, data: np.ndarray, candidates: Sequence[Candidate]) -> dict[int, str]:
     """The candidates' rows that prove to be summaries of the others in `data`, with captions.
 
-    Each is judged in turn, and joins the data if it fails: a true total includes a real group
-    that is called SD.
-
-    Raises:
-        InputError: for named rows that are neither plainly summaries nor plausibly data.
+    Each is judged in turn, and joins the data if it fails: a true total includes a group called SD.
     """
     found: dict[int, str] = {}
     data, waiting = data.copy(), sorted(candidates, key=lambda x: x.rows[-1])
@@ -106,14 +90,17 @@ def summaries(sheet: Sheet, data: np.ndarray, candidates: Sequence[Candidate]) -
         # Rows that stand together support each other, and one that is proven proves the next.
         follows = max(found, default=-1) > others[others < rows[-1]].max(initial=-1)
         later = (x for x in waiting if _stand_together(candidate, x, rest))
-        support = (_agreement(sheet, x, others) for x in later)
-        if not own.misses and (
-            follows or beyond_chance(own.chance, *(x.chance for x in support if not x.misses))
-        ):
+        support = (x.chance for y in later if not (x := _agreement(sheet, y, others)).misses)
+        if not own.misses and (follows or beyond_chance(own.chance, *support)):
             found |= {int(row): sheet.cell(row, candidate.column) for row in rows}
             data[rows] = False
         elif candidate.named and _is_doubtful(sheet, candidate, own, others):
-            raise _doubt(sheet, candidate, own)
+            doubt = f"may be data, or the {candidate.statistics[0]} of"
+            doubt = "looks like a summary, but does not agree with" if own.misses else doubt
+            raise InputError(
+                f"{quote(sheet.cell(rows[0], candidate.column))} on {sheet.grid.place(rows[0])} "
+                f"{doubt} the rows above it. If it is data, give {AS_IS}. If not, delete such rows."
+            )
         elif candidate.named and len(rows) > 1 and not rest[rows[-1] :].any():
             waiting.insert(0, candidate._replace(rows=rows[-1:]))  # It may share a group's name.
     return found
@@ -121,26 +108,20 @@ def summaries(sheet: Sheet, data: np.ndarray, candidates: Sequence[Candidate]) -
 
 def named_rows(sheet: Sheet, data: np.ndarray) -> list[Candidate]:
     """The rows of each caption that names a statistic. `A total` and `B total` go together."""
-    found = []
-    for index in sheet.columns:
-        column = sheet.grid.column(index)
-        if not is_text(column) or index in sheet.grid.factors:
-            continue
+    kinds: dict[tuple[int, str, tuple[str, ...]], dict[int, str]] = {}
+    for index in (x for x in sheet.columns if x not in sheet.grid.factors):
         # "Mean of two" in a column that is not in use is a comment on a real row.
         pattern = _CAPTION if index == 0 or index in sheet.used else _ALONE
-        ends = column[:SAMPLE], column[max(len(column) - SAMPLE, 0) :]
-        if not any(matches(trim(as_text(whole(end))), pattern).any() for end in ends):
-            continue
-        rows = np.flatnonzero(matches(sheet.text(index), pattern) & data)
-        codes, captions = distinct(sheet.text(index).take(rows))
-        kinds: dict[tuple[str, tuple[str, ...]], list[int]] = {}
-        for code, caption in enumerate(to_numpy(captions)):
-            key = caption if names_a_statistic(caption) else "", _meanings(caption)
-            kinds.setdefault(key, []).append(code)
-        for (_, statistics), members in kinds.items():
-            own = rows[np.isin(codes, members)]
-            found.append(Candidate(own, index, statistics, True, len(own) == len(members)))
-    return found
+        column = sheet.grid.column(index)
+        ends = (column[:SAMPLE], column[-SAMPLE:]) if is_text(column) else ()
+        if any(matches(trim(as_text(whole(end))), pattern).any() for end in ends):
+            rows = np.flatnonzero(matches(sheet.text(index), pattern) & data)
+            for row, text in zip(rows, sheet.text(index).take(rows).to_pylist(), strict=True):
+                kinds.setdefault((index, *_meaning(text)), {})[int(row)] = text
+    return [
+        Candidate(np.array(list(rows)), index, names, True, len(set(rows.values())) == len(rows))
+        for (index, _, names), rows in kinds.items()
+    ]
 
 
 def closing_rows(sheet: Sheet, data: np.ndarray) -> Iterator[list[Candidate]]:
@@ -164,20 +145,19 @@ def closing_rows(sheet: Sheet, data: np.ndarray) -> Iterator[list[Candidate]]:
 
 def end_rows(sheet: Sheet, data: np.ndarray, top: bool) -> list[Candidate]:
     """The first row, or the last few, if they have no label of the data's."""
-    rows, found = np.flatnonzero(data), []
-    for row in (rows[:-3][:1] if top else rows[3:][: -_FOOT_ROWS - 1 : -1]).tolist():
-        if not sheet.stands_alone(row):
-            break
-        found.append(Candidate(np.array([row]), sheet.columns[0], _UNNAMED))
-    return found
+    rows = np.flatnonzero(data)
+    end = rows[:-3][:1] if top else rows[3:][::-1][:_FOOT_ROWS]
+    alone = itertools.takewhile(sheet.stands_alone, end.tolist())
+    return [Candidate(np.array([row]), sheet.columns[0], _UNNAMED) for row in alone]
 
 
-def _meanings(caption: str) -> tuple[str, ...]:
-    for form in r"(?i:{})[.:]?( ?\(.*\))?", "(?i:{0})[ :_-].*|.*[ _-](?i:{0})":
-        for words, statistics in _WORDS.items():
-            if re.fullmatch(form.format(words), caption):
-                return statistics
-    return ()
+@functools.lru_cache(SAMPLE)
+def _meaning(caption: str) -> tuple[str, tuple[str, ...]]:
+    """A caption's word, if it has no other, and the statistics that it may stand for."""
+    word = caption if names_a_statistic(caption) else ""
+    form = r"(?i:{})[.:]?( ?\(.*\))?" if word else "(?i:{0})[ :_-].*|.*[ _-](?i:{0})"
+    words = ((name, form.format(entry[0])) for name, entry in _STATISTICS.items())
+    return word, tuple(name for name, pattern in words if re.fullmatch(pattern, caption))
 
 
 def _stand_together(one: Candidate, other: Candidate, rest: np.ndarray) -> bool:
@@ -193,9 +173,8 @@ def _agreement(sheet: Sheet, candidate: Candidate, others: np.ndarray) -> Agreem
     # A design's centre point has the means of its settings, so with no word one column must do.
     combine = math.prod if candidate.named else max
     for position, row in enumerate(rows.tolist()):
-        tried = (
-            _hits(sheet, row, x, possible) for x in _scopes(sheet, candidate, position, others)
-        )
+        scopes = _scopes(sheet, candidate, position, others)
+        tried = (_hits(sheet, row, scope, possible) for scope in scopes if len(scope))
         if (hits := next((x for x in tried if x is not None), None)) is None:
             misses += 1
             if misses > candidate.named * (position / 2 + 4):  # Most plainly do not agree.
@@ -238,21 +217,29 @@ def _hits(
         values, errors = values[np.isfinite(values)], {}
         # Whoever summed the column may or may not have left out its codes for missing values.
         known = values[~np.isin(values, sheet.codes)]
-        for sample in [values, known] if len(known) < len(values) else [values]:
-            for name in (x for x in statistics[index] if len(sample) >= _FEWEST_VALUES.get(x, 2)):
-                with np.errstate(all="ignore"):  # A mean of zero has no coefficient of variation.
-                    error = abs(_STATISTICS[name](sample) - written) - 1e-9 * abs(written) - 1e-12
-                if error <= (name != "label") * 0.5 * 10.0 ** -sheet.places(row, index):
-                    errors[name] = max(error, 0)
+        samples = [values, known] if len(known) < len(values) else [values]
+        for name in statistics[index]:
+            error = min(_error(name, x, written) for x in samples)
+            if error <= 0.5 * 10.0 ** -sheet.places(row, index):
+                errors[name] = error
         if not errors:
             return None
         spread = max(2 * known.std(), abs(written - known.mean())) if len(known) else 0.0
         found[index] = errors, spread
-    if all("label" in errors for errors, _ in found.values()):  # Only a dull block has no summary.
-        for index in set(sheet.measured) - set(found):
-            if np.isfinite(sheet.numbers(index)[scope]).sum() > 1:
-                return None
-    return found
+    # A row with labels alone can summarise only a block that has next to nothing.
+    is_bare = all("label" in errors for errors, _ in found.values())
+    lacking = (sheet.numbers(index)[scope] for index in sheet.measured if index not in found)
+    return None if is_bare and any(np.isfinite(x).sum() > 1 for x in lacking) else found
+
+
+def _error(statistic: str, values: np.ndarray, written: float) -> float:
+    """How far a number is from a statistic of the values, or from the label that they all have."""
+    if statistic == "label":
+        return 0 if len(values) and (values == written).all() else np.inf
+    _, fewest, formula = _STATISTICS[statistic]
+    with np.errstate(all="ignore"):  # A mean of zero has no coefficient of variation.
+        error = abs(formula(values) - written) if len(values) >= fewest else np.inf
+    return max(error - 1e-9 * abs(written) - 1e-12, 0)
 
 
 def _scopes(
@@ -262,22 +249,18 @@ def _scopes(
     rows, row = candidate.rows, candidate.rows[position]
     above = others[: np.searchsorted(others, row)]
     block = above[np.searchsorted(above, rows[position - 1]) if position else 0 :]
-    if len(block):
-        yield block
+    yield block
     if len(gaps := np.flatnonzero(np.diff(block) > 1)):
         yield block[gaps[-1] + 1 :]
-    if row == rows[-1] and len(others) and (position or not len(above)):
+    if row == rows[-1] and (position or not len(above)):
         yield above if len(above) else others
     if candidate.named:
         caption = sheet.cell(row, candidate.column)
         group = re.sub(rf"^{_LEADING}([ :_-]+(of|for)\b)?|{_LEADING}$", "", caption).strip(" :_-()")
         # A row's only number is its value, and not the number of its group.
         for index in (x for x in sheet.columns if [x] != sheet.given(row)):
-            for label in {group, "" if index == candidate.column else sheet.cell(row, index)} - {
-                ""
-            }:
-                if len(members := above[sheet.rows_with(index, label)[above]]):
-                    yield members
+            shared = "" if index == candidate.column else sheet.cell(row, index)
+            yield from (above[sheet.rows_with(index, x)[above]] for x in (group, shared) if x)
 
 
 def _is_doubtful(sheet: Sheet, candidate: Candidate, found: Agreement, others: np.ndarray) -> bool:
@@ -296,14 +279,3 @@ def _is_doubtful(sheet: Sheet, candidate: Candidate, found: Agreement, others: n
     cells = [sheet.cell(row, index) for index in sheet.columns if index not in sheet.given(row)]
     is_mean = re.fullmatch(r"(?i)(grand |overall )?means?\W*", "".join(cells)) is not None
     return finer or is_mean or sheet.is_outlying(row, others)
-
-
-def _doubt(sheet: Sheet, candidate: Candidate, found: Agreement) -> InputError:
-    row = int(candidate.rows[0])
-    problem = f"may be data, or the {candidate.statistics[0]} of the rows above it"
-    if found.misses:
-        problem = "looks like a summary, but does not always agree with the rows above it"
-    return InputError(
-        f"{quote(sheet.cell(row, candidate.column))} on {sheet.grid.place(row)} {problem}. If it "
-        f"is data, give {AS_IS}. If it is a summary, delete every such row."
-    )
