@@ -83,7 +83,7 @@ def summaries(sheet: Sheet, data: np.ndarray, candidates: Sequence[Candidate]) -
     while waiting:
         candidate = waiting.pop(0)
         rows, rest = candidate.rows, data.copy()
-        for other in (x for x in (candidate, *waiting) if x.column == candidate.column):
+        for other in (x for x in (candidate, *waiting) if x.lone or x.column == candidate.column):
             rest[other.rows] = False
         others = np.flatnonzero(rest)
         own = _agreement(sheet, candidate, others)
@@ -170,8 +170,6 @@ def _agreement(sheet: Sheet, candidate: Candidate, others: np.ndarray) -> Agreem
     rows, scale = candidate.rows, functools.cache(lambda index: sheet.scale(index, others))
     possible = dict.fromkeys(sheet.measured, (*candidate.statistics, "label"))
     misses, chance, exact, rarities = 0, 1.0, True, []
-    # A design's centre point has the means of its settings, so with no word one column must do.
-    combine = math.prod if candidate.named else max
     for position, row in enumerate(rows.tolist()):
         scopes = _scopes(sheet, candidate, position, others)
         tried = (_hits(sheet, row, scope, possible) for scope in scopes if len(scope))
@@ -189,6 +187,9 @@ def _agreement(sheet: Sheet, candidate: Candidate, others: np.ndarray) -> Agreem
                     spread = min(spread, 2 * np.nanstd(sheet.numbers(index)[rows[:SAMPLE]]))
                 chances[index] = scale(index).coincidence(sheet.places(row, index), spread)
         if chances:
+            # A design's centre point has the means of its settings, so its weakest column counts.
+            may_be_centre = not candidate.named and any("mean" in hits[i][0] for i in chances)
+            combine = max if may_be_centre else math.prod
             chance *= combine(chances.values())
             rarities.append(combine(scale(i).rarity(sheet.number(row, i)) for i in chances))
     if 2 * misses > position + 1 or (misses and not (candidate.named and rarities)):
