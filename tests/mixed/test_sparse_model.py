@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
-from jvarcomp import Mixed, MixedParams, Pedigree, Status, Term
+from jvarcomp import Mixed, MixedParams, Pedigree, Residual, Status, Term
 from jvarcomp.backend.arrays import on_numpy, vmap
 from jvarcomp.mixed import PatternError, descent
 from jvarcomp.mixed.solvers import choice
@@ -137,3 +138,34 @@ def test_too_much_fill_is_refused_with_its_memory(monkeypatch):
     levels = np.random.default_rng(0).integers(0, 12_000, (2, 100_000))
     with pytest.raises(PatternError, match=r"one dense system.* GB"):
         Mixed(np.ones(100_000), [Term("a", levels[0]), Term("b", levels[1])])
+
+
+def sites():
+    """Fourteen small sites, of which one has its best error variance at zero."""
+    rng = np.random.default_rng(4)
+    site, variety = np.repeat(np.arange(14), 6), rng.integers(0, 20, 84)
+    values = rng.normal(size=20)[variety] + rng.normal(size=84) * rng.uniform(0.2, 1.5, 14)[site]
+    return site, variety, values
+
+
+def test_a_sites_variance_reaches_zero():
+    site, variety, values = sites()
+    model = Mixed(np.ones(84), [Term("variety", variety)], residual=Residual("diag", site))
+    fit = model.fit(model.reduce(values))
+    best = np.concatenate([np.diag(fit.params.components[name]) for name in model.names])
+
+    def loglik(variances):
+        cov = variances[0] * (variety[:, None] == variety) + np.diag(variances[1:][site])
+        return multivariate_normal(np.full(84, fit.params.coefficients[0, 0]), cov).logpdf(values)
+
+    assert (fit.status, best.min()) == (Status.BOUNDARY, 0)
+    assert fit.loglik == pytest.approx(loglik(best), abs=1e-6)
+    for step in np.r_[np.eye(15), -np.eye(15)[best > 0]] * 1e-4:
+        assert loglik(best + step) < loglik(best)
+
+
+def test_a_site_that_is_fitted_exactly_is_degenerate():
+    site, variety, values = sites()
+    variety[:6], values[:6] = variety[0], values[0]
+    model = Mixed(np.ones(84), [Term("variety", variety)], residual=Residual("diag", site))
+    assert model.fit(model.reduce(values)).status == Status.DEGENERATE

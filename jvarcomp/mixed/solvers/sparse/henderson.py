@@ -17,6 +17,9 @@ from jvarcomp.mixed.solvers.sparse import steps
 from jvarcomp.mixed.solvers.sparse.cholesky import Factor, by_rows
 from jvarcomp.mixed.solvers.sparse.equations import Cliques, Equations
 
+LEAST_VARIANCE = 1e-9
+"""The equations invert a level's error variance, so zero is taken as this, in standard units."""
+
 # A zero root of `G` is carried as this, which is too small to change any sum with the others.
 # The entries of `C^-1` that it multiplies keep all their digits, so dividing by it gives the
 # exact score at zero, as a dual number would.
@@ -44,6 +47,12 @@ class Data(NamedTuple):
     seen: np.ndarray
     levels: Any
 
+    def errors(self, covs: Sequence[np.ndarray]) -> np.ndarray:
+        """The errors' component, with no level's own variance below `LEAST_VARIANCE`."""
+        if self.levels is None:
+            return covs[-1]
+        return np.diag(np.maximum(covs[-1].diagonal(), LEAST_VARIANCE))
+
     def error_blocks(self, matrices: np.ndarray) -> np.ndarray:
         """(..., kinds, responses, responses), from matrices of the errors' component."""
         if self.levels is None:
@@ -66,7 +75,7 @@ class Henderson:
         self._equations, self._data, pattern = equations, data, equations.pattern
         self.roots = [_root(x) for x in covs[:-1]]
         both = data.seen[:, :, None] & data.seen[:, None]
-        errors = np.where(both, data.error_blocks(covs[-1]), np.eye(pattern.size)[None])
+        errors = np.where(both, data.error_blocks(data.errors(covs)), np.eye(pattern.size)[None])
         roots, inverses = stacked.factorise(errors)
         self._whitening = np.where(both, inverses, 0)[data.kinds]
         self._loadings = self._sorted_loadings()

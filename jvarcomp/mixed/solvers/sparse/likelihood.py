@@ -33,6 +33,11 @@ class SparseLikelihood(Likelihood):
     is_restricted: bool
     is_averaged: bool
 
+    @property
+    def errors_may_vanish(self) -> bool:
+        """One level's variance may, if the terms vary between all its rows."""
+        return self.data.levels is not None
+
     def for_search(self) -> tuple[Self, Self]:
         return self.replace(is_averaged=True), self.replace(is_averaged=False)
 
@@ -51,7 +56,8 @@ class SparseLikelihood(Likelihood):
         # The last combination is the residuals, and any before it are the fixed design's columns.
         combinations = residual[:, None]
         is_averaged = self.is_averaged or len(forms) > MOST_DIRECTIONS
-        if second := second and not is_averaged:
+        has_second = second and not is_averaged
+        if has_second:
             combinations = np.c_[np.eye(count, count - 1), residual]
         squares = solved.products_of(along.variates(combinations))
         squares = squares.reshape((len(forms), combinations.shape[1]) * 2).swapaxes(1, 2)
@@ -60,7 +66,7 @@ class SparseLikelihood(Likelihood):
         traces = along.traces(*solved.gradients())
         beyond = traces - np.tensordot(first, covariance)
         own = beyond if self.is_restricted else traces
-        del solved  # Its factor is the largest array, and `_expected` makes others.
+        del solved  # Its factor is the largest array, and `_expected` makes more of them.
         expected = average if is_averaged else self._expected(covs, directions, own)
         return Derivatives(
             profiled,
@@ -68,13 +74,16 @@ class SparseLikelihood(Likelihood):
             expected,
             2 * average - expected,
             first,
-            squares[..., :-1, :-1] if second else None,
+            squares[..., :-1, :-1] if has_second else None,
             beyond <= _ABSORBED * traces,
         )
 
     def scales(self, covs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        errors, scales = covs[-1], []
-        noise = errors if self.data.levels is None else errors.diagonal().mean().reshape(1, 1)
+        errors, scales = self.data.errors(covs), []
+        noise = errors
+        if self.data.levels is not None:
+            noise = errors.diagonal().mean().reshape(1, 1)
+            errors = errors + noise * np.eye(len(errors))
         for cov, term in zip(covs, self.equations.terms, strict=False):
             share = min(1, term.count / len(term.codes))
             scales.append(cov + np.kron(np.eye(term.slopes), noise) * share)
@@ -119,7 +128,7 @@ class SparseLikelihood(Likelihood):
         if not np.isfinite(traces).all():
             return np.full((len(traces),) * 2, np.nan)
         # Variances far above the errors' leave the traces fewer digits, and need a longer step.
-        step = _STEP * (max(map(np.trace, covs)) / np.trace(covs[-1])) ** 0.5
+        step = _STEP * (max(x.max() for x in covs) / self.data.errors(covs).diagonal().min()) ** 0.5
         scales = self.scales(covs)
         whitening = [stacked.factorise(x[None])[1][0] for x in scales]
         pairs = zip(covs, whitening, strict=True)

@@ -10,10 +10,12 @@ from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.levels import classify
 from jvarcomp.mixed.solvers.protocol import Problem, Units
 from jvarcomp.mixed.solvers.sparse.equations import Equations, Levels
-from jvarcomp.mixed.solvers.sparse.henderson import Data
+from jvarcomp.mixed.solvers.sparse.henderson import LEAST_VARIANCE, Data
 from jvarcomp.mixed.solvers.sparse.likelihood import SparseLikelihood
 
 _EPS = float(np.finfo(float).eps)
+# Halving the variance of a value that is fitted exactly gains 0.35, which is well above this.
+_BOUNDED = 0.1
 # With more effects than this a search is slow, and a second maximum is unlikely.
 _MANY_EFFECTS = 500
 # Shares of the variance at the start: for one term, and at most for them all.
@@ -37,7 +39,8 @@ class SparseProblem(Problem):
     def __init__(self, solver: Any, values: np.ndarray, weights: np.ndarray, held: Any) -> None:
         self._design = design = solver.design
         seen, roots = weights > 0, np.sqrt(weights)
-        values, (fixed, forward, back) = np.where(seen, values, 0) * roots, _fixed(design, roots)
+        values = np.where(seen, values, 0) * roots
+        fixed, forward, back = _fixed(design, roots)
         flat = fixed.reshape(values.size, -1)
         if held is None:
             gram = flat.T @ flat
@@ -50,6 +53,7 @@ class SparseProblem(Problem):
             fixed, back = fixed[..., :0], back[:, :0]
         units = np.sqrt((residuals**2).sum(0) / seen.sum(0))
         units = np.where(units > 0, units, 1)
+        # An error variance below this is only the rounding of the values, or of their squares.
         self._rounding = ((64 * _EPS * values / units) ** 2).sum(0) / seen.sum(0) + 64 * _EPS
         columns = np.concatenate([fixed, residuals[..., None]], 2) / units[:, None]
         lengths = np.sqrt(np.einsum("ijk,ijk->k", columns[..., :-1], columns[..., :-1]))
@@ -80,14 +84,18 @@ class SparseProblem(Problem):
             # One value more, of the usual size, keeps each level's variance positive.
             squares = np.bincount(levels, residuals[:, 0] ** 2) + 1
             errors = np.diag(squares / (np.bincount(levels, seen[:, 0]) + 1))
-        first, second = (
-            [*covs, errors * (1 - min(taken, _MOST_TAKEN))],
-            [*map(np.zeros_like, covs), errors],
-        )
+        first = [*covs, errors * (1 - min(taken, _MOST_TAKEN))]
+        second = [*map(np.zeros_like, covs), errors]
         effects = sum(term.count * len(cov) for term, cov in zip(terms, covs, strict=True))
         return [first] if effects > _MANY_EFFECTS else [first, second]
 
     def is_valid(self, covs: Sequence[np.ndarray]) -> Any:
+        likelihood = self.likelihood
+        if likelihood.errors_may_vanish and covs[-1].diagonal().min() < LEAST_VARIANCE:
+            # A level that is fitted exactly has a likelihood with no bound, which halving shows.
+            doubled = [*covs[:-1], np.maximum(covs[-1], 2 * LEAST_VARIANCE * np.eye(len(covs[-1])))]
+            gain = likelihood.profile(covs).value - likelihood.profile(doubled).value
+            return self._has_full_rank & (gain < _BOUNDED)
         own_variances = 1 / np.linalg.pinv(np.nan_to_num(covs[-1]), 0, True).diagonal()
         return self._has_full_rank & (own_variances > self._rounding).all()
 
