@@ -7,7 +7,7 @@ import numpy as np
 from jvarcomp.backend.arrays import Array, is_traced, xp
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg.stacked import pick
-from jvarcomp.mixed import identify
+from jvarcomp.mixed import identify, starts
 from jvarcomp.mixed.columns import Columns
 from jvarcomp.mixed.estimator import Estimator
 from jvarcomp.mixed.levels import PatternError, check_size, classify
@@ -71,7 +71,9 @@ class Arrangement(Pytree):
         solver = Elimination(columns, plan, restricted, shape, described.orthonormal)
         sizes.append(width if shape is None else 1)
         bounds = np.array([*(x.rank for x in terms), sizes[-1]], np.int32)
-        estimator = Estimator(tuple(map(Free, sizes)), solver, bounds)
+        estimator = Estimator(
+            tuple(map(Free, sizes)), solver, bounds, starts.has_uneven_slopes(columns)
+        )
         if seen is None and (np.diff(slots) == 1).all():
             return cls(varying, estimator, None, None)
         return cls(varying, estimator, slots, sources)
