@@ -187,3 +187,11 @@ def test_variance_tests_can_be_left_out():
     assert list(quick.skipped) == ["no g variance", "no h variance"]
     assert quick.tests.pvalue.tolist() == whole.tests.pvalue.tolist()[:1]
     pd.testing.assert_frame_equal(quick.estimates, whole.estimates)
+
+
+def test_tests_of_nested_terms_do_not_depend_on_units_or_order():
+    moved = TRIAL.assign(x=1e7 * TRIAL.x, t=1e-3 * TRIAL.t + 2000)[::-1]
+    formula = "y ~ t + a + g + b + b:x + (1 | h)"
+    one, other = (mixed(x, formula, tests=False).tests for x in (TRIAL, moved))
+    assert one.numerator_df.tolist() == other.numerator_df.tolist() == [1, 2, 7, 1, 2]
+    assert_allclose(one.pvalue, other.pvalue, rtol=1e-5)

@@ -42,6 +42,8 @@ _OTHER_ERRORS = {
     "reml": "The errors are those of this fit, which may pool a mean square with another, as when "
     "a variance is zero. The limits and p-values do not pool, and so do not follow from them.",
 }
+# Below so many degrees of freedom, a 95% interval is over 1e12 standard errors wide.
+_LEAST_DF = 0.1
 # Past these, a table of correlations is left out, and one of predicted effects is summarised.
 _MOST_CORRELATIONS, _MOST_LEVELS = 12, 20
 
@@ -108,9 +110,11 @@ def _boundary(components: Sequence[Component]) -> str:
     ]
     is_last = components[-1].rank is not None and components[-1].rank < len(components[-1].labels)
     others = "other terms" if len(components) > 2 or is_last else "errors"
+    if not facts:
+        return "The estimate is on the boundary: a variance is zero, or a correlation at its limit."
     return (
-        f"The estimate is on the boundary: {' and '.join(facts) or 'some parameter is at its limit'}, "
-        f"as the {others} explain the rest of the variation."
+        f"The estimate is on the boundary: {' and '.join(facts)}, as the {others} explain the rest "
+        "of the variation."
     )
 
 
@@ -123,6 +127,12 @@ def _fixed(result: Findings, level: float, remarks: list[str]) -> Block:
             x + " *" * bool(y) for x, y in zip(table["method"], differs, strict=True)
         ]
         remarks.insert(0, f"* {_OTHER_ERRORS[result.method]}")
+    if (is_void := table["df"] < _LEAST_DF).any():
+        table |= {x: np.where(is_void, np.nan, table[x]) for x in ("lower", "upper", "pvalue")}
+        remarks.append(
+            "An effect with no degrees of freedom has no limits and no test: its error rests on a "
+            "variance that is estimated at or near zero."
+        )
     return Block(f"Fixed effects, with {100 * level:g}% intervals", t_tests(table), remarks)
 
 

@@ -102,7 +102,7 @@ def _remarks(is_refitted: bool, same_mean: bool, on_boundary: bool) -> Iterator[
     if on_boundary:
         yield "A variance of zero is on the boundary, so the law is a mixture of chi-squares."
     if not same_mean:
-        yield "With few groups this p-value is too small. The larger result's test is more accurate."
+        yield "With few groups this p-value is too small. The larger result's F test is better."
 
 
 def _require_same_data(first: Candidate, second: Candidate) -> None:

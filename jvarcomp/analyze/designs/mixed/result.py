@@ -29,9 +29,9 @@ class MixedResult(Result):
 
     >>> import jvarcomp as jv
     >>> result = jv.analyze.mixed("dental", "distance ~ age * sex + (age | child)")
-    >>> result.contrasts("sex", at={"age": 14})[["term", "estimate", "error"]].round(2)
-                term  estimate  error
-    0  female - male     -3.24   0.86
+    >>> result.contrasts("sex", at={"age": 14})[["term", "estimate", "df"]].round(2)
+                term  estimate    df
+    0  female - male     -3.24  25.0
     >>> result.test({"sexmale": 1, "age:sexmale": 14}).estimate.round(2).item()
     3.24
     """
@@ -176,8 +176,9 @@ def compare(smaller: MixedResult, larger: MixedResult) -> pd.DataFrame:
 
     >>> import jvarcomp as jv
     >>> fits = [jv.analyze.mixed("dental", f"distance ~ age + ({x} | child)") for x in ("1", "age")]
-    >>> compare(*fits).iloc[-1][["statistic", "pvalue", "law"]].tolist()
-    [4.365..., 0.0747..., 'mixture']
+    >>> compare(*fits)[["statistic", "pvalue", "law"]].tail(1).round(3)
+       statistic  pvalue      law
+    1      4.366   0.075  mixture
     """
     for result in smaller, larger:
         if not isinstance(result, MixedResult):
