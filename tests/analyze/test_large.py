@@ -102,3 +102,16 @@ def test_a_long_fit_shows_its_progress(herd, by_sparse_equations, monkeypatch, c
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     mixed(herd[0], FORMULA, related=herd[1], tests=False)
     assert "factorisations" in capsys.readouterr().err
+
+
+def test_a_heritability_of_one_is_still_an_answer(herd, monkeypatch):
+    table, related, matrix = herd
+    # Variation along the closest relatives alone is more than any heritability can explain.
+    values, vectors = np.linalg.eigh(matrix)
+    table = table.assign(y=vectors @ (values * np.random.default_rng(1).normal(size=150)))
+    right = mixed(table, "y ~ (1 | animal)", related=related, tests=False)
+    monkeypatch.setattr(choice, "_ROTATION", 1.0)
+    found = mixed(table, "y ~ (1 | animal)", related=related, tests=False)
+    assert isinstance(found.model.terms[0].relationship, np.ndarray)
+    assert found.components["residual"].iloc[0, 0] == 0
+    assert found.loglik == pytest.approx(right.loglik, abs=1e-8)
