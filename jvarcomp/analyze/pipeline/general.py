@@ -51,13 +51,11 @@ def outcome(name: str, result: TestResult, term: str | None = None) -> Outcome:
     )
 
 
-def fixed_outcome(
-    name: str, effects: FixedEffects, contrasts: np.ndarray, term: str | None = None
-) -> Outcome | Skipped:
+def fixed_outcome(name: str, effects: FixedEffects, contrasts: np.ndarray) -> Outcome | Skipped:
     """The F test that these contrasts are all zero."""
     if not len(contrasts):
         return Skipped(name, "All its columns are aliased with earlier ones.")
-    return outcome(name, effects.f_test(contrasts), term)
+    return outcome(name, effects.f_test(contrasts))
 
 
 def fixed_remarks(effects: FixedEffects, contrasts: np.ndarray, cure: bool = False) -> str:

@@ -100,7 +100,13 @@ class Maximum:
     @functools.cached_property
     def expansion(self) -> Expansion:
         """The likelihood to second order, in well-conditioned coordinates."""
-        return self.expand(self.components, self.has_inflation)
+        return self.expand(self.components)
+
+    def inflated_expansion(self) -> Expansion:
+        """The same with Kenward and Roger's terms. Ask for it first, and it serves for both."""
+        if getattr(vars(self).get("expansion"), "inflation", None) is None:
+            self.expansion = self.expand(self.components, inflation=True)
+        return self.expansion
 
     @functools.cached_property
     def uncertainty(self) -> Uncertainty:

@@ -9,6 +9,9 @@ from scipy import special
 from jvarcomp.backend.arrays import Array, xp
 from jvarcomp.laws.estimated_df import f_tail
 
+# On fewer df a 95% limit is over 1e25 standard errors away, and is given as infinite.
+_FEWEST_DF = 0.05
+
 
 class NullLaw(enum.IntEnum):
     """Where a p-value came from. It is a number so that the members of a batch can differ."""
@@ -68,5 +71,5 @@ def t_test(estimate: Array, error: Array, df: Array, law: Any, level: float | No
     result = f_test((estimate / error) ** 2, 1, df, law)._replace(estimate=estimate, error=error)
     if level is None:
         return result
-    reach = error * special.stdtrit(df, (1 + level) / 2)
+    reach = error * xp.where(df < _FEWEST_DF, np.inf, special.stdtrit(df, (1 + level) / 2))
     return result._replace(lower=estimate - reach, upper=estimate + reach)

@@ -72,7 +72,8 @@ def coefficients(maximum: Maximum, adjust: bool) -> Coefficients:
             preferred,
         )
 
-    return maximum.map(collect, maximum.expansion, maximum.uncertainty, maximum.step)
+    expansion = maximum.inflated_expansion() if adjust else maximum.expansion
+    return maximum.map(collect, expansion, maximum.uncertainty, maximum.step)
 
 
 def t_tests(
