@@ -10,6 +10,7 @@ import numpy as np
 from jvarcomp.backend.arrays import Array, is_traced, on_jax, on_numpy, vmap
 from jvarcomp.backend.numpy_batch import Batch
 from jvarcomp.core.contract import Fit
+from jvarcomp.core.pytree import Carrying, twins
 from jvarcomp.mixed.estimator import Estimator, Expansion
 from jvarcomp.mixed.inference.balance import Balance
 from jvarcomp.mixed.uncertainty import Uncertainty
@@ -184,7 +185,9 @@ class Maximum:
             self._reduced = Reduced(statistics, estimator)
 
         if self._reduced is None and isinstance(self.stats, Reduced):
-            estimator = self.stats.estimator or self.model.batch_estimator
+            # With what grows with the sample left out, one compiled search serves every size.
+            own = twins(self.model.batch_estimator, Carrying.NUMBERS)
+            estimator = self.stats.estimator or own
             self._reduced = self.stats._replace(estimator=estimator)
         elif self._reduced is None:
             self.map(prepare, self.stats)
