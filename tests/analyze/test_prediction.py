@@ -234,3 +234,4 @@ def test_a_heritability_of_one_predicts_each_record_as_it_is():
     table = result.predict(interval="confidence")
     assert_allclose(table[["lower", "upper"]].T, [pd.read_csv(path).y] * 2, atol=1e-3)
     assert max(map(len, str(result).splitlines())) <= 100 and "has no limits" in str(result)
+    assert result.fixed[["lower", "upper", "pvalue"]].isna().all(axis=None)

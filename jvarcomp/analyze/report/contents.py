@@ -42,8 +42,6 @@ _OTHER_ERRORS = {
     "reml": "The errors are those of this fit, which may pool a mean square with another, as when "
     "a variance is zero. The limits and p-values do not pool, and so do not follow from them.",
 }
-# Below so many degrees of freedom, a 95% interval is over 1e12 standard errors wide.
-_LEAST_DF = 0.1
 # Past these, a table of correlations is left out, and one of predicted effects is summarised.
 _MOST_CORRELATIONS, _MOST_LEVELS = 12, 20
 
@@ -127,8 +125,7 @@ def _fixed(result: Findings, level: float, remarks: list[str]) -> Block:
             x + " *" * bool(y) for x, y in zip(table["method"], differs, strict=True)
         ]
         remarks.insert(0, f"* {_OTHER_ERRORS[result.method]}")
-    if (is_void := table["df"] < _LEAST_DF).any():
-        table |= {x: np.where(is_void, np.nan, table[x]) for x in ("lower", "upper", "pvalue")}
+    if (np.isnan(table["lower"]) & (table["df"] < 1)).any():
         remarks.append(
             "An effect with no degrees of freedom has no limits and no test: its error rests on a "
             "variance that is estimated at or near zero."

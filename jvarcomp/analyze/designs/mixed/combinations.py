@@ -23,6 +23,8 @@ from jvarcomp.analyze.report.tables import noted
 _MOST_COMPARED = 100
 # A central difference over this share of a column's range is right to about eight digits.
 _STEP = 1e-4
+# Below so many degrees of freedom, a 95% interval is over 1e12 standard errors wide.
+_LEAST_DF = 0.1
 _NOT_ESTIMABLE = "not estimable"
 
 
@@ -39,6 +41,11 @@ class Combinations(NamedTuple):
     @property
     def responses(self) -> list[str]:
         return list(map(str, self.grid.recipe.formula.responses))
+
+    def coefficients(self) -> pd.DataFrame:
+        """The table of fixed effects."""
+        labels = self.grid.recipe.coefficients
+        return self._tests(np.eye(len(labels)), pd.DataFrame({"term": labels}))
 
     def means(self, factor: Any, by: Any = None, at: Any = None) -> pd.DataFrame:
         varied, chosen = self._names(by) + self._named(factor), self.grid.read_at(at)
@@ -116,12 +123,19 @@ class Combinations(NamedTuple):
 
     def t_table(self, rows: np.ndarray, labels: pd.DataFrame) -> pd.DataFrame:
         """The test of each row (k, coefficients), which has the aliased columns too."""
-        aliased, each = self.grid.recipe.aliasing, np.eye(len(self.responses))
-        with np.errstate(divide="ignore", invalid="ignore"):  # A row may be zero.
-            tests = self.effects.t_tests(np.kron(rows[:, aliased.kept], each), self.level)
-            table = general.t_table(tests, labels, self.responses)
-        is_open = ~aliased.is_estimable(rows).repeat(len(each))
+        aliased = self.grid.recipe.aliasing
+        table = self._tests(rows[:, aliased.kept], labels)
+        is_open = ~aliased.is_estimable(rows).repeat(len(self.responses))
         table.loc[is_open, T_COLUMNS] = [np.nan] * (len(T_COLUMNS) - 1) + [_NOT_ESTIMABLE]
+        return table
+
+    def _tests(self, rows: np.ndarray, labels: pd.DataFrame) -> pd.DataFrame:
+        """The same for rows on the fitted coefficients. With no df there is no interval or test."""
+        with np.errstate(divide="ignore", invalid="ignore"):  # A row may be zero.
+            tests = self.effects.t_tests(np.kron(rows, np.eye(len(self.responses))), self.level)
+            table = general.t_table(tests, labels, self.responses)
+        if (is_void := table.df < _LEAST_DF).any():
+            table.loc[is_void, ["lower", "upper", "pvalue"]] = np.nan
         return table
 
     def _table(self, cells: Cells, terms: Any, taken: Sequence[str]) -> pd.DataFrame:

@@ -5,7 +5,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jvarcomp.analyze.designs.mixed import components, large, notes, panels
 from jvarcomp.analyze.designs.mixed.combinations import Combinations
@@ -77,13 +76,8 @@ class FormulaDesign(Design):
         return self._fitted
 
     def infer(self, fitted: Fitted) -> Inference:
-        combinations, coefficients = self._combinations, self.matrices.recipe.coefficients
-        effects, singly = combinations.effects, np.eye(len(coefficients) * len(self.responses))
-        fixed = general.t_table(
-            effects.t_tests(singly, combinations.level),
-            pd.DataFrame({"term": coefficients}),
-            self.responses,
-        )
+        effects, fixed = self._combinations.effects, self._combinations.coefficients()
+        singly = np.eye(len(fixed))
         of_fixed = FixedTests(
             list(fixed_tests(self.matrices, effects)),
             general.fixed_remarks(effects, singly, cure=True) if self._clusters is None else "",

@@ -156,7 +156,13 @@ class Grid(NamedTuple):
         return " ".join(sentences + [f"Held at {', '.join(held)}."] * bool(held))
 
     def _check(self, varied: Sequence[str], at: Chosen) -> None:
+        computed = {str(node): names([node]) for node in self.recipe.predictors}
         for name in varied:
+            if name not in self.columns and name in computed:
+                raise InputError(
+                    f"{quote(name)} is computed from {listing(computed[name])}. Name that column, "
+                    "with its values in at if it is numeric, or compute the factor beforehand."
+                )
             if name not in self.columns:
                 raise unknown(name, "a factor among the fixed effects", self.factors)
             if name in self.covariates and name not in at:

@@ -210,7 +210,8 @@ class Predictor:
             piece = distinct[start : start + _ROWS_AT_ONCE]
             tests = self.combinations.t_table(piece, pd.DataFrame(index=range(len(piece))))
             quantile = special.stdtrit(tests.df, (1 + self.combinations.level) / 2)
-            found.append(np.c_[((tests.upper - tests.lower) / 2 / quantile) ** 2, tests.df])
+            errors = ((tests.upper - tests.lower) / 2 / quantile).fillna(tests.error)
+            found.append(np.c_[errors**2, tests.df])
         variance, df = np.vstack(found).T.reshape(2, len(distinct), self.fitted.model.responses)
         # A row of zeros is known without error, and has no test.
         is_zero = ~distinct.any(1)
