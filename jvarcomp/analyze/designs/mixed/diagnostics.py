@@ -30,10 +30,8 @@ def error_notes(matrices: Matrices, grid: Grid, residuals: np.ndarray) -> Iterat
         term = min(repeated, key=lambda x: sizes[x.name])
         codes = term.groups.used().codes
         design = np.hstack([x.design for x in matrices.random if x.factor == term.factor])
-        subject, rows = (
-            term.factor,
-            np.flatnonzero(np.cumsum(np.bincount(codes))[codes] <= _MOST_ROWS),
-        )
+        subject = term.factor
+        rows = np.flatnonzero(np.cumsum(np.bincount(codes))[codes] <= _MOST_ROWS)
         for name, times in _times(grid, codes, rows):
             found = _serial_correlation(residuals[rows], codes[rows], times, design[rows])
             correlated.append((*found, name))
