@@ -42,6 +42,10 @@ _OTHER_ERRORS = {
     "reml": "The errors are those of this fit, which may pool a mean square with another, as when "
     "a variance is zero. The limits and p-values do not pool, and so do not follow from them.",
 }
+_BOOTSTRAPPED = (
+    "A bootstrap's limits and p-values are simulated, and so do not follow from the errors and df. "
+    "No p-value is below 1 / (draws + 1)."
+)
 # Past these, a table of correlations is left out, and one of predicted effects is summarised.
 _MOST_CORRELATIONS, _MOST_LEVELS = 12, 20
 
@@ -120,7 +124,10 @@ def _fixed(result: Findings, level: float, remarks: list[str]) -> Block:
     table = plain(result.fixed)
     quantile = special.stdtrit(np.nan_to_num(table["df"], nan=np.inf), (1 + level) / 2)
     scale = (table["upper"] - table["lower"]) / 2 / quantile
-    if (differs := abs(scale - table["error"]) > 1e-3 * scale).any():
+    is_drawn = np.asarray(table["method"]) == "bootstrap"
+    if is_drawn.any():
+        remarks.insert(0, _BOOTSTRAPPED)
+    if (differs := ~is_drawn & (abs(scale - table["error"]) > 1e-3 * scale)).any():
         table["method"] = [
             x + " *" * bool(y) for x, y in zip(table["method"], differs, strict=True)
         ]
