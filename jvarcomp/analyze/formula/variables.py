@@ -4,7 +4,6 @@ Only the functions listed here exist. What they learn from the fitted table (a m
 spline's knots, a factor's levels) is remembered, and used again on new data.
 """
 
-import copy
 import difflib
 import functools
 import inspect
@@ -240,12 +239,13 @@ class Variables(Expressions):
         """Labels or numbers that need exist only on these rows, as in ifelse(x > 0, log(x), 0)."""
         if node.kind == "text":
             return Categories(np.zeros(len(rows), int), (node.value,))
-        narrowed = copy.copy(self)
-        narrowed._needed = self._needed & rows
-        value = narrowed._value(node)
-        if isinstance(value, Categories) and value.levels != TRUTHS:
-            return value
-        return value if isinstance(value, np.ndarray) else narrowed.numbers(node)
+        needed, self._needed = self._needed, self._needed & rows
+        try:
+            value = self._value(node)
+            is_labels = isinstance(value, Categories) and value.levels != TRUTHS
+            return value if is_labels or isinstance(value, np.ndarray) else self.numbers(node)
+        finally:
+            self._needed = needed
 
     def _dummy(self, node: Node, f: Node, levelstokeep: Node | None = None) -> Numbers:
         found = self._fitted_levels(node, f)

@@ -71,6 +71,7 @@ def read_parquet(data: bytes) -> Grid:
             ends = ranges[index - len(names)]
             return pa.array(ends["start"] + ends["step"] * np.arange(about.num_rows))
         try:
+            # Plain text stays coded, to save room.
             if index not in factors and schema.types[index] in (pa.string(), TEXT):
                 return _plain(coded.read([names[index]]).column(0))
             return _from_arrow((file if index in factors else coded).read([names[index]]))

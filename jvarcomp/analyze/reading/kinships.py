@@ -1,5 +1,6 @@
 """Relationship matrices: square, as a triangle, as triplets, or as GCTA and PLINK save them."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Sequence
@@ -152,7 +153,9 @@ def check_count(count: int) -> None:
 
 
 def _numbers(grid: Grid, columns: Sequence[int]) -> np.ndarray:
-    return Table(grid, (), None, None, (), ()).matrix([grid.header[index] for index in columns])
+    """Without a table's notes: a diagonal is no outlier, and half a matrix is not missing."""
+    table = Table(dataclasses.replace(grid, notes=[]), (), None, None, (), ())
+    return table.matrix([grid.header[index] for index in columns])
 
 
 def _binary(path: Path, count: int) -> np.ndarray | None:

@@ -162,9 +162,8 @@ class Table:
                 raw = [whole(self._grid.column(index)) for index in indices]
                 if all(column.type == TEXT for column in raw):
                     raw = [pa.concat_arrays(raw)]
-                values = (
-                    np.concatenate(list(map(self._convert.numbers, raw))).reshape(-1, len(self)).T
-                )
+                values = np.concatenate([self._convert.numbers(column) for column in raw])
+                values = values.reshape(-1, len(self)).T
             values = self._convert.finite(values)
         except BadCell:  # the slow way names the cell
             return np.column_stack([self.numbers(column) for column in columns])

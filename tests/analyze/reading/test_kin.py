@@ -164,7 +164,7 @@ def test_ids_that_are_unique_only_within_a_family():
     ],
 )
 def test_triangles_and_triplets(text):
-    check(file(text))
+    assert check(file(text)).notes == []
 
 
 GCTA = "\n".join(f"{i + 1}\t{j + 1}\t900\t{A[i, j]}" for i, j in zip(*LOWER, strict=True))
