@@ -25,11 +25,16 @@ result <- system.time(bootMer(fit, fixef, refits, seed = 1))[["elapsed"]]
 """
 
 
-def measured(job: Callable[[], Any]) -> list[float]:
-    """Its seconds, and how many programs it compiles."""
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(lambda x, *_, **__: events.append(x))
-    return [clock(job)[0], sum(x.endswith("backend_compile_duration") for x in events)]
+def measured(job: Callable[[], Any]) -> list[Any]:
+    """Its seconds, and the names of the programs that it compiles."""
+    names = []
+
+    def listen(event: str, *_: Any, fun_name: str = "", **__: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return [clock(job)[0], names]
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -43,12 +48,12 @@ print(json.dumps(work(*{arguments!r})))"""
     )
 
 
-def grid(name: str, draws: int, multiple: int = 1) -> list[float]:
+def grid(name: str, draws: int, multiple: int = 1) -> list[Any]:
     study = STUDIES[name]
     return measured(lambda: study.power([multiple * x for x in study.sizes], draws))
 
 
-def pilot(command: str) -> list[float]:
+def pilot(command: str) -> list[Any]:
     """No two of its groups are alike. `each` is given its responses, which `power` must draw."""
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"g": rng.integers(0, 30, 200), "x": rng.normal(size=200)})
@@ -60,7 +65,7 @@ def pilot(command: str) -> list[float]:
     return measured(lambda: jv.analyze.power(rows, f"y {_PILOT}", "x", draws=DRAWS).table.shape)
 
 
-def refits() -> list[float]:
+def refits() -> list[Any]:
     result, key = jv.analyze.mixed("dental", _DENTAL), jax.random.key(0)
     return measured(lambda: jv.bootstrap(key, result.model, result.stats, draws=REFITS))
 
@@ -76,7 +81,10 @@ def grid_row(name: str, draws: int, target: float) -> Row:
     seconds, compiled = in_new_process(grid, name, draws)
     peers = {"lmerTest": draws * lmertest_seconds(name)} if has_r("lmerTest") else {}
     work = f"{STUDIES[name].title}, {len(STUDIES[name].sizes)} sizes x {draws:,} replicates"
-    note = f"programs compiled: {compiled}; lmerTest scaled from {TIMED} replicates a size"
+    # Before its first simulation, a process tries each of XLA's options on an empty program.
+    own = compiled.count("jit(replicates)")
+    note = f"compiled {own} simulations and {len(compiled) - own} other programs; "
+    note += f"lmerTest scaled from {TIMED} replicates a size"
     return Row(work, seconds, peers, {"lmerTest": target}, note=note)
 
 

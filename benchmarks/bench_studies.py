@@ -89,7 +89,7 @@ def grid_rows(name: str) -> Iterator[Row]:
     what = "`power`, one-way, 3 responses" if name == "oneway" else f"`study`, {GRIDS[name].name}"
     plain = {"NumPy": len(SIZES) * numpy_seconds(name, SIZES, DRAWS, found)}
     work = f"{what}: {len(SIZES)} designs, {DRAWS:,} draws each"
-    yield Row(work, seconds, plain, {"NumPy": 5 if name == "oneway" else 2})
+    yield Row(work, seconds, plain, {"NumPy": 7 if name == "oneway" else 2})
     plain = {"NumPy": numpy_seconds(name, FURTHER, FEW_DRAWS, more)}
     work = f"each further design, {FEW_DRAWS:,} draws"
     yield Row(work, further / len(FURTHER), plain, {"NumPy": 1})

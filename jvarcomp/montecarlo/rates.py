@@ -1,9 +1,8 @@
 """Rejection rates: the true size of a test's laws, and its power."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jvarcomp.backend.arrays import is_traced, suited_to
+from jvarcomp.backend.arrays import is_traced, suited_to, xp
+from jvarcomp.backend.numpy_batch import Batch
 from jvarcomp.backend.programs import is_staging
 from jvarcomp.core.checks import Refusal, require_test
 from jvarcomp.core.compilation import as_arrays
@@ -143,12 +143,6 @@ def evidence(key: Array, test: HypothesisTest, law: Any, draws: int, level: floa
     return Partial(_statistic, test)
 
 
-def suiting_laws(laws: Iterable[Any], key: Array, *inputs: Any) -> Any:
-    """`preferring_numpy`, unless a bootstrap is to be run in every replicate, which is long."""
-    is_long = any(isinstance(law, Bootstrap) for law in laws)
-    return contextlib.nullcontext() if is_long else preferring_numpy(key, *inputs)
-
-
 def critical_values(
     key: Array, test: HypothesisTest, name: str, law: Any, draws: int, level: float
 ) -> list[Any]:
@@ -188,9 +182,16 @@ def _estimated_evidence(law: Estimated, stats: Any, _: Array) -> Array:
 
 def _bootstrap_evidence(test: HypothesisTest, level: float, stats: Any, key: Array) -> Array:
     """Minus the bootstrap p-value of the replicate with this key, so that large values reject."""
+    if isinstance(key, Batch):  # On NumPy, each replicate's own bootstrap is a batch.
+        members = (_member((stats, key), index) for index in range(key.values.shape[-1]))
+        return Batch(np.array([_bootstrap_evidence(test, level, *x) for x in members]))
     name = next(name for name, law in test.laws().items() if isinstance(law, Bootstrap))
-    inner = keys.replicate_key(keys.key_words(key), jnp.full(2, 2**32 - 1, jnp.uint32))
+    inner = keys.replicate_key(keys.key_words(key), xp.full(2, 2**32 - 1, np.uint32))
     return -pvalue(test, stats, key=inner, law=name, draws=math.ceil(10 / level) - 1).pvalue
+
+
+def _member(tree: Any, index: int) -> Any:
+    return jax.tree.map(lambda x: x.values[..., index] if isinstance(x, Batch) else x, tree)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -224,7 +225,7 @@ def _rates(
     for own, group in groups.items():
         first = next(iter(group.values()))
         count = draws or (_SLOW_DRAWS if isinstance(first, Estimated | Bootstrap) else _DRAWS)
-        with suiting_laws([first], key, test, params, sample):
+        with preferring_numpy(key, test, params, sample):
             data_key, law_key = keys.split(key)
             weigh = evidence(law_key, test, first, count, level)
             replicate = functools.partial(_weighed, weigh, source(subject, params, sample))

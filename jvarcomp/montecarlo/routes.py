@@ -23,7 +23,7 @@ from jvarcomp.montecarlo import forks
 
 # Rough costs on one core, over the closed forms and the searches. Only their ratios matter.
 _SECONDS_AN_ENTRY, _SECONDS_A_CALL = 3e-9, 1e-5
-COMPILE_SECONDS, _COMPILE_SECONDS_A_CALL = 1.5, 1e-3
+COMPILE_SECONDS, _COMPILE_SECONDS_A_CALL = 0.3, 3.5e-3
 # A loop of calls that has run for some time is expected to go on for this many times as long.
 _STILL_TO_COME = 3
 

@@ -17,7 +17,7 @@ from jvarcomp.analyze.designs.power.dropout import Dropout
 from jvarcomp.analyze.options import Options
 from jvarcomp.backend.arrays import on_numpy, vmap
 from jvarcomp.cli import main
-from jvarcomp.montecarlo import routes
+from jvarcomp.montecarlo import batches, routes
 from jvarcomp.sampling import keys
 from tests.montecarlo.shared import compilations
 
@@ -163,9 +163,9 @@ def test_long_work_compiles_once_for_all_sizes_and_gives_the_same(monkeypatch):
     options |= {"sizes": {"id": [8, 11, 30]}, "draws": 64}
     uncompiled = trial(**options).replicates
     monkeypatch.setattr(routes, "COMPILE_SECONDS", -np.inf)
-    with compilations() as seen:
-        compiled = trial(**options).replicates
-    assert len(seen) == 1
+    batches._slot.cache_clear()
+    compiled = trial(**options).replicates
+    assert batches._slot.cache_info().currsize == 1
     pd.testing.assert_frame_equal(compiled, uncompiled, rtol=1e-6, atol=1e-8)
 
 

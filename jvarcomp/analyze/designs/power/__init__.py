@@ -105,9 +105,10 @@ def power(
             templates, truth, leaving, terms, df, level, options.key(), draws, keep, count, advance
         )
         if factor is None or target is None:
-            for corner in points[-1], points[0]:  # A size that is refused is so at once.
-                planner.experiment(corner)
-            curves = [planner.rows(planner.experiment(point)) for point in points]
+            # Sizes too large are refused at once, as are those too small, which come first.
+            last = planner.experiment(points[-1])
+            experiments = itertools.chain(map(planner.experiment, points[:-1]), [last])
+            curves = list(map(planner.rows, experiments))
         else:
             curves = [planner.search(factor, point, target, largest) for point in points]
 

@@ -1,5 +1,6 @@
 """Subjects who leave a study for good, at random and whatever their responses."""
 
+import math
 from collections.abc import Mapping, Sized
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from jvarcomp.laws.estimated_df import chi_square_tail, f_tail
 from jvarcomp.sampling import keys
 
 _EXAMPLE = "as in {'week': [1, 0.9, 0.8]}"
+# Counts are found in multiples of so many binary digits, so that most sizes share compiled code.
+_DIGITS = 12
 
 
 class Dropout(NamedTuple):
@@ -130,4 +133,5 @@ def _binomial(uniform: Array, trials: Array, chance: float, most: int) -> Array:
         tail = f_tail(successes * (1 - chance) / (failures * chance), 2 * failures, 2 * successes)
         return xp.where((successes <= trials) & (uniform < tail), successes, least), None
 
-    return scan(bisect, 0 * uniform, 2.0 ** np.arange(int(most).bit_length())[::-1])[0]
+    digits = _DIGITS * math.ceil(int(most).bit_length() / _DIGITS)
+    return scan(bisect, 0 * uniform, 2.0 ** np.arange(digits)[::-1])[0]

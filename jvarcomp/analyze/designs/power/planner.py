@@ -16,11 +16,9 @@ from jvarcomp.analyze.designs.power.experiment import Experiment
 from jvarcomp.analyze.designs.power.planned import PlannedDesign, Template
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote
-from jvarcomp.backend.arrays import on_jax, on_numpy
-from jvarcomp.core.contract import Assessment, Bootstrap, Status
+from jvarcomp.core.contract import Assessment, Status
 from jvarcomp.mixed import MixedParams
 from jvarcomp.montecarlo import rates
-from jvarcomp.montecarlo.null import find_law
 from jvarcomp.montecarlo.routes import Work
 from jvarcomp.montecarlo.runner import Replicates
 from jvarcomp.montecarlo.sample_size import least_size
@@ -147,9 +145,7 @@ class Planner:
             return assessed.pvalue, assessed.fit.status, assessed if self.keep else None
 
         work = self._works[row.analysis, row.term]
-        is_long = isinstance(find_law(trial.test, None)[1], Bootstrap)
-        with on_jax() if is_long else on_numpy():
-            replicates = Replicates(self.key, replicate, self.draws, work=work, heavy=True)
+        replicates = Replicates(self.key, replicate, self.draws, work=work, heavy=True)
         if self.keep:
             replicates.require_room("ask for fewer draws, or leave out keep")
         rejected, endings, kept = 0, np.zeros(len(Status), int), []
