@@ -65,6 +65,7 @@ def engine_settings() -> Iterator[None]:
 
 
 def is_traced(*trees: Any) -> bool:
+    """Whether a JAX transformation is tracing any array in these pytrees."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
@@ -88,7 +89,7 @@ def either(numpy: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..
 
 
 def default_float() -> Any:
-    """The type of draws that no argument sets."""
+    """The float type of draws whose arguments set none: float64 only if JAX has it enabled."""
     return jax.dtypes.canonicalize_dtype(float)
 
 
@@ -100,6 +101,7 @@ def floats(*values: Any) -> Any:
 
 
 def stop_gradient(tree: Any) -> Any:
+    """`lax.stop_gradient`, which on NumPy has nothing to do."""
     return tree if uses_numpy() else lax.stop_gradient(tree)
 
 

@@ -26,8 +26,9 @@ _ELEMENTWISE = """abs add and convert_element_type div eq exp ge gt integer_pow 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # A larger product is left to the library, a problem at a time.
 _MOST_PRODUCTS = 2**15
+# A sum of up to this many terms is written out term by term.
 _UNROLLED = 12
-# So few terms cost less to compute again at each use than to store.
+# A sum of up to this many terms costs less to compute again at each use than to store.
 _FUSED = 4
 
 
@@ -108,7 +109,7 @@ def _elementwise(equation: Any, count: int, *inputs: Any) -> Any:
 
 
 def _as_it_is(equation: Any, count: int, *inputs: Any) -> Any:
-    """An operation that numbers its axes from the first."""
+    """The rule for an operation that numbers its axes from the first, and so needs no change."""
     return _bind(equation, *(_widen(x, count) for x in inputs))
 
 
@@ -177,7 +178,7 @@ def _dot(equation: Any, count: int, *pair: Any) -> Any:
 
 
 def _sum_of_products(left: Array, right: Array) -> Array:
-    """Over the first axis of two arrays (terms, stack, rows or columns, lanes)."""
+    """Matrix products, summed over the first axis of (terms, stack, rows or columns, lanes)."""
     if len(left) <= _UNROLLED:
         return (_unrolled if len(left) <= _FUSED else _stored)(left, right)
     left, right = (_folded(x) for x in (left, right))
@@ -201,7 +202,7 @@ def _folded(terms: Array) -> Array:
 
 
 def _while(equation: Any, count: int, *inputs: Any) -> Any:
-    """Each member keeps the state at which it stopped."""
+    """A loop that runs until all have stopped. Each member keeps the state at which it did."""
     options = equation.params
     middle = options["cond_nconsts"]
     end = middle + options["body_nconsts"]

@@ -120,7 +120,7 @@ def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
 
 
 def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
-    """That of a solve, which is linear in its last operand."""
+    """The transpose of a solve, which is linear in its last operand."""
 
     def transposed(cotangent: Array, *known: Array) -> Any:
         solve = functools.partial(_unguarded, *known, **params)

@@ -97,6 +97,7 @@ def measure(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[A
 
 
 def unwrap(array: Any) -> np.ndarray:
+    """A batch's values, with its members on the last axis; or any other array as it is."""
     return array.values if isinstance(array, Batch) else np.asarray(array)
 
 
@@ -159,7 +160,7 @@ def while_any(going: Callable[..., Any], step: Callable[..., Any], state: Any, g
 
 
 def _members(tree: Any, kept: np.ndarray) -> Any:
-    """Those that are `kept` of each batch. Parts that all share are not rebuilt."""
+    """The pytree with only the `kept` members of each batch. Parts with no batch are shared."""
     return jax.tree.map(
         lambda x: Batch(x.values.compress(kept, -1)) if isinstance(x, Batch) else x,
         tree,
@@ -236,7 +237,7 @@ def _as_array(call: Any, value: Any, dtype: Any = None, **named: Any) -> Any:
 
 
 def _count(tree: Any) -> int:
-    """The members of the batches in a pytree, or 0 if it has none."""
+    """The number of members of the batches in a pytree, or 0 if it has none."""
     return next((x.values.shape[-1] for x in jax.tree.leaves(tree) if isinstance(x, Batch)), 0)
 
 
@@ -314,7 +315,7 @@ def _select(call: Any, array: Batch, *arguments: Any, **named: Any) -> Any:
 
 
 def _constant(call: Any, *arguments: Any, **named: Any) -> Any:
-    """A function of shapes and types alone."""
+    """The rule for a function of shapes and types alone, which any one member answers."""
     return call(*(x.values[..., 0] if isinstance(x, Batch) else x for x in arguments), **named)
 
 

@@ -143,7 +143,7 @@ def _structure(closed: Any) -> _Structure:
 
 
 def _describe(closed: Any, exact: bool) -> _Structure:
-    """If `exact`, inner jaxprs and rules are known by their identity."""
+    """A jaxpr's `_Structure`. If `exact`, inner jaxprs and rules are known by their identity."""
     jaxpr = getattr(closed, "jaxpr", closed)
     numbers: dict[Any, int] = {}
 

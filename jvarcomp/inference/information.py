@@ -1,4 +1,4 @@
-"""Fisher information by autodiff, and standard errors by the delta method."""
+"""Fisher information, by autodiff or from a `Mixed`'s solver, and standard errors by the delta method."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -126,6 +126,7 @@ def _of_mixed(model: Mixed, params: Any) -> Information:
 
 
 def _with_inverse(model: Model, params: Any, matrix: Array) -> Information:
+    """An information matrix, with its inverse where the parameters are interior."""
     with engine_settings():
         covariance = gram(solve_lower(cholesky(matrix), xp.eye(len(matrix), dtype=matrix.dtype)))
         space, values = model.space(), coordinates.of_floats(model, params)

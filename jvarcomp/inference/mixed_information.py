@@ -77,7 +77,7 @@ def _slopes(domain: Domain, cov: Array) -> Array:
 def _information(
     estimator: Estimator, covs: Sequence[Array], directions: Sequence[Array], statistics: Array
 ) -> tuple[Array, Array]:
-    """That of the coefficients, and that along the directions."""
+    """The information of the coefficients, (p, p), and that along the directions, (k, k)."""
     problem = estimator.solver.problem(statistics, covs)
     units = problem.units
     found = problem.likelihood.differentiate(units.standardise(covs), units.standardise(directions))

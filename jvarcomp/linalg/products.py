@@ -32,7 +32,7 @@ def dense_product(*matrices: Array) -> Array:
 
 
 def _stored_if_long(left: Array, right: Array) -> Array:
-    """One or two terms cost less to compute again at each use than to store."""
+    """The product on lanes. A sum of one or two terms costs less to recompute than to store."""
     return (unrolled.product if len(right) <= 2 else _stored_product)(left, right)
 
 
@@ -91,7 +91,7 @@ def total(array: Array, *, fuse: bool = False) -> Array:
 
 
 def sum_of_squares(array: Array) -> Array:
-    """That of all the entries, fused."""
+    """The sum of the squares of all the entries, in a form that XLA can fuse."""
     if uses_numpy() or not 0 < array.size <= _MOST_ROWS:
         return xp.sum(array**2)
     entries = jnp.unstack(array.ravel())
@@ -104,6 +104,7 @@ def diagonal(matrix: Array) -> Array:
 
 
 def trace(matrix: Array, *, fuse: bool = False) -> Array:
+    """The sum of a matrix's diagonal."""
     if fuse and not uses_numpy() and 0 < len(matrix) <= 2 * MAX_SIZE:
         return functools.reduce(jnp.add, (matrix[i, i] for i in range(len(matrix))))
     return total(diagonal(matrix))

@@ -11,12 +11,12 @@ from jvarcomp.linalg.elementary import log
 from jvarcomp.linalg.factors import cholesky, solve_factored, triangular_solve
 from jvarcomp.linalg.products import dense_product
 
-# So few are summed sooner than a sparse matrix is built.
+# Up to this many values, adding them in turn is quicker than building a sparse matrix.
 _FEW_VALUES = 3000
 
 
 def pool(values: Array, codes: Any, count: int) -> Array:
-    """The sums of the values that share each code."""
+    """(count, ...), the sum of the rows of `values` that have each code."""
     if count == 1:
         return values.sum(0)[None]
     if type(values) is type(codes) is np.ndarray and values.size <= _FEW_VALUES:
@@ -27,7 +27,7 @@ def pool(values: Array, codes: Any, count: int) -> Array:
 
 
 def pick(values: Array, codes: Any) -> Array:
-    """The value of each code."""
+    """`values[codes]`, for codes that are known to be in range."""
     if uses_numpy():
         # On long arrays `take` is several times faster.
         return values.take(codes, 0) if type(values) is type(codes) is np.ndarray else values[codes]

@@ -7,7 +7,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jvarcomp as jv
 from jvarcomp.backend import batch_last, compiler_options, platforms, programs

@@ -20,7 +20,7 @@ from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled
 
 
 class Regression(NamedTuple):
-    """That of `c` columns on some terms.
+    """The penalised regression of `c` columns on some terms.
 
     Attributes:
         residuals: (values, c), `E`.
@@ -37,7 +37,7 @@ class Regression(NamedTuple):
         return sum(penalties, product(self.residuals.T, self.residuals))
 
     def less(self, multiples: Array) -> "Regression":
-        """That of the later columns, less these multiples of the first ones."""
+        """The regression of the later columns less these multiples of the first ones."""
         count = len(multiples)
         return jax.tree.map(lambda x: x[:, count:] - product(x[:, :count], multiples), self)
 
