@@ -1,4 +1,4 @@
-"""Fisher information, by autodiff or from a `Mixed`'s solver, and standard errors by the delta method."""
+"""Fisher information, by autodiff or from a solver, and standard errors by the delta method."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
