@@ -32,13 +32,18 @@ def df_of_sums(parts: Array, dfs: Any, sums: Array = None) -> Array:
 
 
 def f_tail(statistic: Array, numerator_df: Any, df: Any) -> Array:
-    """P(F >= statistic), elementwise, with `df` in the denominator."""
-    return either(special.fdtrc, _traced_f_tail)(numerator_df, df, statistic)
+    """P(F >= statistic), elementwise, with `df` in the denominator, which may be infinite."""
+    return either(_f_tail, _traced_f_tail)(numerator_df, df, statistic)
 
 
 def chi_square_tail(statistic: Array, df: Any) -> Array:
     """P(chi-square >= statistic), elementwise."""
     return either(special.gammaincc, jax.scipy.special.gammaincc)(df / 2, statistic / 2)
+
+
+def _f_tail(numerator_df: Any, df: Any, statistic: Array) -> Array:
+    tail = special.fdtrc(numerator_df, df, statistic)
+    return xp.where(df == xp.inf, chi_square_tail(numerator_df * statistic, numerator_df), tail)
 
 
 def _traced_f_tail(numerator_df: Any, df: Any, statistic: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +107,24 @@ def test_intervals_cover_a_variance_and_an_autocorrelation():
             pairs = (variance, 2), (correlation, 0.6)
             hits.append([x.lower[0] < truth < x.upper[0] for x, truth in pairs])
     assert_allclose(np.mean(hits, 0), 0.8, atol=0.07)
+
+
+@pytest.mark.parametrize("df", [None, "satterthwaite", "kenward-roger", "bootstrap"])
+def test_with_no_variance_to_estimate_the_tests_are_z_and_chi_square(df):
+    rng = np.random.default_rng(0)
+    fixed, variances, values = rng.normal(size=(9, 3)), rng.uniform(1, 2, 9), rng.normal(size=9)
+    model = jv.Mixed(fixed, [], method="reml", residual=jv.Residual("known", variances))
+    covariance = np.linalg.inv(fixed.T / variances @ fixed)
+    estimate = covariance @ (fixed.T / variances @ values)
+    errors, data = covariance.diagonal() ** 0.5, jv.MixedStats(values[:, None])
+    found = FixedEffects(Maximum.of(model, data), df).t_tests(np.eye(3))
+    assert set(found.law) == {"exact"}
+    assert_allclose(found.pvalue, 2 * stats.norm.sf(abs(estimate) / errors))
+    assert_allclose(found.upper, estimate + stats.norm.ppf(0.975) * errors)
+    expected = stats.chi2.sf(estimate[1:] @ np.linalg.solve(covariance[1:, 1:], estimate[1:]), 2)
+    assert_allclose(
+        FixedEffects(Maximum.of(model, data), df).f_test(np.eye(3)[1:]).pvalue, expected
+    )
+    assert_allclose(jv.pvalue(model.fixed_test(np.eye(3)[1:], df), data).pvalue, expected)
+    truth = jv.MixedParams(np.zeros((3, 1)), {"residual": [[1.0]]})
+    assert 0.02 < jv.power(jax.random.key(0), model.fixed_test(1, df), truth, 500).rate < 0.08

@@ -61,6 +61,8 @@ class Balance:
 
     def has_exact_test(self, contrasts: np.ndarray) -> bool:
         """Whether the rows have an F test together: each is exact, on the same mean square."""
+        if not any(x.count for x in self._model.structures):  # The covariance is known.
+            return True
         if not self.is_exact(contrasts).all():
             return False
         one, other = (contrasts @ x.expansion.covariance @ contrasts.T for x in self._probes)

@@ -157,6 +157,8 @@ class FixedEffects:
         return self._maximum.map(df, self._coefficients)
 
     def _exact_rows(self, contrasts: np.ndarray) -> np.ndarray:
+        if not len(self._own.estimator.owners):  # The covariance is known, so each is a z test.
+            return np.ones(len(contrasts), bool)
         # An exact test has whole df, so most unbalanced designs need not be probed.
         if not (self._may_be_exact and is_whole(self._expected_df(contrasts)).any()):
             return np.zeros(len(contrasts), bool)

@@ -103,6 +103,7 @@ def t_tests(
 
 def f_test(fitted: Coefficients, contrasts: Array, exact: Array, law: NullLaw | None) -> TestResult:
     """All of the independent contrasts (m, p) against zero. `exact` is one flag."""
+    exact = exact | (len(fitted.step) == 0)  # With a known covariance, F is chi-square.
     count, rows = len(contrasts), _whitened(contrasts, fitted.covariance)
     estimate = rows @ fitted.estimate
     derivatives = rows[None] @ fitted.derivatives @ rows.T[None]
@@ -198,7 +199,7 @@ def _kenward_roger(derivatives: Array, covariance: Array) -> tuple[Array, Array]
         covariance: (k, k), that of the coordinates' estimates.
     """
     m, traces = derivatives.shape[-1], xp.diagonal(derivatives, 0, 1, 2).sum(1)
-    flat = derivatives.reshape(len(derivatives), -1)
+    flat = derivatives.reshape(len(derivatives), m * m)
     a1, a2 = traces @ covariance @ traces, ((covariance @ flat) * flat).sum()
     b, g = (a1 + 6 * a2) / (2 * m), ((m + 1) * a1 - (m + 4) * a2) / ((m + 2) * a2)
     c1, c2, c3 = (x / (3 * m + 2 * (1 - g)) for x in (g, m - g, m + 2 - g))
