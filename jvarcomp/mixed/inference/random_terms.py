@@ -160,6 +160,8 @@ class TermTests:
         """
         model = self._model.replace(method="reml")
         mixture = _mixture(self._terms[term], len(slopes), model.responses)
+        # Sparse equations of three terms are hardly cheaper without one, and their order is known.
+        keep = keep or (len(model.terms) > 2 and model.estimator.solver.needs_host)
         if slopes or not (keep or len(model.fixed) <= _MOST_ROWS_TO_KEEP):
             return LikelihoodRatio(without(model, term, slopes), mixture, term)
         return LikelihoodRatio(self._bounds(term, 0), mixture, term)
