@@ -80,6 +80,7 @@ COMMANDS = {
             option("--responses", "FILE", "a second table, with samples down or across", type=Path),
             option("--id", "COLUMN", "the column that names the samples of the second table"),
             option("--weights", "W", "a column, or a file of weights laid out as the responses"),
+            RESIDUAL,
             DF,
             RELATED,
             (

@@ -20,6 +20,7 @@ from jvarcomp.core.contract import HypothesisTest, Model
 from jvarcomp.core.pytree import Carrying, twins
 from jvarcomp.mixed.inference.hypotheses import MixedTest
 from jvarcomp.montecarlo import forks
+from jvarcomp.sampling import keys
 
 # Rough costs on one core, over the closed forms and the searches. Only their ratios matter.
 _SECONDS_AN_ENTRY, _SECONDS_A_CALL = 3e-9, 1e-5
@@ -90,7 +91,9 @@ def kind_of(subject: Model | HypothesisTest, sample: Any = None) -> Hashable:
         return None  # There is no choice to make.
     used: Any = subject
     if isinstance(subject, MixedTest) and not sample:
-        used = subject.model.batch_estimator  # Its solver may have no use for the rows.
+        # Such a test uses only its estimator and what it draws, which may have no rows.
+        params = jax.tree.map(lambda domain: domain.standard(), subject.model.space())
+        used = subject.model.batch_estimator, subject.draw_stats(keys.key(0), params)
     # Raw data, from `sample`, has a shape for each size.
     leaves, tree = jax.tree.flatten(used if sample else twins(used, Carrying.NUMBERS))
     return type(subject).__name__, tree, tuple(map(np.shape, leaves)), default_float()

@@ -17,7 +17,7 @@ from jvarcomp.analyze.designs.power.planned import PlannedDesign, Template
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import quote
 from jvarcomp.core.contract import Assessment, Status
-from jvarcomp.mixed import MixedParams
+from jvarcomp.mixed import MixedParams, MixedStats
 from jvarcomp.montecarlo import rates
 from jvarcomp.montecarlo.routes import Work
 from jvarcomp.montecarlo.runner import Replicates
@@ -144,7 +144,9 @@ class Planner:
             assessed = rates.assess(trial.test, self.level, trial.draw(key), key)
             return assessed.pvalue, assessed.fit.status, assessed if self.keep else None
 
-        work = self._works[row.analysis, row.term]
+        # Replicates that have rows would be compiled anew at each size.
+        has_rows = isinstance(trial.draw(self.key), MixedStats)
+        work = Work(1) if has_rows else self._works[row.analysis, row.term]
         replicates = Replicates(self.key, replicate, self.draws, work=work, heavy=True)
         if self.keep:
             replicates.require_room("ask for fewer draws, or leave out keep")
