@@ -10,7 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
-NAMES = ["papers", "genetic_rank", "expansions", "embedding", "robustness"]
+NAMES = ["papers", "genetic_rank", "expansions", "embedding", "robustness", "maximal"]
 
 
 def read(name):
