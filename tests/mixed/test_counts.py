@@ -11,6 +11,7 @@ import jvarcomp as jv
 from jvarcomp.backend.arrays import on_numpy
 from jvarcomp.mixed.estimator import Estimator
 from jvarcomp.mixed.solvers.woodbury import Woodbury
+from tests.cases import cast
 from tests.cases.mixed import build, dense, truth
 
 KEY = jax.random.key(0)
@@ -209,3 +210,18 @@ def test_traced_levels_say_what_they_need():
 
     with pytest.raises(jv.PatternError, match="take fewer rows"):
         jax.make_jaxpr(huge)(np.arange(7000))
+
+
+def test_float32_keeps_its_type_and_its_digits():
+    lines, levels, values = batch(1, (12, 900))
+
+    @jax.jit
+    def loglik(params, lines, levels, values):
+        model = minibatch_model((12, 900), lines, levels)
+        return model.loglik(params, model.reduce(values))
+
+    params, narrow, data = cast((PARAMS, lines, values), np.float32)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = loglik(params, narrow, levels, data)
+    assert found.dtype == np.float32
+    assert_allclose(found, dense_density(PARAMS, lines, levels, values), rtol=1e-5)
