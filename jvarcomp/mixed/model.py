@@ -266,6 +266,7 @@ class Mixed(Model):
         Args:
             whiten: differentiate along well-conditioned `directions`, and not the entries.
             inflation: also give the second derivatives that Kenward and Roger's method needs.
+                A design that is too large for them has None.
         """
         _, covs, data = self._both(params, stats)
         estimator, statistics = self._estimators.prepare(data)
@@ -276,7 +277,7 @@ class Mixed(Model):
             coefficients=self.pack(found.coefficients, covs).coefficients,
             covariance=found.covariance[square],
             slopes=found.slopes[square],
-            inflation=found.inflation[square] if inflation else None,
+            inflation=None if found.inflation is None else found.inflation[square],
         )
 
     def fixed_test(self, contrasts: Any, df: str | None = None) -> FixedTest:
