@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 import jvarcomp as jv
-from benchmarks.harness import Row, clock, has_r, run_python, run_r
+from benchmarks.bench_studies import in_new_process
+from benchmarks.harness import Row, clock, has_r, run_r
 from benchmarks.planned_studies import STUDIES, lmertest_loop
+from jvarcomp.analyze import each, mixed, power
 
 DRAWS, TIMED, REFITS = 2000, 8, 200
 _PILOT = "~ x + (x | g)"
@@ -37,17 +39,6 @@ def measured(job: Callable[[], Any]) -> list[Any]:
     return [clock(job)[0], names]
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    return run_python(
-        f"""import json, jax
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_enable_compilation_cache", False)
-from jvarcomp.analyze import each, mixed, power
-from benchmarks.bench_power import {function.__name__} as work
-print(json.dumps(work(*{arguments!r})))"""
-    )
-
-
 def grid(name: str, draws: int, multiple: int = 1) -> list[Any]:
     study = STUDIES[name]
     return measured(lambda: study.power([multiple * x for x in study.sizes], draws))
@@ -60,13 +51,13 @@ def pilot(command: str) -> list[Any]:
     effects = rng.normal(size=(2, 30, DRAWS))[:, rows.g]
     values = effects[0] + 0.5 * rows[["x"]].to_numpy() * effects[1] + rng.normal(size=(200, DRAWS))
     if command == "each":
-        return measured(lambda: jv.analyze.each(rows, _PILOT, values).table.shape)
+        return measured(lambda: each(rows, _PILOT, values).table.shape)
     rows["y"] = values[:, 0]
-    return measured(lambda: jv.analyze.power(rows, f"y {_PILOT}", "x", draws=DRAWS).table.shape)
+    return measured(lambda: power(rows, f"y {_PILOT}", "x", draws=DRAWS).table.shape)
 
 
 def refits() -> list[Any]:
-    result, key = jv.analyze.mixed("dental", _DENTAL), jax.random.key(0)
+    result, key = mixed("dental", _DENTAL), jax.random.key(0)
     return measured(lambda: jv.bootstrap(key, result.model, result.stats, draws=REFITS))
 
 

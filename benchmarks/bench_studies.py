@@ -64,7 +64,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         f"""import json, jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
-from benchmarks.bench_studies import {function.__name__} as work
+from {function.__module__} import {function.__name__} as work
 print(json.dumps(work(*{arguments!r})))"""
     )
 

@@ -147,8 +147,8 @@ def test_a_last_visit_contrast_under_correlated_errors():
     assert table.analysis.tolist()[1:] == ["ar1", "plain"] and table.power.notna().all()
 
 
-# From `python -m benchmarks.planned_studies NAME SIZE DRAWS`, with lmerTest 3.1.
-LMERTEST = []
+# From `python -m benchmarks.planned_studies NAME SIZE DRAWS`.
+LMERTEST = [("trial", 40, 400, 0.44)]
 
 
 @pytest.mark.parametrize(("name", "size", "draws", "theirs"), LMERTEST)
@@ -247,11 +247,11 @@ def test_the_command_its_json_and_its_plot(tmp_path, capsys):
         ({"coefficients": {"armb:weak": 1}}, "Did you mean 'armb:week'"),
         ({"coefficients": {"armb": np.nan}}, "finite numbers"),
         ({"coefficients": [1, 2]}, "4 coefficients, not 2"),
-        ({"term": "arm:weak"}, "no term 'arm:weak'"),
+        ({"term": "arm:weak"}, "'arm:weak' is not a term"),
         ({"term": {"armb": 0}}, "contrast is zero"),
         ({"term": 3}, "must be a name"),
         ({"components": {"id": COV}}, "'residual' needs a variance"),
-        ({"components": {"ID": COV, "residual": 1}}, "no component 'ID'"),
+        ({"components": {"ID": COV, "residual": 1}}, "'ID' is not a component"),
         ({"components": {"id": 1, "residual": 1}}, "needs a covariance matrix"),
         ({"components": {"id": [1, 0.6, 0.25], "residual": 1}}, "not semidefinite"),
         ({"components": {"id": [[1, 0], [0.1, 1]], "residual": 1}}, "not symmetric"),
@@ -269,7 +269,7 @@ def test_the_command_its_json_and_its_plot(tmp_path, capsys):
         ({"dropout": [0, 0.1, 0.2, 0.3]}, "never rise"),
         ({"dropout": {"week": [1, 0.5]}}, "each of the 4 levels"),
         ({"dropout": 0.2}, "at each time"),
-        ({"analyses": ["~ week + (1 | id)"]}, "no term 'arm:week'"),
+        ({"analyses": ["~ week + (1 | id)"]}, "'arm:week' is not a term"),
         ({"df": "kr"}, "kenward-roger"),
     ],
 )

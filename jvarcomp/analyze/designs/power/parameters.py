@@ -1,26 +1,17 @@
 """Parameters as a user states them, by name, to the engine's arrays."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jvarcomp.analyze.designs.mixed.grid import unknown
 from jvarcomp.analyze.reading import InputError
 from jvarcomp.analyze.reading.errors import counted, listing, quote
 
 # A root of a correlation matrix may be this far below zero, from rounding what was typed.
 _ROUNDING = 1e-8
-
-
-def unknown(kind: str, name: Any, names: Sequence[str]) -> InputError:
-    """The error for a name of this `kind` that is not among `names`."""
-    near = difflib.get_close_matches(str(name), names, n=1)
-    hint = f" Did you mean {quote(near[0])}?" if near else ""
-    return InputError(
-        f"There is no {kind} {quote(name)}.{hint} The {kind}s are {listing(names, 30)}."
-    )
 
 
 def read_coefficients(given: Any, names: Sequence[str], others: np.ndarray) -> np.ndarray:
@@ -41,7 +32,7 @@ def read_coefficients(given: Any, names: Sequence[str], others: np.ndarray) -> n
     values = others.copy()
     for name, value in given.items():
         if name not in names:
-            raise unknown("coefficient", name, names)
+            raise unknown(name, "a coefficient", names)
         number = _numbers(value, f"The value for {quote(name)}")
         if number.size != 1:
             raise InputError(f"The value for {quote(name)} must be one number.")
@@ -58,7 +49,7 @@ def read_components(
         raise InputError(f"components must be a dict with the keys {listing(list(effects))}.")
     for name in given:
         if name not in effects:
-            raise unknown("component", name, list(effects))
+            raise unknown(name, "a component", effects)
     if missing := [name for name in effects if name not in given and name not in others]:
         needs = "; ".join(f"{quote(x)} needs {_wanted(effects[x])}" for x in missing)
         raise InputError(

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from jvarcomp.analyze.designs.mixed.grid import unknown
 from jvarcomp.analyze.designs.mixed.model import columns, hold_unseen_covariances, mixed_model
 from jvarcomp.analyze.designs.mixed.residual import (
     ResidualFormula,
     build_with_residual,
     read_residual,
 )
-from jvarcomp.analyze.designs.power.parameters import read_coefficients, read_components, unknown
+from jvarcomp.analyze.designs.power.parameters import read_coefficients, read_components
 from jvarcomp.analyze.designs.power.resizing import Repetition, is_nested, read_sizes
 from jvarcomp.analyze.formula import Formula, Matrices, read_formula, type_three
 from jvarcomp.analyze.formula.terms import names
@@ -255,5 +256,5 @@ def _named_contrasts(matrices: Matrices, name: str) -> np.ndarray | None:
         return rows
     random = [term.name for term in matrices.random]
     if name not in random:
-        raise unknown("term", name, list(dict.fromkeys([*terms, *coefficients, *random])))
+        raise unknown(name, "a term", dict.fromkeys([*terms, *coefficients, *random]))
     return None
