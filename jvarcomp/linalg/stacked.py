@@ -117,6 +117,13 @@ def _factorise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     return (root, inverse), (product(root, turn), -product(turn, inverse))
 
 
+def factorise_part(matrix: Array, kept: Array) -> tuple[Array, Array]:
+    """The `kept` part's Cholesky factor: its diagonal, and its inverse, padded with zeros."""
+    both, identity = kept[:, None] & kept[None], np.eye(len(kept), dtype=matrix.dtype)
+    root, inverse = factorise(xp.where(both, matrix, identity)[None])
+    return diagonals(root)[0], xp.where(both, inverse[0], 0)
+
+
 def solve_definite(matrix: Array, right: Array) -> Array:
     """`matrix^-1 right` for one matrix and a vector, or NaN if the matrix is not definite."""
     if type(matrix) is type(right) is np.ndarray:

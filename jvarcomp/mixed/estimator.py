@@ -32,13 +32,13 @@ class Expansion(NamedTuple):
     the entries of its lower triangle.
 
     Attributes:
-        coefficients, covariance: the generalised least-squares estimate, and the covariance of
-            its entries.
+        coefficients, covariance: the generalised least-squares estimate, and the covariance `Phi`
+            of its entries.
         slopes: (k, ...), the derivatives of `covariance`.
         score, expected, observed: (k,), and the two kinds of information, (k, k).
         directions: (k, entries), the change in the components' lower triangles for a unit of each
             coordinate.
-        inflation: (k, k, ...), Kenward and Roger's `C (Q_ij - P_i C P_j) C`, or None.
+        inflation: (k, k, ...), Kenward and Roger's `Phi (Q_ij - P_i Phi P_j) Phi`, or None.
     """
 
     loglik: Array
@@ -100,7 +100,8 @@ class Estimator(Pytree):
             found = _maximise(
                 surface.replace(likelihood=cheap), points, self.bounds, tries, _CHEAP_STEPS
             )
-            points, tries, converged = [found[0]], None, found[3]
+            covs, _, _, converged, _ = found
+            points, tries = [covs], None
         if not converged:
             found = _maximise(surface.replace(likelihood=thorough), points, self.bounds, tries)
         covs, ranks, interior, converged, proper = found

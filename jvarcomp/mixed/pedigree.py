@@ -1,8 +1,8 @@
 """A pedigree as a relationship matrix that is never formed.
 
-With `P` holding a half for each known parent, genetic effects follow `u = P u + m`, where the
-Mendelian samples `m` are independent with variances `D`. So the additive relationships are
-`A = (I - P)^-1 D (I - P)^-T`, and their inverse has a few entries for each individual.
+With `H` holding a half for each known parent, genetic effects follow `u = H u + m`, where the
+Mendelian samples `m` are independent with variances `M`. So the additive relationships are
+`K = (I - H)^-1 M (I - H)^-T`, and their inverse has a few entries for each individual.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from jvarcomp.mixed.levels import PatternError, check_size
 MAX_PEDIGREE = 1_000_000
 """The most individuals in a pedigree."""
 
-# The columns of `A` that are found at once, and the entries of sparse rows that are held at once.
+# The columns of `K` that are found at once, and the entries of sparse rows that are held at once.
 _COLUMNS, _ENTRIES = 32, 2**21
 # An entry of a sparse product costs about as much as this many of a dense one.
 _SPARSE_COST = 4
@@ -69,7 +69,7 @@ class Pedigree(Pytree):
         return len(self.sire)
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
-        """`A @ values`, for (individuals,) or (individuals, columns)."""
+        """`K @ values`, for (individuals,) or (individuals, columns)."""
         values = np.array(values, float, order="C")
         for own, _, children in self._by_generation[-2::-1]:
             values[own] += children @ values
@@ -79,7 +79,7 @@ class Pedigree(Pytree):
         return values
 
     def __getitem__(self, index: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """A dense block of `A`, for rows (m, 1) and columns (n,) or (1, n)."""
+        """A dense block of `K`, for rows (m, 1) and columns (n,) or (1, n)."""
         if not isinstance(index, tuple) or np.shape(index[0])[1:] != (1,):
             raise TypeError("a pedigree gives blocks of its matrix: index it by numpy.ix_")
         rows, columns = map(np.ravel, index)
@@ -96,23 +96,23 @@ class Pedigree(Pytree):
         return np.asarray(self[everyone[:, None], everyone], dtype)
 
     def diagonal(self) -> np.ndarray:
-        """That of `A`: one plus the inbreeding."""
+        """That of `K`: one plus the inbreeding."""
         return 1 + self.inbreeding
 
     @property
     def mendelian_variances(self) -> np.ndarray:
-        """(individuals,), `D`: the part of each one's variance that its parents do not explain."""
+        """(individuals,), `M`: the part of each one's variance that its parents do not explain."""
         return 1 - self._halves @ self.diagonal() / 2
 
     def inverse(self) -> Any:
-        """The inverse of `A`, as a SciPy sparse array."""
+        """The inverse of `K`, as a SciPy sparse array."""
         from scipy import sparse
 
         deviations = sparse.eye_array(len(self), format="csr") - self._halves
         return deviations.T @ sparse.diags_array(1 / self.mendelian_variances) @ deviations
 
     def draw(self, noise: Array) -> Array:
-        """Effects whose covariance is `A`, from independent ones (individuals, size), in `xp`."""
+        """Effects whose covariance is `K`, from independent ones (individuals, size), in `xp`."""
         samples = noise * np.sqrt(self.mendelian_variances).astype(noise.dtype)[:, None]
 
         def inherit(effects: Array, _: None) -> tuple[Array, None]:
@@ -148,7 +148,7 @@ class Pedigree(Pytree):
 
     @functools.cached_property
     def _halves(self) -> Any:
-        """`P`, as a sparse array."""
+        """`H`, as a sparse array."""
         from scipy import sparse
 
         parents = np.stack([self.sire, self.dam])
@@ -158,7 +158,7 @@ class Pedigree(Pytree):
 
     @functools.cached_property
     def _by_generation(self) -> list[tuple[np.ndarray, Any, Any]]:
-        """Each generation's individuals, with their rows of `P` and of its transpose."""
+        """Each generation's individuals, with their rows of `H` and of its transpose."""
         down, up = self._halves, self._halves.T.tocsr()
         return [(own, down[own], up[own]) for own in self._members()]
 
@@ -168,7 +168,7 @@ class Pedigree(Pytree):
         return np.split(order, np.cumsum(np.bincount(self.generation))[:-1])
 
     def _columns(self, individuals: np.ndarray) -> np.ndarray:
-        """These columns of `A`."""
+        """These columns of `K`."""
         return self @ (np.arange(len(self))[:, None] == individuals)
 
     def _generations(self) -> np.ndarray:
@@ -218,7 +218,7 @@ class Pedigree(Pytree):
             self.inbreeding[own] = related[mating] / 2
 
     def _through_columns(self, sires: np.ndarray, dams: np.ndarray) -> np.ndarray:
-        """Each pair's relationship, from the sire's column of `A`. It suits few sires."""
+        """Each pair's relationship, from the sire's column of `K`. It suits few sires."""
         related, number = np.empty(len(sires)), np.unique(sires, return_inverse=True)[1]
         for start in range(0, number.max() + 1, _COLUMNS):
             own = np.flatnonzero((start <= number) & (number < start + _COLUMNS))
@@ -238,7 +238,7 @@ class Pedigree(Pytree):
         return related
 
     def _shares(self, individuals: np.ndarray) -> Any:
-        """Their sparse rows of `(I - P)^-1`: the share of their genes from each ancestor."""
+        """Their sparse rows of `(I - H)^-1`: the share of their genes from each ancestor."""
         from scipy import sparse
 
         distinct, places = np.unique(individuals, return_inverse=True)

@@ -43,6 +43,7 @@ def choose(
     (*covs, errors), usual = points[0], len(points)
     for index in range(min(sizes.max(), _MOST_DIRECTIONS)):
         parts = [xp.where(bounded[i], _explained(x, index), x) for i, x in enumerate(covs)]
+        # What a term gives up goes to the errors, if it has one effect for each response.
         rest = (x - y for x, y in zip(covs, parts, strict=True) if len(x) == len(errors) > 1)
         points = [*points, [*parts, sum(rest, errors)]]
     return points, xp.where(bounded.any(), len(points), usual).astype(np.int32)

@@ -176,7 +176,8 @@ class MixedSurface(Surface):
     def _in_weights(self, local: Local, weights: list[Array], bases: list[Array]) -> Local:
         """From the structures' coordinates to the search's, with the penalty.
 
-        The bend of a weighted mean is left out, as it adds nothing at a maximum.
+        The weighted mean's second derivative is left out: it multiplies a correlation's score,
+        which is zero at an interior maximum.
         """
         dtype, slopes, members = local.score.dtype, [], []
         for structure, own, basis in zip(self.structures, weights, bases, strict=True):

@@ -91,6 +91,7 @@ def t_tests(
     square, df = variance, satterthwaite_df(gradients, fitted.observed)
     if fitted.adjusted is not None:
         df = xp.where(is_satterthwaite, df, satterthwaite_df(gradients, fitted.preferred))
+        # Only an indefinite information, or rounding, could make `Phi_A` the smaller.
         adjusted = xp.maximum(variance, variances(contrasts, fitted.adjusted))
         square = xp.where(is_satterthwaite, variance, adjusted)
     # On the boundary, an exact test's mean square is not the fitted variance.

@@ -7,6 +7,8 @@ function of the components: each term's covariance matrix, and then the errors'.
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from jvarcomp.backend.arrays import Array
 from jvarcomp.core.pytree import Pytree
 from jvarcomp.linalg.stacked import product
@@ -64,7 +66,7 @@ class Likelihood(Pytree):
         return False
 
     def for_search(self) -> tuple[Self | None, Self]:
-        """A twin with a cheaper information for the first steps, or None; and one to finish by."""
+        """This likelihood with the average information, or None; and with both informations."""
         return None, self
 
     def profile(self, covs: Sequence[Array]) -> Profiled:
@@ -78,7 +80,7 @@ class Likelihood(Pytree):
         raise NotImplementedError
 
     def scales(self, covs: Sequence[Array]) -> list[Array]:
-        """For each component, a definite matrix at least as large, beside which it is measured.
+        """For each component, a definite matrix at least as large, by which steps are whitened.
 
         For a term that is about the covariance of one level's least-squares estimate.
         """
@@ -191,6 +193,11 @@ class Solver(Pytree):
                 default all are estimated.
         """
         raise NotImplementedError
+
+
+def is_absorbed(left: Array, traces: Array) -> Array:
+    """Whether what the fixed effects leave of each `tr(V^-1 V_i)` is rounding error."""
+    return left < float(np.finfo(traces.dtype).eps) ** 0.75 * traces
 
 
 def congruent(matrix: Array, cov: Array) -> Array:

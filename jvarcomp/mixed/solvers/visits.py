@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jvarcomp.backend.arrays import Array, stop_gradient
+from jvarcomp.backend.arrays import Array, stop_gradient, xp
 from jvarcomp.core.pytree import leaf
 from jvarcomp.linalg.stacked import diagonals, invert_definite
 from jvarcomp.mixed.solvers.protocol import (
@@ -54,6 +54,10 @@ class Visits(Solver):
         return self.replace(inner=self.inner.restricting())
 
     def reduce(self, values: Array, observed: Any) -> Any:
+        if (
+            observed is not None
+        ):  # Other weights would scale only the nugget, so they give NaN.
+            values = xp.where((observed == 0) | (observed == 1), values, np.nan)
         return self.inner.reduce(values, observed)
 
     def problem(self, statistics: Any, covs: Any = None, coefficients: Any = None) -> Problem:

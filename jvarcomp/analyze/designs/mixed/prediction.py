@@ -221,8 +221,8 @@ class Predictor:
     def _of_known_groups(self, rows: Rows) -> np.ndarray:
         """The variance (rows * responses,) of `x'b + z'u` about its prediction.
 
-        Were `b` known, the effects would have the covariance `C = (G^-1 + Z' R^-1 Z)^-1` given
-        the data. Estimating it adds the variance of `(x - X' R^-1 Z C z)' b`.
+        Were `b` known, the effects would have the covariance `Sigma = (G^-1 + Z' R^-1 Z)^-1`
+        given the data. Estimating it adds the variance of `(x - X' R^-1 Z Sigma z)' b`.
         """
         from scipy.sparse.linalg import splu  # It is slow to import, and few reports need it.
 
@@ -258,7 +258,7 @@ def _of_new_levels(term: RandomTerm) -> RandomTerm:
 
 
 def _factors(term: covariance.TermCovariance) -> tuple[Any, Any]:
-    """Sparse `P` and `N`, where `P^-1 N` is the covariance of all the term's effects."""
+    """Sparse `left` and `right`: `left^-1 right` is the covariance of the term's effects."""
     size, kin = len(term.component), term.relationship
     left = right = sparse.eye_array(term.design.shape[1] // size)
     if isinstance(kin, Pedigree):

@@ -54,7 +54,8 @@ class ContinuousLikelihood(Likelihood):
     def differentiate(
         self, covs: Sequence[Array], directions: Sequence[Array], second: bool = False
     ) -> Derivatives:
-        # Each arm has three directions: its variance, its correlation, and that one's bend.
+        # Each arm has three directions: its variance, its correlation, and the second derivative
+        # in its correlation, whose score corrects the observed information.
         errors, changes = covs[-1], []
         arms, dtype = len(errors) // 2, errors.dtype
         for index, group in enumerate(self.groups):
@@ -71,15 +72,16 @@ class ContinuousLikelihood(Likelihood):
         # `v r^d` is homogeneous in the entries `v` and `v r`, so only `r` bends it.
         variance, correlation = variance_and_correlation(errors, np.arange(arms))
         first = np.arange(0, 2 * arms, 2)
-        stretch = directions[-1][:, first, first]
-        turn = (directions[-1][:, first + 1, first] - correlation[None] * stretch) / variance[None]
+        variance_change = directions[-1][:, first, first]
+        covariance_change = directions[-1][:, first + 1, first]
+        r_change = (covariance_change - correlation[None] * variance_change) / variance[None]
         count = len(found.score) - 3 * arms
         chain = block_diagonal(
-            xp.eye(count, dtype=dtype), xp.concatenate([stretch, turn, 0 * turn], 1)
+            xp.eye(count, dtype=dtype), xp.concatenate([variance_change, r_change, 0 * r_change], 1)
         )
-        bend = product(turn * found.score[None, -arms:], turn.T)
+        bend = product(r_change * found.score[None, -arms:], r_change.T)
         bend = block_diagonal(xp.zeros((count, count), dtype), bend)
-        absorbed = xp.concatenate([found.absorbed[:count], np.zeros(len(turn), bool)])
+        absorbed = xp.concatenate([found.absorbed[:count], np.zeros(len(r_change), bool)])
         return found.along(chain, bend)._replace(absorbed=absorbed)
 
     def scales(self, covs: Sequence[Array]) -> list[Array]:

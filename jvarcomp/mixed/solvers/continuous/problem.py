@@ -8,7 +8,7 @@ import numpy as np
 
 from jvarcomp.backend.arrays import Array, stop_gradient, xp
 from jvarcomp.linalg import log
-from jvarcomp.linalg.stacked import diagonals, invert_definite, pool, product
+from jvarcomp.linalg.stacked import diagonals, factorise_part, invert_definite, pool, product
 from jvarcomp.mixed.solvers.continuous.blocks import (
     gather,
     same_code,
@@ -18,7 +18,7 @@ from jvarcomp.mixed.solvers.protocol import (
     Problem,
     Units,
 )
-from jvarcomp.mixed.solvers.strata.likelihood import Copies, Sample, factorise_part
+from jvarcomp.mixed.solvers.strata.likelihood import Copies, Sample
 
 
 class ContinuousProblem(Problem):

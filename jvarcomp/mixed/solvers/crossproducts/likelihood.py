@@ -1,8 +1,8 @@
 """The likelihood from the cross-products, and its derivatives in the variances.
 
-Let `V0` be the covariance of the leading term and the errors, `D` the leading term's at a unit of
-variance, and `C = [Z X y]` the dense columns with the response. All follows from three small
-matrices: `C' V0^-1 C`, and the same with one and with two more factors `D V0^-1`.
+Let `V0` be the covariance of the leading term and the errors, `V_1` the leading term's at unit
+variance, and `D = [Z X y]` the dense columns with the response. All follows from three small
+matrices: `gram = D' V0^-1 D`, and `once` and `twice`, with one and two more factors `V_1 V0^-1`.
 
 The derivatives are found along the leading term, each other term, and `V` itself. As `V` is
 linear in the variances, that along the errors is a combination of those.
@@ -153,7 +153,7 @@ class Factorisation:
         twice = (weighted * self._leverages[..., None, :]) @ self._between.mT
         traces, trace_products, absorbed = self._traces(once, twice)
 
-        # With these `vectors`, E = V0^-1 C vectors is V^-1 times X and the residuals.
+        # With these `vectors`, E = V0^-1 D vectors is V^-1 times X and the residuals.
         effects = self._whitener[..., :random, :]
         fixed = np.eye(width, width - 1 - random, -random, dtype=once.dtype)
         fixed = fixed - effects.mT @ (effects @ self._gram[..., random:-1])
@@ -169,17 +169,17 @@ class Factorisation:
         moved = forms[..., :-1, -1]
         quadratic = change @ products[..., -1, -1] @ change.mT
         observed = quadratic - moved @ self.profiled.covariance @ moved.mT - expected
-        inflation = None
+        pairs = None  # The `Q_ij`.
         if second:
-            inflation = _combine(change, products[..., :-1, :-1], 4).swapaxes(-4, -3)
-            inflation = _combine(change, inflation, 4).swapaxes(-4, -3)
+            pairs = _combine(change, products[..., :-1, :-1], 4).swapaxes(-4, -3)
+            pairs = _combine(change, pairs, 4).swapaxes(-4, -3)
         first = forms[..., :-1, :-1]
-        return Derivatives(self.profiled, score, expected, observed, first, inflation, absorbed)
+        return Derivatives(self.profiled, score, expected, observed, first, pairs, absorbed)
 
     def _traces(self, once: Array, twice: Array) -> tuple[Array, Array, Array]:
         """`tr(P V_i)`, `tr(P V_i P V_j)`, and whether `P` leaves nothing of `V_i`.
 
-        `P` is the precision of what is not integrated out.
+        Under ML, `P` stands for `V^-1`.
         """
         members, random, leverages = self._members, self._random, self._leverages
         rows, gram = self._whitener[..., : self._integrated, :], self._gram[..., :random]
@@ -188,14 +188,14 @@ class Factorisation:
         residuals = np.eye(rows.shape[-1], random, dtype=rows.dtype) - rows.mT @ taken
         across = xp.einsum("...ij,...ij->...j", once @ residuals, residuals) @ members.T
         inverse = rows.mT @ rows
-        once = inverse @ once
+        applied = inverse @ once
         leading = (leverages * leverages).sum(-1) - 2 * _inner(inverse, twice)
-        first_row = _join([(leading + _inner(once, once.mT))[..., None], across], -1, 1)
+        first_row = _join([(leading + _inner(applied, applied.mT))[..., None], across], -1, 1)
         others = _join([across[..., None], members @ (left * left) @ members.T], -1)
         products = _join([first_row[..., None, :], others], -2)
 
         total, df = leverages.sum(-1, keepdims=True), xp.asarray(self._df)[..., None]
-        leading = total - xp.einsum("...ii->...", once)[..., None]
+        leading = total - xp.einsum("...ii->...", applied)[..., None]
         traces = _join([leading, xp.diagonal(left, 0, -2, -1) @ members.T, df], -1, 1)
         whole = _join([total, xp.diagonal(gram, 0, -2, -1) @ members.T, df], -1, 1)
         return traces, _bordered(products, traces), traces <= _ABSORBED * whole

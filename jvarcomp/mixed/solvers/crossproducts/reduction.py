@@ -56,7 +56,7 @@ class DataProducts(NamedTuple):
 
 
 class Columns(Pytree):
-    """A design whose rows are multiplied by the `roots` of their weights.
+    """A design whose rows are multiplied by the square `roots` of their weights.
 
     Attributes:
         codes, leading: (rows,), each row's level of the leading term, and that term's column.

@@ -15,7 +15,8 @@ from jvarcomp.mixed.solvers.crossproducts.reduction import (
 # A grid for the logarithm of what a lone term adds to a level's sum, over what the errors do.
 _STEP = 0.125
 _GRID = np.arange(-5, 12, _STEP)
-# On that grid a maximum that is this much lower than another, for each level, may be the higher.
+# The grid may miss a peak's height by this much for each level, so a lower peak within that is
+# searched too.
 _DOUBT = 2e-3
 # The grid is used if the design's products at all its points are at most so many numbers.
 _MOST_ENTRIES, _MOST_COLUMNS = 2**22, 15

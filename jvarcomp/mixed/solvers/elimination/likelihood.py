@@ -8,14 +8,13 @@ import numpy as np
 from jvarcomp.backend.arrays import Array, xp
 from jvarcomp.core.pytree import leaf
 from jvarcomp.linalg import log, stacked
-from jvarcomp.linalg.stacked import product
+from jvarcomp.linalg.stacked import factorise_part, product
 from jvarcomp.mixed.columns import kron
 from jvarcomp.mixed.solvers.elimination.errors import Errors
 from jvarcomp.mixed.solvers.elimination.passes import Passes
 from jvarcomp.mixed.solvers.elimination.plan import Plan
 from jvarcomp.mixed.solvers.elimination.products import inner, summed
-from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled
-from jvarcomp.mixed.solvers.strata.likelihood import factorise_part
+from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled, is_absorbed
 
 
 class EliminationLikelihood(Likelihood):
@@ -70,7 +69,7 @@ class EliminationLikelihood(Likelihood):
         traces, squares = passes.curvature(_with_data(integrated), vectors)
         squares = squares.reshape(depth, vectors.shape[1], depth, -1)
 
-        # `forms` is `F_i`. With `r = (-b, 1)`, `pushed` is `F_i r` and `first` is `P_i`.
+        # `forms` is `D' V^-1 V_i V^-1 D`, `pushed` is that times `(-b, 1)`, and `first` is `P_i`.
         forms = passes.cross[:, 1:].swapaxes(0, 1)
         pushed, first = product(forms, residual[None])[..., 0], forms[:, :-1, :-1]
         taken = product(integrated[None], first)
@@ -79,21 +78,20 @@ class EliminationLikelihood(Likelihood):
         taken = taken.swapaxes(0, 1)[None]
         expected = (traces + inner(taken, taken.swapaxes(1, 3))) / 2
         pushed = pushed[:, :-1]
-        # This is twice the average information.
-        average = squares[:, -1, :, -1] - product(product(pushed, profile.covariance), pushed.T)
+        explained = product(product(pushed, profile.covariance), pushed.T)
+        twice_average = squares[:, -1, :, -1] - explained
 
-        # A term that the fixed effects absorb has only rounding error for its information.
         beyond = passes.traces - (profile.covariance[None] * first).sum((1, 2))
-        absorbed = beyond < float(np.finfo(left.dtype).eps) ** 0.75 * passes.first_traces
+        absorbed = is_absorbed(beyond, passes.first_traces)
 
         order = _order(self.plan, [len(x) for x in directions])
-        expected, average = (x[order][:, order] for x in (expected, average))
+        expected, twice_average = (x[order][:, order] for x in (expected, twice_average))
         products = squares[order][:, :-1, order, :-1].swapaxes(1, 2) if second else None
         return Derivatives(
             profile,
             score[order],
             expected,
-            average - expected,
+            twice_average - expected,
             first[order],
             products,
             absorbed[order],

@@ -18,6 +18,7 @@ MAX_CROSSED = 6000
 
 # A product in a large matrix costs about this much less than a scattered one.
 _DENSE_ADVANTAGE = 400
+# With no more crossed effects than this, every level holds them all, and lists none.
 _FEW_CROSSED = 48
 
 

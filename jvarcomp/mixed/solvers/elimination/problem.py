@@ -8,14 +8,13 @@ import numpy as np
 
 from jvarcomp.backend.arrays import Array, stop_gradient, xp
 from jvarcomp.linalg import log, stacked
-from jvarcomp.linalg.stacked import pick, pool, product
+from jvarcomp.linalg.stacked import factorise_part, pick, pool, product
 from jvarcomp.mixed.columns import Basis, kron
 from jvarcomp.mixed.solvers.elimination import starts
 from jvarcomp.mixed.solvers.elimination.errors import Errors, OneResponse, SeveralResponses
 from jvarcomp.mixed.solvers.elimination.likelihood import EliminationLikelihood
 from jvarcomp.mixed.solvers.elimination.products import Products, summed
 from jvarcomp.mixed.solvers.protocol import Problem, Units
-from jvarcomp.mixed.solvers.strata.likelihood import factorise_part
 
 
 class EliminationProblem(Problem):
@@ -34,8 +33,9 @@ class EliminationProblem(Problem):
     Attributes:
         counts, total: each response's number of values, and their mean products.
         slopes: each term's design, (rows, responses, effects), with a mean square of about one.
-        left, level_sums, absorbed: what the chained terms' own fits leave of the data; for each,
-            its levels' sums and their sizes; and the degrees of freedom that the first takes.
+        left: (rows, responses), the residuals of the chained terms' own least-squares fits.
+        level_sums: for each chained term, `Z'y` and the diagonal of `Z'Z` at each level.
+        absorbed: the degrees of freedom of the innermost term's fit. It is not `Derivatives`' flag.
     """
 
     likelihood: EliminationLikelihood

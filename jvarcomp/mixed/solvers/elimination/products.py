@@ -1,6 +1,7 @@
 """Cross-products of the columns that are still to be integrated out, kept as sparse as they are.
 
-Work is done on *units*, which are rows or the levels of one term. A unit meets these columns:
+Work is done on *units*, which here are rows or the levels of one term, and need not be independent.
+A unit meets these columns:
 
 - the *nested* ones: the effects of its one level of each chained term that is left;
 - the *shared* ones: the crossed effects, or only those that it meets; the fixed effects; the data.

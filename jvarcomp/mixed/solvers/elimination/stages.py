@@ -91,8 +91,8 @@ class Stage:
     """One term, a level at a time, or all the crossed terms as one level.
 
     With `Z` for its columns and `G` for their covariance, the incoming `rows` are an expansion of
-    `[S, T] = Z' V^-1 [Z, D]`. The columns that go on are `D + Z shift`: with the shift taken out
-    beforehand, no digits are lost however large `G` is. The `rows` are large, and are not kept.
+    `[S, sums] = Z' V^-1 [Z, D]`. Here `D` has had `Z shift` taken out, so that no digits are lost
+    however large `G` is, and `fit` puts it back. The `rows` are large, and are not kept.
     """
 
     def __init__(
@@ -104,16 +104,17 @@ class Stage:
         if covs.related or shift is not None:
             self._squares = squares + 0  # Only relatives need it, and a view would hold the rows.
         # `share` is `F = (I + G S)^-1`, that of the effects' variance which the data leave.
+        # It is kept transposed: `self._share` is `F'`.
         share, logs = stacked.invert(np.eye(size, dtype=rows.dtype)[None] + covs.times(squares))
         self.log_det, self._share = logs.sum(), share.mT
-        aim = -covs.times(sums)
+        right_side = -covs.times(sums)
         if shift is not None:
             # Nothing was taken out of the crossed columns.
             gap, nested = np.zeros((*shift.shape[:2], sparsity.width), shift.dtype), sparsity.nested
             shift = xp.concatenate([shift[..., :nested], gap, shift[..., nested:]], 2)
-            aim, sums = aim + shift, sums + product(squares, shift)
+            right_side, sums = right_side + shift, sums + product(squares, shift)
         # The columns' residuals are `D + Z fit`, and `Z' V^-1` of them is `scores`.
-        self._fit, self._scores = product(share, aim), product(self._share, sums)
+        self._fit, self._scores = product(share, right_side), product(self._share, sums)
 
     def forward(self, rows: Array) -> Products:
         """What this stage adds to the expansion of `D' V^-1 D`.
@@ -127,6 +128,7 @@ class Stage:
 
     def traces(self, rows: Array) -> tuple[Array, Array]:
         """What `tr(V^-1 V_i)` loses, `tr(G F' S_i)`; and for its own directions `tr(G_i F' S)`."""
+        # `F' S`, and then each `F' S_i`. `curvature` needs these two, so it must come after this.
         self._kept = times(self._share, rows[..., : rows.shape[1]])
         self._moved_derivatives = self._moved(rows[:, :, 1:])
         explained = _traces(self.covs.times(self._kept[:, :, 1:]))
@@ -136,10 +138,11 @@ class Stage:
         """The sum of `before`, from the earlier stages, and what this one adds.
 
         `matrix` is the conditional covariance of the later columns' coefficients, and `vectors`
-        are their estimates. Both sums are bordered: the pairs of earlier directions lose
-        something, and this stage's own directions are new.
+        are their estimates. The pairs of earlier directions are corrected, and this stage's own
+        directions add rows and columns. docs/methods.md tabulates the three kinds of pair.
         """
         sparsity, covs, share = self.sparsity, self.covs, self._share
+        # `share` is `F'`, `weights` is `F' S`, and `moved` has each `moved_i`.
         weights, scores, moved = self._kept[:, :, 0], self._scores, self._moved_derivatives
         flat, (units, size, depth, _) = moved.reshape(len(moved), -1, moved.shape[3]), moved.shape
 
@@ -152,7 +155,7 @@ class Stage:
         )
         squares = _border(before.squares, *(x.reshape(x.shape[0] * x.shape[1], -1) for x in blocks))
 
-        # Each unit's products of these rows in the metric `matrix` are all that is needed.
+        # The same three forms are now traced against `matrix`. `left` has each `F' S_i`.
         spread = sparsity.times_matrix(scores, matrix).mT
         cross = product(flat, spread).reshape(units, size, depth, size)
         left = self._kept[:, :, 1:]
@@ -233,7 +236,7 @@ class Stage:
         return self.covs.times(self._share)
 
     def _moved(self, rows: Array) -> Array:
-        """`S fit + T` for each member of an expansion: `Z` against the residual columns."""
+        """`S fit + sums` for each member of an expansion: `Z` against the residual columns."""
         own, across = rows[..., : rows.shape[1]], rows[..., rows.shape[1] :]
         moved = product(own.reshape(len(own), -1, own.shape[3]), self._fit)
         return moved.reshape(across.shape) + across

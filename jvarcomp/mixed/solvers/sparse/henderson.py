@@ -1,8 +1,8 @@
 """Henderson's equations at one value of the components, solved. docs/methods.md has the symbols.
 
-Each term's covariance is `G = F F'`, and its effects are `F` times standardised ones. With `T`
-whitening the errors and `W = T Z F`, the equations' matrix is `C = W'W + A^-1`, which stays
-definite where `G` is singular.
+Each term's covariance is `G = Lambda Lambda'`, and its effects are `Lambda` times standardised
+ones, whose covariance is `A`. With `T` whitening the errors and `W = T Z Lambda`, the equations'
+matrix is `C = W'W + A^-1`, which stays definite where `G` is singular.
 """
 
 import functools
@@ -20,11 +20,11 @@ from jvarcomp.mixed.solvers.sparse.equations import Cliques, Equations
 LEAST_VARIANCE = 1e-9
 """The equations invert a level's error variance, so zero is taken as this, in standard units."""
 
-# A zero root of `G` is carried as this, which is too small to change any sum with the others.
+# A zero eigenvalue of `G` is carried as this, which is too small to change any sum with the others.
 # The entries of `C^-1` that it multiplies keep all their digits, so dividing by it gives the
 # exact score at zero, as a dual number would.
 _INFINITESIMAL = 1e-40
-# A root that is negative by more than this share of the largest is not rounding error.
+# An eigenvalue that is negative by more than this share of the largest is not rounding error.
 _ROUNDING = 1e-5
 # The right-hand sides that are solved at once.
 _COLUMNS = 64
@@ -64,7 +64,7 @@ class Henderson:
     """The equations, with each of the data's `columns` as a right-hand side.
 
     Attributes:
-        roots: each term's `F`, whose columns are orthogonal.
+        roots: each term's `Lambda`, whose columns are orthogonal.
         solutions: (unknowns, columns), the standardised effects that each column predicts.
         residuals: (rows, responses, columns), what those leave of the whitened columns.
         products: (columns, columns), the columns' products in the metric `V^-1`.
@@ -122,7 +122,7 @@ class Henderson:
         gradients, start = [], 0
         for design, root in zip(self._data.designs, self.roots, strict=True):
             own, start = gains[:, start : start + len(root)], start + len(root)
-            # The gradient times `F` is the sum over rows of `Z' T' W C^-1`.
+            # The gradient times `Lambda` is the sum over rows of `Z' T' W C^-1`.
             sums = np.tensordot(design, own, (0, 0)).swapaxes(1, 2).reshape(root.shape)
             gradients.append(sums / (root * root).sum(0) @ root.T)
         return gradients, product(product(whitening.mT, left), whitening)
@@ -168,7 +168,7 @@ class Henderson:
 
 
 def _root(cov: np.ndarray) -> np.ndarray:
-    """`F`, or NaN for a matrix that is not semidefinite."""
+    """`Lambda`, or NaN for a matrix that is not semidefinite."""
     if not np.isfinite(cov).all():
         return cov * np.nan
     values, vectors = np.linalg.eigh(cov)

@@ -90,7 +90,7 @@ class SparseLikelihood(Likelihood):
         return [*scales, errors]
 
     def effects(self, covs: Sequence[np.ndarray], terms: Sequence[Levels]) -> list[np.ndarray]:
-        """`G A Z' V^-1 r`, which reaches individuals of the `terms` that the equations lack."""
+        """`(K ⊗ G) Z' V^-1 e`, which reaches individuals of the `terms` that the equations lack."""
         solved = Henderson(self.equations, self.data, covs)
         weighted = solved.weighted() @ np.append(-self._profiled(solved).coefficients, 1)
         return [

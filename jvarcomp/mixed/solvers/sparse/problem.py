@@ -14,11 +14,13 @@ from jvarcomp.mixed.solvers.sparse.henderson import LEAST_VARIANCE, Data
 from jvarcomp.mixed.solvers.sparse.likelihood import SparseLikelihood
 
 _EPS = float(np.finfo(float).eps)
-# Halving the variance of a value that is fitted exactly gains 0.35, which is well above this.
+# The likelihood is unbounded if halving a vanishing error variance gains more than this. A value
+# that is fitted exactly gains log(2) / 2, or 0.35.
 _BOUNDED = 0.1
 # With more effects than this a search is slow, and a second maximum is unlikely.
 _MANY_EFFECTS = 500
-# Shares of the variance at the start: for one term, and at most for them all.
+# Shares of the variance at the start: one term's least, one term's if it has too few replicates
+# to tell, and the most for all the terms together.
 _LEAST_SHARE, _USUAL_SHARE, _MOST_TAKEN = 0.01, 0.3, 0.6
 # Individuals that the likelihood does not need may multiply its time by this, or add these
 # seconds, for the sake of their accuracies.

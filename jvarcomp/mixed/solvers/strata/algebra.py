@@ -7,7 +7,7 @@ import numpy as np
 NEGLIGIBLE = 1e-12
 """An entry this small, beside the largest of its kind, is the rounding error of a rotation."""
 
-# A column leads if it has this share of the longest one's squared length.
+# A column may be the next pivot if it has this share of the longest one's squared length.
 _LEADING = 0.99e-4
 # Eigenvalues closer than this are equal, and a smaller entry links no eigenvectors.
 _DISTINCT = 1e-8
@@ -107,9 +107,11 @@ def _linked(
         candidates = strength * waiting
         if candidates.max() <= _DISTINCT:
             break
+        # The first of the strongest, so that rounding does not choose among equals.
         newest = int(np.argmax(candidates > 0.999 * candidates.max()))
         space, other = spaces[newest], partner[newest]
-        # The mixture is not symmetric, and may link the two in one direction only.
+        # The mixture is not symmetric, and may link the two in one direction only. The
+        # forward link is used unless it is under about half the other.
         joining = mixture if links[newest, other] > 0.499 * either[newest, other] else mixture.T
         left, _, right = np.linalg.svd(space.T @ joining @ turned[other])
         turned[newest] = space @ left @ right if left.shape == right.shape else space

@@ -12,8 +12,8 @@ import numpy as np
 from jvarcomp.backend.arrays import Array, xp
 from jvarcomp.core.pytree import Pytree, leaf
 from jvarcomp.linalg import log, stacked
-from jvarcomp.linalg.stacked import pick, pool, product
-from jvarcomp.mixed.solvers.protocol import Derivatives, Profiled
+from jvarcomp.linalg.stacked import factorise_part, pick, pool, product
+from jvarcomp.mixed.solvers.protocol import Derivatives, Profiled, is_absorbed
 
 
 class Copies(NamedTuple):
@@ -156,9 +156,8 @@ class Sample(Pytree):
         moved = product(product(mixed, profiled.covariance), mixed.T)
         observed = changes.pair_traces(scatters) - moved - expected
 
-        # What the fixed effects leave of an absorbed direction's trace is rounding error.
         beyond = traces - (profiled.covariance[None] * first).sum((1, 2))
-        absorbed = beyond < float(np.finfo(traces.dtype).eps) ** 0.75 * traces
+        absorbed = is_absorbed(beyond, traces)
         pairs = changes.pair_forms(strata, [x.fixed for x in groups]) if second else None
         return Derivatives(profiled, score, expected, observed, first, pairs, absorbed)
 
@@ -183,13 +182,6 @@ class Sample(Pytree):
         profiled = Profiled(-deviance / 2, coefficients[:, 0], product(inverse.T, inverse))
         integrated = xp.where(self.restricted[:, None], inverse, 0)
         return _Regression(profiled, list(inverses), left, integrated)
-
-
-def factorise_part(matrix: Array, kept: Array) -> tuple[Array, Array]:
-    """The `kept` part's Cholesky factor: its diagonal, and its inverse, padded with zeros."""
-    both, identity = kept[:, None] & kept[None], np.eye(len(kept), dtype=matrix.dtype)
-    root, inverse = stacked.factorise(xp.where(both, matrix, identity)[None])
-    return stacked.diagonals(root)[0], xp.where(both, inverse[0], 0)
 
 
 def join_rows(arrays: Sequence[Array], axes: int = 1) -> Any:

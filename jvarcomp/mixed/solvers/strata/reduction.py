@@ -33,7 +33,7 @@ class Statistics(NamedTuple):
 
 
 class Turning(Pytree):
-    """A rotation of each stratum's copies, after which as few as possible have any `X`.
+    """A rotation among each stratum's copies, after which as few as possible have any `X`.
 
     Those are *listed*, and so is a copy that has no other to be mixed with.
 
@@ -64,7 +64,7 @@ class Turning(Pytree):
         sizes = np.unique(alike[order], return_counts=True)[1]
         starts, octaves = np.cumsum(sizes) - sizes, np.ceil(np.log2(sizes))
         entries, examples, end = [], [np.zeros(0, int)], 0
-        for octave in np.unique(octaves):  # Sets of nearly one size are worked on together.
+        for octave in np.unique(octaves):  # Sets within a factor of two in size go together.
             chosen = np.flatnonzero(octaves == octave)
             steps = np.arange(sizes[chosen].max())
             real = (steps < sizes[chosen, None])[..., None]

@@ -136,8 +136,9 @@ class RelatedStrata(Strata):
         null: that of `RelatedLikelihood`.
         reach: if it `predicts`, every individual's relationships to the eigenvectors' rows and to
             itself, in standard units.
-        noise, mixing: the rotated rows as `draw` takes them, and the two multiples of the term's
-            covariance that then are the term's own and are added to the errors'.
+        noise: the `Columns` of the rotated rows, in which the term's levels are independent.
+        mixing: `(own, moved)`. `draw` gives that term the covariance `own G`, and the errors
+            `R + moved G`, which moves a floor of the eigenvalues from the one to the other.
     """
 
     errors_may_vanish: bool = False

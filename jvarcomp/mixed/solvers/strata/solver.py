@@ -9,7 +9,7 @@ from jvarcomp.backend.arrays import Array, on_numpy, xp
 from jvarcomp.core.compilation import compiled
 from jvarcomp.core.pytree import leaf, size, with_options
 from jvarcomp.linalg import stacked
-from jvarcomp.linalg.stacked import pick
+from jvarcomp.linalg.stacked import factorise_part, pick
 from jvarcomp.mixed.columns import Basis
 from jvarcomp.mixed.design import MixedDesign
 from jvarcomp.mixed.levels import number
@@ -18,7 +18,7 @@ from jvarcomp.mixed.solvers.strata import repetition
 from jvarcomp.mixed.solvers.strata.decomposition import decompose, grouped
 from jvarcomp.mixed.solvers.strata.draws import draw_copies
 from jvarcomp.mixed.solvers.strata.layout import Layout, Slopes, lay_out
-from jvarcomp.mixed.solvers.strata.likelihood import factorise_part, join_rows
+from jvarcomp.mixed.solvers.strata.likelihood import join_rows
 from jvarcomp.mixed.solvers.strata.problem import StrataProblem
 from jvarcomp.mixed.solvers.strata.reduction import Reduction, Statistics
 

@@ -1,8 +1,8 @@
 """The likelihood from penalised regressions on the terms. docs/methods.md defines the symbols.
 
-With whitened errors, regress columns `A` on a term's `Z`, whose effects have the covariance `D`.
-The effects are `u = D a`, where `(I + Z'Z D) a = Z'A`, and the residuals are `E = A - Z u`. Then
-`A' V^-1 A = E'E + a'u`, in which nothing cancels and `D` may be singular.
+With whitened errors, regress columns `D` on a term's `Z`, whose effects have the covariance `G`.
+With `(I + Z'Z G) scores = Z'D` and `effects = G scores`, the residuals are `E = D - Z effects`.
+Then `D' V^-1 D = E'E + scores' effects`, in which nothing cancels and `G` may be singular.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from jvarcomp.core.pytree import leaf
 from jvarcomp.linalg import block_diagonal, stacked
 from jvarcomp.linalg.stacked import diagonals, pick, pool, product
 from jvarcomp.mixed.columns import kron
-from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled
+from jvarcomp.mixed.solvers.protocol import Derivatives, Likelihood, Profiled, is_absorbed
 
 
 class Regression(NamedTuple):
@@ -24,7 +24,7 @@ class Regression(NamedTuple):
 
     Attributes:
         residuals: (values, c), `E`.
-        scores, effects: `a` and `u` of the largest term and then of the others, (effects, c).
+        scores, effects: those of the largest term and then of the others, (effects, c).
     """
 
     residuals: Array
@@ -32,8 +32,8 @@ class Regression(NamedTuple):
     effects: tuple[Array, ...] = ()
 
     def form(self) -> Array:
-        """(c, c), `A' V^-1 A`."""
-        penalties = (product(a.T, u) for a, u in zip(self.scores, self.effects, strict=True))
+        """(c, c), `D' V^-1 D`."""
+        penalties = (product(x.T, y) for x, y in zip(self.scores, self.effects, strict=True))
         return sum(penalties, product(self.residuals.T, self.residuals))
 
     def less(self, multiples: Array) -> "Regression":
@@ -114,11 +114,12 @@ class WoodburyLikelihood(Likelihood):
             first, profiled = jax.jacfwd(parts, has_aux=True)(steps)
             return first, (first, profiled)
 
+        # The second derivatives of the `parts` are: minus the observed information, minus twice
+        # the expected, two that are not used, and `Q_ij + Q_ji`.
         origin = xp.zeros(ends[-1], self.columns.dtype)
         curvatures, (first, profiled) = jax.jacfwd(slopes, has_aux=True)(origin)
         score, _, traces, taken, precision = first
-        # What the fixed effects leave of an absorbed direction's trace is rounding error.
-        absorbed = traces + taken < float(np.finfo(traces.dtype).eps) ** 0.75 * traces
+        absorbed = is_absorbed(traces + taken, traces)
         return Derivatives(
             profiled,
             score,
