@@ -148,7 +148,7 @@ def test_a_last_visit_contrast_under_correlated_errors():
 
 
 # From `python -m benchmarks.planned_studies NAME SIZE DRAWS`.
-LMERTEST = [("trial", 40, 400, 0.44)]
+LMERTEST = [("trial", 40, 400, 0.44), ("wedge", 8, 300, 0.4333), ("crossed", 10, 150, 0.38)]
 
 
 @pytest.mark.parametrize(("name", "size", "draws", "theirs"), LMERTEST)
