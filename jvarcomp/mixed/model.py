@@ -139,8 +139,8 @@ class Mixed(Model):
 
     @property
     def batch_estimator(self) -> Estimator:
-        """The same for many data sets, beside which a solver's preparation costs nothing."""
-        return self._with_method(self._estimators.get(many=True))
+        """The same for many simulated data sets, beside which preparation costs nothing."""
+        return self._with_method(self._estimators.get(many=True, drawn=True))
 
     def prepare(self, stats: MixedStats, many: bool = False) -> tuple[Estimator, Any]:
         """The estimator that suits these data, whatever they lack, and its statistics of them.

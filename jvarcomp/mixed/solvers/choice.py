@@ -33,6 +33,7 @@ def choose(
     holes: bool = False,
     predicts: bool = False,
     many: bool = False,
+    drawn: bool = False,
     traced: bool = False,
     small: bool = False,
 ) -> Solver:
@@ -42,6 +43,7 @@ def choose(
         holes: it must take data that lack values which the design has.
         predicts: it must give the terms' effects.
         many: it will fit a large batch of responses on NumPy.
+        drawn: that batch is simulated, and strata can draw it with no rows.
         traced: it will run under a JAX transformation.
         small: it will be compiled for single evaluations, so a small program saves the most.
     """
@@ -63,7 +65,7 @@ def choose(
     if small and Woodbury.is_cheap(design):
         return Woodbury.of(design)
     found = None if holes or predicts else strata.find(design, many)
-    if many and not predicts and not (found is not None and _has_few_strata(design, found)):
+    if many and not predicts and not (found is not None and _has_few_strata(design, found, drawn)):
         solver = CrossProducts.of(design)
         if solver is not None and (solver.takes_holes or not holes):
             return solver
@@ -91,10 +93,10 @@ def choose(
     return Sparse.of(design)
 
 
-def _has_few_strata(design: MixedDesign, found: strata.Strata) -> bool:
+def _has_few_strata(design: MixedDesign, found: strata.Strata, drawn: bool) -> bool:
     """Whether a batch is quicker by these strata than by cross-products."""
     if len(design.terms) == 1:
-        return design.columns.counts[0] > _MANY_LEVELS
+        return design.columns.counts[0] > _MANY_LEVELS or (drawn and found.count <= _FEW_STRATA)
     largest = max(group.blocks.padding.shape[1] for group in found.layout.groups)
     return found.count <= _FEW_STRATA and largest <= _SMALL_STRATUM
 
