@@ -88,7 +88,7 @@ def _in_blocks(grid: Grid, index: int, nested: bool = True) -> bool:
         outer_blank = is_blank(grid.column(outer))
         if outer_blank.any():  # Each label is written once within each block of another column.
             within = _block_starts(outer_blank)[starts] * count + codes
-            is_once = blank[~outer_blank].sum() == 0 and len(np.unique(within)) == len(starts)
+            is_once = not blank[~outer_blank].any() and len(np.unique(within)) == len(starts)
             if is_once and _in_blocks(grid, outer, nested=False):
                 return True
         else:  # A label stands on each subject's first row.

@@ -55,10 +55,10 @@ def data_rows(grid: Grid, used: Sequence[int], mark: str, missing: Sequence[str]
 
 
 def _repeated_headers(sheet: Sheet) -> dict[int, str]:
-    """As where files were joined end to end: a word among numbers, and each cell its heading."""
+    """Rows with two forms that suffice: a word among numbers, and each cell its heading."""
     header = sheet.grid.header
     words = [index for index in sheet.measured if not _is(header[index], r"[-+.,\d]*")]
-    if not words or not beyond_chance(ODD, ODD ** len(sheet.used)):
+    if not words:
         return {}
     same = pc.equal(sheet.grid.column(words[0]), header[words[0]])
     return {
@@ -124,18 +124,18 @@ def _chance_of_data(sheet: Sheet, row: int, above: np.ndarray) -> float:
         own = _is(sheet.cell(row, index), pattern)
         return own and not matches(sheet.text(index).take(body), pattern).any()
 
-    signs = [(is_unusual(column, _PROSE), ODD), (is_unusual(column, MARKED), HINT)]
+    is_prose, is_marked = is_unusual(column, _PROSE), is_unusual(column, MARKED)
+    signs = [(is_prose, ODD), (is_marked, HINT), (not given, HINT), (row in sheet.grid.uneven, ODD)]
+    cells = {sheet.cell(row, index) for index in sheet.columns if index != column}
     if given:  # A citation's commas spill its year or its page into the columns of numbers.
-        signs.append((all(is_unusual(index, _YEAR) for index in given), HINT))
-        if any(shown for shown, _ in signs):
-            signs += [(row in sheet.grid.uneven, ODD), (sheet.is_outlying(row, above), HINT)]
-    else:
-        cells = [sheet.cell(row, index) for index in sheet.columns if index != column]
-        signs += [(True, HINT), (row in sheet.grid.uneven, ODD)]
-        if not set(cells) - {"", UNCOMPUTED}:
-            is_total = names_a_statistic(caption) and re.search("(?i)total|mean", caption)
-            signs += [(True, HINT), (bool(is_total) or UNCOMPUTED in cells, ODD)]
-            signs.append((above[-1] != row - 1 and not sheet.grid.typed, ODD))
+        has_year = all(is_unusual(index, _YEAR) for index in given)
+        if not (is_prose or is_marked or has_year):
+            return 1.0
+        signs += [(has_year, HINT), (sheet.is_outlying(row, above), HINT)]
+    elif cells <= {"", UNCOMPUTED}:  # The caption is all that it has.
+        is_total = names_a_statistic(caption) and bool(re.search("(?i)total|mean", caption))
+        is_apart = above[-1] != row - 1 and not sheet.grid.typed
+        signs += [(True, HINT), (is_total or UNCOMPUTED in cells, ODD), (is_apart, ODD)]
     return math.prod(chance for shown, chance in signs if shown)
 
 

@@ -39,13 +39,15 @@ _STATISTICS: dict[str, tuple[str, int, Callable[[np.ndarray], float]]] = {
     "maximum": ("max|maximum", 2, np.max),
     "range": ("range", 2, np.ptp),
 }
-_ALONE = rf"(?i:{'|'.join(dict.fromkeys(x[0] for x in _STATISTICS.values()))})[.:]?( ?\(.*\))?"
+# A caption has such a word by itself, as in `Mean (mm)`, or beside a group's name: `A total`.
+_BY_ITSELF, _BESIDE = r"(?i:{0})[.:]?( ?\(.*\))?", "(?i:{0})[ :_-].*|.*[ _-](?i:{0})"
+_ALONE = _BY_ITSELF.format("|".join(dict.fromkeys(x[0] for x in _STATISTICS.values())))
 _LEADING = f"(?i:{_TOTAL}|{_MEAN}|{_SD})"
-_CAPTION = rf"{_ALONE}|{_LEADING}[ :_-].*|.*[ _-]{_LEADING}"
+_CAPTION = f"{_ALONE}|{_BESIDE.format(_LEADING)}"
 _UNNAMED = "sum", "mean", "standard deviation"
 _LIKE_DATA = {"median", "minimum", "maximum", "range"}  # a real row often equals one of these
 _DOUBT = 0.03  # rows with a statistic's name that agree better than this are not taken as data
-_FOOT_ROWS = 6
+_MOST_UNNAMED = 6  # summaries under a table whose captions are in no known words
 
 
 class Candidate(NamedTuple):
@@ -89,8 +91,9 @@ def summaries(sheet: Sheet, data: np.ndarray, candidates: Sequence[Candidate]) -
         own = _agreement(sheet, candidate, others)
         # Rows that stand together support each other, and one that is proven proves the next.
         follows = max(found, default=-1) > others[others < rows[-1]].max(initial=-1)
-        later = (x for x in waiting if _stand_together(candidate, x, rest))
-        support = (x.chance for y in later if not (x := _agreement(sheet, y, others)).misses)
+        beside = (x for x in waiting if _stand_together(candidate, x, rest))
+        agreements = (_agreement(sheet, x, others) for x in beside)
+        support = (x.chance for x in agreements if not x.misses)
         if not own.misses and (follows or beyond_chance(own.chance, *support)):
             found |= {int(row): sheet.cell(row, candidate.column) for row in rows}
             data[rows] = False
@@ -146,7 +149,7 @@ def closing_rows(sheet: Sheet, data: np.ndarray) -> Iterator[list[Candidate]]:
 def end_rows(sheet: Sheet, data: np.ndarray, top: bool) -> list[Candidate]:
     """The first row, or the last few, if they have no label of the data's."""
     rows = np.flatnonzero(data)
-    end = rows[:-3][:1] if top else rows[3:][::-1][:_FOOT_ROWS]
+    end = rows[:-3][:1] if top else rows[3:][::-1][:_MOST_UNNAMED]
     alone = itertools.takewhile(sheet.stands_alone, end.tolist())
     return [Candidate(np.array([row]), sheet.columns[0], _UNNAMED) for row in alone]
 
@@ -154,8 +157,7 @@ def end_rows(sheet: Sheet, data: np.ndarray, top: bool) -> list[Candidate]:
 @functools.lru_cache(SAMPLE)
 def _meaning(caption: str) -> tuple[str, tuple[str, ...]]:
     """A caption's word, if it has no other, and the statistics that it may stand for."""
-    word = caption if names_a_statistic(caption) else ""
-    form = r"(?i:{})[.:]?( ?\(.*\))?" if word else "(?i:{0})[ :_-].*|.*[ _-](?i:{0})"
+    word, form = (caption, _BY_ITSELF) if names_a_statistic(caption) else ("", _BESIDE)
     words = ((name, form.format(entry[0])) for name, entry in _STATISTICS.items())
     return word, tuple(name for name, pattern in words if re.fullmatch(pattern, caption))
 
@@ -192,10 +194,10 @@ def _agreement(sheet: Sheet, candidate: Candidate, others: np.ndarray) -> Agreem
             combine = max if may_be_centre else math.prod
             chance *= combine(chances.values())
             rarities.append(combine(scale(i).rarity(sheet.number(row, i)) for i in chances))
-    if 2 * misses > position + 1 or (misses and not (candidate.named and rarities)):
+    if not rarities and not misses and len(rows) >= 3:  # Constant blocks neither prove nor refute.
+        return Agreement(0, 1.0, exact)
+    if not rarities or 2 * misses > position + 1 or (misses and not candidate.named):
         return Agreement(len(rows), 1.0, False)
-    if not rarities:  # Blocks that are constant prove nothing.
-        return Agreement(len(rows) * (len(rows) < 3), 1.0, exact)
     # A real group may be far from the others too, so that counts only once.
     chance *= float(np.median(rarities)) * min(math.comb(len(rows), misses), 10**300)
     if not candidate.named:
