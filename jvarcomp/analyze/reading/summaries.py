@@ -46,7 +46,7 @@ _LEADING = f"(?i:{_TOTAL}|{_MEAN}|{_SD})"
 _CAPTION = f"{_ALONE}|{_BESIDE.format(_LEADING)}"
 _UNNAMED = "sum", "mean", "standard deviation"
 _LIKE_DATA = {"median", "minimum", "maximum", "range"}  # a real row often equals one of these
-_DOUBT = 0.03  # rows with a statistic's name that agree better than this are not taken as data
+_DOUBT = 0.03  # rows with a summary's name or digits that agree so well are not taken as data
 _MOST_UNNAMED = 6  # summaries under a table whose captions are in no known words
 
 
@@ -97,8 +97,9 @@ def summaries(sheet: Sheet, data: np.ndarray, candidates: Sequence[Candidate]) -
         if not own.misses and (follows or beyond_chance(own.chance, *support)):
             found |= {int(row): sheet.cell(row, candidate.column) for row in rows}
             data[rows] = False
-        elif candidate.named and _is_doubtful(sheet, candidate, own, others):
-            doubt = f"may be data, or the {candidate.statistics[0]} of"
+        elif _is_doubtful(sheet, candidate, own, others):
+            statistic = candidate.statistics[0] if candidate.named else "summary"
+            doubt = f"may be data, or the {statistic} of"
             doubt = "looks like a summary, but does not agree with" if own.misses else doubt
             raise InputError(
                 f"{quote(sheet.cell(rows[0], candidate.column))} on {sheet.grid.place(rows[0])} "
@@ -267,9 +268,12 @@ def _scopes(
 
 
 def _is_doubtful(sheet: Sheet, candidate: Candidate, found: Agreement, others: np.ndarray) -> bool:
-    """Whether named rows that are short of proof would still be unsafe to take as data."""
+    """Whether rows that are short of proof would still be unsafe to take as data."""
     row, count = int(candidate.rows[-1]), len(candidate.rows)
     is_last = not len(others) or row > others[-1]
+    finer = (sheet.places(row, i) > sheet.scale(i, others).places for i in sheet.given(row))
+    if not candidate.named:
+        return not found.misses and found.chance <= _DOUBT and all(finer)
     if set(candidate.statistics) <= _LIKE_DATA:
         return False
     if not found.misses:
@@ -278,7 +282,6 @@ def _is_doubtful(sheet: Sheet, candidate: Candidate, found: Agreement, others: n
     if count > 1 or not (candidate.lone and is_last and sheet.given(row)):
         return 2 * found.misses <= count and beyond_chance(found.chance)
     # A summary may be out of date. Average, unlike Mean, is also a grade.
-    finer = any(sheet.places(row, i) > sheet.scale(i, others).places for i in sheet.given(row))
     cells = [sheet.cell(row, index) for index in sheet.columns if index not in sheet.given(row)]
     is_mean = re.fullmatch(r"(?i)(grand |overall )?means?\W*", "".join(cells)) is not None
-    return finer or is_mean or sheet.is_outlying(row, others)
+    return any(finer) or is_mean or sheet.is_outlying(row, others)

@@ -142,6 +142,8 @@ def test_a_real_group_called_total_is_part_of_the_grand_total():
         ("Total,28.8", "'Total' on line 8 looks like a summary"),
         ("Mean,4.9", "looks like a summary"),
         ("N,6", "may be data, or the count"),
+        ("Mean,4.6", "may be data, or the mean"),
+        ("Keskiarvo,4.63", "'Keskiarvo' on line 8 may be data, or the summary"),
         ("Smith, 1985", "line 8 may be data"),
         ("D,<0.5", "Line 8, column 'y'"),
         ("C,sample was lost", "Line 8, column 'y'"),
