@@ -70,7 +70,7 @@ def main(arguments: list[str] | None = None) -> int:
         print("Interrupted. The same command goes on from here.")
         return 130
     report.write(lines, options.page)
-    print(f"Wrote {options.page} and its figure.")
+    print(f"Wrote {options.page} with its figure and its cells.")
     return 0
 
 

@@ -1,5 +1,6 @@
 """The tables and the figure of the calibration study."""
 
+import csv
 import itertools
 import math
 from pathlib import Path
@@ -26,11 +27,6 @@ class Size(NamedTuple):
         """Within the tolerance of the level, or too near it for these draws to tell apart."""
         return abs(self.rate - LEVEL) <= max(TOLERANCE, 3 * self.error)
 
-    def __str__(self) -> str:
-        text = f"{100 * self.rate:.2f}"
-        text = text if self.is_close else f"**{text}**"
-        return text + f" ({self.degenerate:,} degenerate)" * (self.degenerate > 0)
-
 
 class Line(NamedTuple):
     """One law of one test, at each sample size."""
@@ -52,13 +48,20 @@ class Line(NamedTuple):
 
 
 def write(lines: list[Line], page: Path) -> None:
-    """Replace the page's results, and keep the text above them."""
-    picture = page.with_suffix(".png")
+    """Replace the page's results and the two files beside it, and keep the text above them."""
+    picture, cells = page.with_suffix(".png"), page.with_suffix(".csv")
     draw(lines).savefig(picture, dpi=110)
+    records = [record(line) for line in lines]
+    with cells.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, list(records[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(records)
     preface = page.read_text(encoding="utf-8").partition(HEADING)[0] if page.exists() else ""
-    parts = [f"![The true size of each law at three sample sizes]({picture.name})", summary(lines)]
-    for family, group in itertools.groupby(lines, lambda line: line.family):
-        parts += [f"### {family.model}", family.design, detail(family, list(group))]
+    parts = [
+        f"![The true size of each law at three sample sizes]({picture.name})",
+        summary(lines),
+        f"[Every test, with its design and sample sizes]({cells.name}).",
+    ]
     page.write_text(preface + HEADING + "\n" + "\n\n".join(parts) + "\n", encoding="utf-8")
 
 
@@ -74,15 +77,20 @@ def summary(lines: list[Line]) -> str:
     return _table(["law", "tests", *SAMPLES], rows)
 
 
-def detail(family: Family, lines: list[Line]) -> str:
-    header = ["test", "law", *(f"n = {n}" for n in family.sizes), "error", "replicates", "trust"]
-    rows = []
-    for test, group in itertools.groupby(lines, lambda line: line.test):
-        for index, line in enumerate(group):
-            error, draws = max(size.error for size in line.sizes), line.sizes[0].draws
-            figures = *line.sizes, f"{100 * error:.2f}", f"{draws:,}"
-            rows.append([test * (index == 0), f"`{line.law}`", *figures, line.advice])
-    return _table(header, rows)
+def record(line: Line) -> dict[str, object]:
+    """A row of the file of cells. Sizes, and the largest of their errors, are in percent."""
+    return {
+        "model": line.family.model,
+        "test": line.test,
+        "law": line.law,
+        **{f"{name} n": n for name, n in zip(SAMPLES, line.family.sizes, strict=True)},
+        **{f"{x} size": f"{100 * y.rate:.2f}" for x, y in zip(SAMPLES, line.sizes, strict=True)},
+        "error": f"{100 * max(size.error for size in line.sizes):.2f}",
+        "replicates": line.sizes[0].draws,
+        "degenerate": sum(size.degenerate for size in line.sizes),
+        "trust": line.advice,
+        "design": line.family.design,
+    }
 
 
 def draw(lines: list[Line]) -> Figure:

@@ -1,6 +1,7 @@
 """The calibration command, on one small test."""
 
 import jax
+import pandas as pd
 import pytest
 
 import jvarcomp as jv
@@ -17,8 +18,7 @@ FAMILY = Family("OneWay", "A design.", (1, 2, 3), [Case("rank", lambda n: TEST)]
 def test_every_model_has_its_cases():
     models = {name for name in jv.__all__ if isinstance(getattr(jv, name), type)}
     models = {name for name in models if issubclass(getattr(jv, name), jv.Model)} - {"Model"}
-    # `Mixed` has no test of its own. benchmarks/small_samples.py measures those of its reports.
-    assert not [name for name in dir(jv.Mixed) if name.endswith("_test")]
+    # benchmarks/small_samples.py measures the tests of `Mixed`.
     assert {family.model for family in FAMILIES} == models - {"Mixed"}
 
 
@@ -53,6 +53,7 @@ def test_an_interrupted_run_resumes_and_keeps_the_preface(tmp_path, monkeypatch)
     assert (command.main(arguments), command.main(arguments), len(calls)) == (130, 0, 4)
     text = page.read_text()
     assert text.startswith("Advice.") and "Stale" not in text
-    advice = {x.split("`")[1]: x.split("|")[-2].strip() for x in text.splitlines() if "`" in x}
+    assert "| `simulated` | 1 |" in text and "(page.csv)" in text
+    advice = pd.read_csv(page.with_suffix(".csv"), index_col="law").trust
     assert (advice["simulated"], advice["chi-square"]) == ("every n", "no: conservative")
     assert page.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
