@@ -54,9 +54,7 @@ class Visits(Solver):
         return self.replace(inner=self.inner.restricting())
 
     def reduce(self, values: Array, observed: Any) -> Any:
-        if (
-            observed is not None
-        ):  # Other weights would scale only the nugget, so they give NaN.
+        if observed is not None:  # Other weights would scale only the nugget, so they give NaN.
             values = xp.where((observed == 0) | (observed == 1), values, np.nan)
         return self.inner.reduce(values, observed)
 
