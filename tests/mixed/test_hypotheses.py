@@ -153,7 +153,7 @@ def unequal_groups(replicates, variance):
 
 @pytest.mark.slow
 def test_the_bootstrap_holds_its_level_with_six_unequal_groups():
-    effects = FixedEffects(unequal_groups(1000, 0.3), "bootstrap", draws=19)
+    effects = FixedEffects(unequal_groups(5000, 0.3), "bootstrap", draws=19)
     found = effects.t_tests(np.eye(2)[1:], 0.95)
     assert set(found.law.ravel()) == {"bootstrap"}
     assert 0.03 < np.mean(found.pvalue <= 0.05) < 0.068
