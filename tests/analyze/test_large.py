@@ -22,7 +22,7 @@ def herd():
     sire = np.r_[np.full(45, -1), np.repeat(np.arange(15), 10), 0, 195]
     dam = np.r_[np.full(45, -1), rng.integers(15, 45, 150), 100, -1]
     matrix, animal = np.asarray(Pedigree(sire, dam)), np.arange(45, 195)
-    genes = rng.multivariate_normal(np.zeros(197), matrix, 2).T[animal]
+    genes = rng.multivariate_normal(np.zeros(197), matrix, 2, method="cholesky").T[animal]
     table = pd.DataFrame({"animal": animal + 1, "herd": rng.integers(0, 8, 150)})
     table["x"], noise = rng.normal(size=150), rng.normal(size=(150, 2))
     table[["y", "z"]] = genes @ [[1, 0.4], [0, 1]] + noise + rng.normal(size=(8, 2))[table.herd]
