@@ -14,7 +14,8 @@ from jvarcomp.mixed.structures import Structure
 _MOST_DIRECTIONS = 6
 # A large start is this multiple of the variance of the levels' estimates.
 _LARGE = 10
-# Slopes are uneven if one level has this multiple of another's information on them.
+# Slopes are uneven if the determinant of one level's information is this multiple of another's,
+# as it is for lines whose ranges differ tenfold.
 _UNEVEN = 100
 # Among so many levels, a few cannot make a maximum of their own.
 _MANY_LEVELS = 5000
@@ -62,8 +63,8 @@ def has_uneven_slopes(columns: Columns) -> bool:
         vectors = basis.vectors.T
         squares = np.array([[np.bincount(codes, x * y) for x in vectors] for y in vectors]).T
         roots = np.linalg.eigvalsh(squares)
-        least = roots[roots[:, 0] > 1e-10 * roots[:, -1], 0]
-        if len(least) and least.max() > _UNEVEN * least.min():
+        determinants = roots[roots[:, 0] > 1e-10 * roots[:, -1]].prod(1)
+        if len(determinants) and determinants.max() > _UNEVEN * determinants.min():
             return True
     return False
 

@@ -44,3 +44,10 @@ def test_an_ordinary_design_has_no_further_start():
     time = np.tile(np.arange(5.0), 9)[:-2]
     lines = np.c_[np.ones(43), time]
     assert not jv.Mixed(lines, [jv.Term("subject", np.arange(43) // 5, lines)]).estimator.uneven
+
+
+def test_ranges_that_differ_fifteenfold_are_uneven():
+    level = np.repeat(np.arange(8), 5)
+    dose = np.array([5, 3, 1.5, 9, 2, 22.5, 6, 3])[level] * np.tile([0.2, 0.4, 0.6, 0.8, 1], 8)
+    lines = np.c_[np.ones(40), dose]
+    assert jv.Mixed(lines, [jv.Term("subject", level, lines)]).estimator.uneven
