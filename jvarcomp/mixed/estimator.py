@@ -57,7 +57,7 @@ class Estimator(Pytree):
 
     The parameters are the flat coefficients, and a list of the components: each term's covariance
     and then the errors'. Rank `bounds` and the method are arrays, so a model, its ML twin and its
-    null hypotheses share one compiled search. A design with `uneven` slopes has a further start.
+    null hypotheses share one compiled search. A design with `uneven` slopes has further starts.
     """
 
     structures: tuple[Structure, ...]

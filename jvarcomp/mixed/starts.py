@@ -14,9 +14,11 @@ from jvarcomp.mixed.structures import Structure
 _MOST_DIRECTIONS = 6
 # A large start is this multiple of the variance of the levels' estimates.
 _LARGE = 10
+# A moderate one is this multiple of the errors' variance, for each standardised effect.
+_MODERATE = 3
 # Slopes are uneven if the determinant of one level's information is this multiple of another's,
-# as it is for lines whose ranges differ tenfold.
-_UNEVEN = 100
+# as it is for lines whose ranges differ eightfold. Dropout among five visits stays below it.
+_UNEVEN = 60
 # Among so many levels, a few cannot make a maximum of their own.
 _MANY_LEVELS = 5000
 
@@ -27,14 +29,18 @@ def choose(
     """The starts, and how many of them to try.
 
     An `uneven` design adds a start with terms so large that a step of scoring from it weighs each
-    level's own regression alike. A bound on a rank adds a start that follows each effect, unless
+    level's own regression alike, and one with moderate terms.
+    A bound on a rank adds a start that follows each effect, unless
     the solver expects one maximum, and so gives one start.
     """
     points = problem.starts()
     if uneven:
         *scales, _ = problem.likelihood.scales(points[0])
         large = [_LARGE * xp.trace(x) * np.eye(len(x), dtype=x.dtype) for x in scales]
-        points = [*points, [*large, points[0][-1]]]
+        errors = points[0][-1]
+        variance = _MODERATE * xp.trace(errors) / len(errors)
+        moderate = [variance * np.eye(len(x), dtype=x.dtype) for x in scales]
+        points = [*points, [*large, errors], [*moderate, errors]]
     sizes = np.array([x.dimension if x.is_free else 0 for x in structures[:-1]], np.int32)
     if len(points) == 1 or not (sizes > 1).any():
         return points, len(points)
