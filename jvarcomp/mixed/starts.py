@@ -29,9 +29,8 @@ def choose(
     """The starts, and how many of them to try.
 
     An `uneven` design adds a start with terms so large that a step of scoring from it weighs each
-    level's own regression alike, and one with moderate terms.
-    A bound on a rank adds a start that follows each effect, unless
-    the solver expects one maximum, and so gives one start.
+    level's own regression alike, and one with moderate terms. A bound on a rank adds a start that
+    follows each effect, unless the solver expects one maximum, and so gives one start.
     """
     points = problem.starts()
     if uneven:
